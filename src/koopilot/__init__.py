@@ -1,0 +1,69 @@
+"""Koopilot: from trajectories of a nonlinear plant to a Koopman model and working controllers.
+
+The names exported here are the whole public interface. Each is imported on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from koopilot.control.export import export_c as export_c
+    from koopilot.control.export import to_statespace as to_statespace
+    from koopilot.control.lqr import LQR as LQR
+    from koopilot.control.mpc import MPC as MPC
+    from koopilot.control.preflight import preflight as preflight
+    from koopilot.control.servo import Servo as Servo
+    from koopilot.data.logs import read_log as read_log
+    from koopilot.data.trajectories import Trajectories as Trajectories
+    from koopilot.errors import DataError as DataError
+    from koopilot.errors import DesignError as DesignError
+    from koopilot.errors import InfeasibleError as InfeasibleError
+    from koopilot.errors import KoopilotError as KoopilotError
+    from koopilot.errors import ModelFileError as ModelFileError
+    from koopilot.errors import SettingError as SettingError
+    from koopilot.errors import StorageError as StorageError
+    from koopilot.learning.edmd import EDMD as EDMD
+    from koopilot.learning.oblique import LKIS as LKIS
+    from koopilot.learning.oblique import Oblique as Oblique
+    from koopilot.learning.recipe import Recipe as Recipe
+    from koopilot.model.model import Model as Model
+    from koopilot.model.model import load as load
+    from koopilot.systems.plant import Plant as Plant
+
+_EXPORTS = {
+    "control.export": ("export_c", "to_statespace"),
+    "control.lqr": ("LQR",),
+    "control.mpc": ("MPC",),
+    "control.preflight": ("preflight",),
+    "control.servo": ("Servo",),
+    "data.logs": ("read_log",),
+    "data.trajectories": ("Trajectories",),
+    "errors": (
+        "DataError",
+        "DesignError",
+        "InfeasibleError",
+        "KoopilotError",
+        "ModelFileError",
+        "SettingError",
+        "StorageError",
+    ),
+    "learning.edmd": ("EDMD",),
+    "learning.oblique": ("LKIS", "Oblique"),
+    "learning.recipe": ("Recipe",),
+    "model.model": ("Model", "load"),
+    "systems.plant": ("Plant",),
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__version__ = "0.1.0"
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module 'koopilot' has no attribute {name!r}")
+    return getattr(import_module(f"koopilot.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

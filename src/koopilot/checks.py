@@ -1,0 +1,70 @@
+"""Checks on what users pass in, made once at the edge so that the algebra needs none."""
+
+import difflib
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from koopilot.errors import DataError, KoopilotError, SettingError
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+
+
+def whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SettingError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def positive(name: str, value: object, *, or_zero: bool = False) -> None:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    if not (0 < number < np.inf or (or_zero and number == 0)):
+        wanted = "zero or a positive number" if or_zero else "a positive number"
+        raise SettingError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise SettingError(f"{name} must be true or false, not {value!r}.")
+
+
+def choice(name: str, value: object, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise SettingError(f"{name} cannot be {value!r}. {suggest(str(value), options)}")
+
+
+def suggest(word: str, options: Collection[str]) -> str:
+    """The end of a message about a mistyped name."""
+    near = difflib.get_close_matches(word, list(options), n=1)
+    guess = f"Did you mean {near[0]!r}? " if near else ""
+    return f"{guess}Choose from: {', '.join(options)}."
+
+
+def numbers(name: str, value: Any, error: type[KoopilotError] = DataError) -> Array:
+    """`value` as a fresh array of real floats."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex values")
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError) as cause:
+        raise error(f"{name} must be a regular array of real numbers ({cause}).") from None
+
+
+def vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:
+    """`size` numbers, given as such or as one number for all."""
+    array = numbers(name, value, SettingError)
+    if array.ndim > 1 or array.size not in (1, size):
+        raise SettingError(f"{name} must be one number or a list of {size}, not {value!r}.")
+    if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
+        raise SettingError(f"{name} must be finite, not {value!r}.")
+    return np.broadcast_to(array, size).copy()
+
+
+def operating_point(equilibrium: Any, n: int, p: int) -> tuple[Array, Array]:
+    if not isinstance(equilibrium, tuple | list) or len(equilibrium) != 2:
+        raise SettingError(f"equilibrium must be a pair (x_eq, u_eq), not {equilibrium!r}.")
+    x_eq, u_eq = equilibrium
+    return vector("x_eq", x_eq, n), vector("u_eq", u_eq, p) if p else np.zeros(0)

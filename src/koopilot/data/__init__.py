@@ -1,0 +1,1 @@
+"""Trajectories, the files they come from, and their delay states."""

@@ -1,0 +1,104 @@
+"""Recorded runs of a plant, checked once."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from koopilot import checks
+from koopilot.checks import Array
+from koopilot.errors import DataError
+
+
+class Trajectories:
+    """Runs of one plant, sampled every `dt`.
+
+    `states` is one run (T, n) or a list of runs, which may differ in length. `inputs` has T - 1 or
+    T rows for each run, row k acting from sample k to k + 1, or is None for a plant without inputs.
+    """
+
+    def __init__(
+        self,
+        states: Any,
+        inputs: Any,
+        dt: float,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> None:
+        checks.positive("dt", dt)
+        self.dt = float(dt)
+        self.states = _runs("states", states)
+        self.inputs = (
+            [np.zeros((len(x), 0)) for x in self.states]
+            if inputs is None
+            else _runs("inputs", inputs)
+        )
+        if len(self.inputs) != len(self.states):
+            raise DataError(
+                f"There are {len(self.states)} runs of states but {len(self.inputs)} of inputs."
+            )
+        self.n, self.p = self.states[0].shape[1], self.inputs[0].shape[1]
+        for number, (x, u) in enumerate(zip(self.states, self.inputs, strict=True)):
+            self._check_run(number, x, u)
+        self.state_names = _names("x", state_names, self.n)
+        self.input_names = _names("u", input_names, self.p)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __repr__(self) -> str:
+        samples = sum(map(len, self.states))
+        return f"Trajectories({len(self)} runs, {samples} samples, n={self.n}, p={self.p})"
+
+    def pieces(self, spans: Iterable[tuple[int, int, int]]) -> "Trajectories":
+        """New runs cut from these, each given as (run, first row, row after the last)."""
+        cuts = [(self.states[i][a:b], self.inputs[i][a:b]) for i, a, b in spans]
+        return Trajectories(
+            [x for x, _ in cuts],
+            [u for _, u in cuts],
+            self.dt,
+            state_names=self.state_names,
+            input_names=self.input_names,
+        )
+
+    def _check_run(self, number: int, x: Array, u: Array) -> None:
+        shapes = f"Run {number} has states of shape {x.shape} and inputs of shape {u.shape}"
+        rows_match = len(u) in (len(x), len(x) - 1)
+        wide = x.shape[1] > max(len(x), 20) or (u.shape[1] > len(u) and not rows_match)
+        if wide or (x.shape[1] > len(x) and not rows_match):
+            raise DataError(f"{shapes}. Rows must be samples: is an array transposed?")
+        if x.size == 0:
+            raise DataError(f"{shapes}: it is empty.")
+        if not rows_match:
+            raise DataError(f"{shapes}: the inputs' length must be {len(x) - 1} or {len(x)}.")
+        if (x.shape[1], u.shape[1]) != (self.n, self.p):
+            raise DataError(f"{shapes}, but run 0 has {self.n} states and {self.p} inputs.")
+        for name, rows in (("states", x), ("inputs", u)):
+            if not np.isfinite(rows).all():
+                row, column = np.argwhere(~np.isfinite(rows))[0]
+                raise DataError(
+                    f"Run {number} has NaN or infinity in its {name}, at row {row}, column "
+                    f"{column}. Split the run there, as read_log does."
+                )
+
+
+def _runs(name: str, given: Any) -> list[Array]:
+    """A list holds runs, unless it is a plain list of numbers or of rows of numbers."""
+    if isinstance(given, list | tuple):
+        many = any(np.ndim(item[:1]) > 1 if isinstance(item, list | tuple) else np.ndim(item)
+                   for item in given[:1])  # fmt: skip
+    else:
+        many = np.ndim(given) == 3
+    runs = [checks.numbers(name, run) for run in (given if many else [given])]
+    if not runs or any(run.ndim not in (1, 2) for run in runs):
+        raise DataError(f"{name} must be an array (samples, columns) or a list of such arrays.")
+    return [run[:, None] if run.ndim == 1 else run for run in runs]
+
+
+def _names(letter: str, names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}{i + 1}" for i in range(count))
+    if len(names) != count or len(set(names)) != count:
+        raise DataError(f"Expected {count} different names, not {list(names)}.")
+    return tuple(map(str, names))

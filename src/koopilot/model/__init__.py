@@ -1,0 +1,1 @@
+"""The fitted model, its liftings and its file format. NumPy alone."""
