@@ -1,0 +1,1 @@
+"""LQR, servo and MPC on a lifted model, and the check that vets them."""

@@ -1,0 +1,167 @@
+"""Linear model predictive control on the lifted model."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopilot import checks
+from koopilot.checks import Array
+from koopilot.control import arguments
+from koopilot.control.controller import Controller, Law
+from koopilot.control.mpc_condensed import condense
+from koopilot.control.mpc_osqp import OsqpBackend
+from koopilot.control.mpc_problem import Backend, Problem, bounded
+from koopilot.errors import InfeasibleError, SettingError
+from koopilot.model.model import Model
+
+log = logging.getLogger(__name__)
+
+
+class MPC(Controller):
+    """Minimises Σ |y_{k+1} - r_{k+1}|²_Q + |u_k - u_{k-1}|²_R over u_0 ... u_horizon.
+
+    Inputs and their changes (du) never pass their bounds. State bounds are soft unless
+    `soft=False`; after each step, `violation` is the largest planned excess, in standard
+    deviations of the training data. With `offset_free`, the one-step model error is smoothed
+    (`offset_gain=1` takes the last one as it is) and assumed to persist. With `backend="cvxpy"`,
+    `constraints(x, u)` may return further cvxpy constraints on the planned states and inputs, each
+    with horizon + 1 rows in the plant's units.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        track: Sequence[int],
+        horizon: int = 20,
+        R: ArrayLike | None = None,
+        *,
+        Q: ArrayLike | None = None,
+        u_min: ArrayLike | None = None,
+        u_max: ArrayLike | None = None,
+        du_min: ArrayLike | None = None,
+        du_max: ArrayLike | None = None,
+        x_min: ArrayLike | None = None,
+        x_max: ArrayLike | None = None,
+        soft: bool = True,
+        offset_free: bool = True,
+        offset_gain: float = 0.5,
+        backend: str = "osqp",
+        constraints: Callable[[Any, Any], list[Any]] | None = None,
+    ) -> None:
+        super().__init__(model, u_min, u_max)
+        frame, scale = model.frame, model.z_scale
+        check_settings(horizon, soft, offset_free, offset_gain, backend)
+        if constraints is not None and backend != "cvxpy":
+            raise SettingError("Your own constraints need backend='cvxpy'.")
+        self.track, self.horizon = arguments.tracked(track, frame.n), horizon
+        self._y_scale = frame.x_scale[self.track]
+        self.Q, self.R = arguments.weights(Q, R, self._y_scale, frame.u_scale)
+        self.du_min, self.du_max = arguments.bounds("du", du_min, du_max, frame.p)
+        self.x_min, self.x_max = arguments.bounds("x", x_min, x_max, frame.n)
+        if np.any((self.du_min > 0) | (self.du_max < 0)):
+            raise SettingError("du_min and du_max must allow the input to stay where it is.")
+        self._gain, self._constraints = offset_gain * offset_free, constraints
+
+        Q_scaled = self.Q * np.outer(self._y_scale, self._y_scale)
+        R_scaled = self.R * np.outer(frame.u_scale, frame.u_scale)
+        largest = max(Q_scaled.max(), R_scaled.max())
+        u_low, u_high = (np.array([self.u_min, self.u_max]) - frame.u_eq) / frame.u_scale
+        x_low, x_high = (np.array([self.x_min, self.x_max]) - frame.x_eq) / frame.x_scale
+        self._problem = Problem(
+            A=model.A * scale / scale[:, None],
+            B=model.B * frame.u_scale / scale[:, None],
+            C=np.eye(len(scale))[self.track],
+            Q=Q_scaled / largest,
+            R=R_scaled / largest,
+            horizon=horizon,
+            inputs=(u_low, u_high),
+            changes=(self.du_min / frame.u_scale, self.du_max / frame.u_scale),
+            states=(x_low, x_high),
+            soft=soft,
+        )
+        self._backend = self._make_backend(backend)
+        self._unconstrained, self.spectral_radius = _unconstrained_law(self._problem)
+        self.reset()
+
+    def reset(self) -> None:
+        super().reset()
+        self.violation = 0.0
+        self._last_input = self._limit(np.zeros(self.model.frame.p))
+        self._expected: Array | None = None
+        self._disturbance: Array = np.zeros(len(self.model.A))
+
+    def step(self, x: ArrayLike, r: ArrayLike) -> Array:
+        """The input to apply after measuring x. r is one set point, or horizon + 1 rows ahead."""
+        return self._step(x, self._reference(r, self.horizon + 1))
+
+    def fleet(self, count: int) -> Law:
+        twins = [self._fresh() for _ in range(count)]
+        return lambda s, r: np.array(
+            [twin._act(z, r) for twin, z in zip(twins, self.model.embed(s), strict=True)]
+        )
+
+    def _act(self, z: Array, r: Array) -> Array:
+        frame, problem, d = self.model.frame, self._problem, self._disturbance
+        z, last = z / self.model.z_scale, (self._last_input - frame.u_eq) / frame.u_scale
+        r = (r if len(r) > 1 else r.repeat(self.horizon + 1, axis=0)) / self._y_scale
+        if self._expected is not None:
+            d = d + self._gain * (z - self._expected - d)
+        v, self.violation = self._backend.solve(z, last, d, r) or self._no_plan(z, last, d, r)
+        low, high = self._last_input + self.du_min, self._last_input + self.du_max
+        u = np.minimum(np.maximum(self._limit(v * frame.u_scale), low), high)
+        self._last_input, self._disturbance = u, d
+        self._expected = problem.A.dot(z) + problem.B.dot((u - frame.u_eq) / frame.u_scale)
+        return u.copy()
+
+    def _no_plan(self, z: Array, last: Array, d: Array, r: Array) -> tuple[Array, float]:
+        has_state_bounds = len(bounded(self._problem.states)) > 0
+        if self._constraints or (has_state_bounds and not self._problem.soft):
+            self._expected = None  # the plant moves on with an input that is not ours
+            raise InfeasibleError(
+                "The MPC problem is infeasible: no input within its limits meets the hard "
+                "constraints from this state. Relax them, or use soft state bounds."
+            )
+        # Input bounds alone can always be met, but an unstable model that they cannot hold back
+        # outgrows floating point over the horizon. Pushing at the limit is then the best there is.
+        log.debug("The MPC plan diverges; applying the saturated unconstrained input.")
+        v = self._unconstrained @ np.concatenate([z, last, d, r.ravel()])
+        return v, np.inf if has_state_bounds else 0.0
+
+    def _make_backend(self, name: str) -> Backend:
+        if name == "osqp":
+            return OsqpBackend(self._problem)
+        from koopilot.control.mpc_cvxpy import CvxpyBackend
+
+        frame, rows = self.model.frame, np.ones((self.horizon + 1, 1))
+
+        def extra(s: Any, v: Any) -> list[Any]:
+            x = s @ np.diag(frame.x_scale) + rows * frame.x_eq
+            u = v @ np.diag(frame.u_scale) + rows * frame.u_eq
+            return list(self._constraints(x, u)) if self._constraints else []
+
+        return CvxpyBackend(self._problem, extra)
+
+
+def check_settings(
+    horizon: int, soft: bool, offset_free: bool, offset_gain: float, backend: str
+) -> None:
+    checks.whole("horizon", horizon, 1)
+    checks.flag("soft", soft)
+    checks.flag("offset_free", offset_free)
+    checks.positive("offset_gain", offset_gain)
+    if offset_gain > 1:
+        raise SettingError(f"offset_gain must be at most 1, not {offset_gain}.")
+    checks.choice("backend", backend, ("osqp", "cvxpy"))
+
+
+def _unconstrained_law(problem: Problem) -> tuple[Array, float]:
+    """The first input as a matrix on [z, last input, d, r], and its loop's spectral radius."""
+    (size, p), none = problem.B.shape, (np.zeros(0), np.zeros(0))
+    law = condense(replace(problem, changes=none, states=none)).free[:p]
+    closed = np.vstack([problem.B, np.eye(p)]) @ law[:, : size + p]
+    closed[:size, :size] += problem.A
+    return law, float(np.abs(np.linalg.eigvals(closed)).max())

@@ -1,0 +1,105 @@
+"""The fast back end: the closed form whenever it is feasible, else OSQP."""
+
+import numpy as np
+import osqp
+import scipy.optimize
+import scipy.sparse
+from scipy.linalg.lapack import dposv
+
+from koopilot.checks import Array
+from koopilot.control.mpc_condensed import condense
+from koopilot.control.mpc_problem import Problem
+
+TOLERANCE = 1e-7
+GUESSES = 6
+
+
+class OsqpBackend:
+    """Any plan that meets the optimality conditions is the optimum, so cheap guesses go first."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.p = problem.B.shape[1]
+        free, forced, low, high, self.excess = condense(problem)
+        lengths = np.linalg.norm(forced, axis=1)
+        self.lengths = np.where(lengths > 1e-9, lengths, 1)  # rows of unit length suit the solver
+        self.free, self.forced = free / self.lengths[:, None], forced / self.lengths[:, None]
+        self.low, self.high = low / self.lengths, high / self.lengths
+        self.gram = self.forced @ self.forced.T
+        self.side: Array = np.zeros(len(low))  # -1, 0 or 1: the bound that each row last touched
+        self.solver = osqp.OSQP()
+        self.solver.setup(
+            scipy.sparse.csc_matrix(np.eye(forced.shape[1])),
+            np.zeros(forced.shape[1]),
+            scipy.sparse.csc_matrix(self.forced),
+            self.low,
+            self.high,
+            eps_abs=1e-6,
+            eps_rel=1e-6,
+            max_iter=1000,
+            adaptive_rho_interval=25,  # by count, not by the clock, so that runs repeat
+            polishing=False,  # _settle does that
+            verbose=False,
+        )
+
+    def solve(self, z: Array, last: Array, d: Array, r: Array) -> tuple[Array, float] | None:
+        free, p = self.free.dot(np.concatenate([z, last, d, r.ravel()])), self.p
+        low, high = self.low - free, self.high - free
+        if low.max() <= 0 <= high.min():
+            return free[:p] * self.lengths[:p], 0.0
+        for method in (self._settle, self._iterate, self._least_distance):
+            if (w := method(low, high)) is not None:
+                v = (free[:p] + self.forced[:p].dot(w)) * self.lengths[:p]
+                return v, float(np.abs(self.excess.dot(w)).max(initial=0))
+        return None
+
+    def _settle(self, low: Array, high: Array) -> Array | None:
+        """The closed form with the bounds of the last step held, revised a few times."""
+        side = self.side
+        for _ in range(GUESSES):
+            held = side.nonzero()[0]
+            w, keep = np.zeros(self.forced.shape[1]), np.zeros(len(side))
+            if len(held):
+                target = np.where(side > 0, high, low)[held]
+                _, push, failed = dposv(self.gram.take(held, 0).take(held, 1), target)
+                if failed:
+                    return None
+                w = push.dot(self.forced.take(held, 0))
+                keep[held] = side[held] * (push * side[held] <= 0)
+            moved = self.forced.dot(w)
+            broken = (moved > high + TOLERANCE) * 1.0 - (moved < low - TOLERANCE)
+            if not broken.any() and np.count_nonzero(keep) == len(held):
+                self.side = side
+                return w
+            side = np.where(broken, broken, keep)
+        return None
+
+    def _iterate(self, low: Array, high: Array) -> Array | None:
+        if max(low.max(), -high.min()) > 1e20:  # OSQP reads this as infinite
+            return None
+        self.solver.update(l=low, u=high)
+        result = self.solver.solve(raise_error=False)
+        if result.info.status != "solved":
+            self.solver.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
+            return None
+        self.side = np.sign(result.y) * (np.abs(result.y) > TOLERANCE)
+        return self._settle(low, high)
+
+    def _least_distance(self, low: Array, high: Array) -> Array | None:
+        """Lawson and Hanson's exact method, for what is too ill-conditioned for OSQP."""
+        limits = np.r_[low, -high]
+        rows = np.flatnonzero(np.isfinite(limits))
+        G, size = np.vstack([self.forced, -self.forced])[rows], limits.max()
+        target = np.r_[np.zeros(G.shape[1]), 1.0]
+        try:
+            push = scipy.optimize.nnls(
+                np.c_[G, limits[rows] / size].T, target, maxiter=20 * len(G)
+            )[0]
+        except RuntimeError:
+            return None
+        held = push > 0
+        w = np.linalg.lstsq(G[held], limits[rows][held])[0]
+        if not np.all(G @ w >= limits[rows] - TOLERANCE * max(size, 1)):
+            return None
+        self.side = np.zeros(len(low))
+        self.side[rows[held] % len(low)] = np.where(rows[held] < len(low), -1, 1)
+        return w
