@@ -1,0 +1,1 @@
+"""Learners: each turns trajectories into an immutable model."""

@@ -1,0 +1,183 @@
+"""Problems 2 and 3 as the paper states them: the one-step loss, differentiated through [A B]."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+from koopilot.checks import Array
+from koopilot.data.samples import Samples
+from koopilot.learning.assembly import assemble
+from koopilot.learning.learner import annotated, standardised, validate
+from koopilot.learning.network import ACTIVATIONS, affine, one_thread, random_layer, tensors
+from koopilot.learning.projection import project
+from koopilot.learning.recipe import Recipe
+from koopilot.model.frame import Frame
+from koopilot.model.lifting import Lifting
+from koopilot.model.model import Model
+
+log = logging.getLogger(__name__)
+TEST_NEURONS = 10
+
+
+class Batch:
+    """Pairs in standardised units. A state that ends one pair and starts another is held once."""
+
+    def __init__(self, scaled: Samples, count: int | None, rng: np.random.Generator) -> None:
+        rows = scaled.draw(count, rng)
+        distinct, where = np.unique(np.r_[rows, rows + 1], return_inverse=True)
+        self.states, self.v = tensors(scaled.states(distinct), scaled.u[rows])
+        self.now, self.next = torch.from_numpy(where).chunk(2)
+        self.s = self.states[self.now]
+        self.both = torch.cat([self.s, self.v], dim=1)
+
+
+class LiteralTrainer:
+    def __init__(
+        self,
+        samples: Samples,
+        frame: Frame,
+        recipe: Recipe,
+        constant: bool,
+        second: bool,
+        seed: int,
+    ) -> None:
+        self.samples, self.frame, self.recipe = samples, frame, recipe
+        self.constant, self.second, self.rng = constant, second, np.random.default_rng(seed)
+        self.activation = "swish" if recipe.activation == "auto" else recipe.activation
+        self.sigma = ACTIVATIONS[self.activation][0]
+        self.count = recipe.features or frame.n
+        self.features = self._layers(frame.m, recipe.hidden or 10, self.count)
+        self.tests: list[Tensor] = []  # none until stage 2: φ = ψ
+        # The networks always see standardised inputs. The loss may be in the plant's units.
+        units = np.r_[frame.s_scale, np.ones(self.count), frame.u_scale, np.ones(int(constant))]
+        (self.units,) = tensors(np.ones_like(units) if recipe.normalise else units)
+
+    def train(self) -> tuple[Model, list[int]]:
+        """The paper selects nothing, so the model is the last iterate."""
+        training = standardised(self.samples, self.frame).split(0)[0]
+        everything = Batch(training, self.recipe.pairs, self.rng)
+        with one_thread(), torch.enable_grad():
+            if self.second:
+                half = Batch(training.split(0, 2)[1], self.recipe.pairs, self.rng)
+                losses = {"stage1": self._minimise(half, self.recipe.iterations)}
+                self._start_tests(everything)
+                losses["stage2"] = self._minimise(everything, self.recipe.iterations)
+            else:  # the budget of both stages
+                losses = {"stage1": self._minimise(everything, 2 * self.recipe.iterations)}
+            model = self._model(everything)
+        error = validate(model, self.samples.split(0)[1])
+        return annotated(model, validation_error=error, losses=losses), [0]
+
+    def loss(self, batch: Batch) -> Tensor:
+        """λ₁ E² + E_state², averaged over the pairs."""
+        psi, target, K = self._operator(batch)
+        squares = (target - psi @ K.T).square().mean(dim=0)
+        if self.recipe.normalise:  # else the λ₁ term is cheapest met by shrinking the features
+            spread = target[:, self.frame.m :].var(dim=0)
+            squares = torch.cat([squares[: self.frame.m], squares[self.frame.m :] / spread])
+        return self.recipe.lifted_weight * squares.sum() + squares[: self.frame.n].sum()
+
+    def _operator(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        size = self.frame.m + self.count
+        g = self._network(self.features, batch.states)
+        if self.recipe.anchor:
+            g = g - self._network(self.features, batch.states[:1] * 0)
+        z = torch.cat([batch.states, g], dim=1) * self.units[:size]
+        ones = batch.v.new_ones((len(batch.v), int(self.constant)))
+        inputs = torch.cat([batch.v, ones], dim=1) * self.units[size:]
+        psi, target = (
+            torch.cat([z.index_select(0, batch.now), inputs], dim=1),
+            z.index_select(0, batch.next),
+        )
+        if not self.tests:
+            phi = psi
+        elif self.recipe.test_functions == "residual":
+            phi = psi + self._network(self.tests, batch.both)
+        elif self.recipe.test_functions == "network":
+            phi = self._network(self.tests, batch.both)
+        else:
+            phi = torch.cat([psi[:, : self.frame.m], inputs, self._network(self.tests, batch.s)], 1)
+        return psi, target, project(psi, target, phi, balance=False)
+
+    def _start_tests(self, batch: Batch) -> None:
+        """The paper starts at φ = g⁰, so a test network is first fitted to those functions."""
+        kind, m = self.recipe.test_functions, self.frame.m
+        if kind == "orthogonal":
+            return
+        with torch.no_grad():
+            psi = self._operator(batch)[0]
+        inputs, wanted = {
+            "residual": (batch.both, 0 * psi),
+            "network": (batch.both, psi[:, : m + self.count]),
+            "structured": (batch.s, psi[:, m : m + 1]),
+        }[kind]
+        self.tests = self._layers(inputs.shape[1], TEST_NEURONS, wanted.shape[1])
+        if kind == "residual":
+            self.tests[1].data.zero_()
+            return
+        few = torch.from_numpy(self.rng.permutation(len(inputs))[:1000])
+        inputs, wanted = inputs[few], wanted[few]
+        minimise(
+            lambda: (self._network(self.tests, inputs) - wanted).square().mean(), self.tests, 200
+        )
+
+    def _minimise(self, batch: Batch, iterations: int) -> list[float]:
+        losses = minimise(lambda: self.loss(batch), self.features + self.tests, iterations)
+        log.info("%d BFGS iterations: loss %.2e", len(losses) - 1, losses[-1])
+        return losses
+
+    def _layers(self, inputs: int, neurons: int, outputs: int) -> list[Tensor]:
+        shapes = ((inputs, neurons), (neurons, outputs))
+        return [random_layer(*shape, 1.0, self.rng).requires_grad_() for shape in shapes]
+
+    def _network(self, layers: list[Tensor], inputs: Tensor) -> Tensor:
+        return affine(layers[1], self.sigma(affine(layers[0], inputs)))
+
+    def _model(self, batch: Batch) -> Model:
+        with torch.no_grad():
+            K = self._operator(batch)[2]
+            K = K * self.units / self.units[: len(K), None]
+        inner, outer = (layer.detach().numpy().copy() for layer in self.features)
+        lifting = Lifting(
+            self.activation,
+            W=inner[:, :-1].T,
+            b=inner[:, -1],
+            V=outer[:, :-1].T,
+            L=np.zeros((self.frame.m, self.count)),
+            c=outer[:, -1],
+        )
+        if self.recipe.anchor:
+            lifting = lifting.about(np.zeros(self.frame.m))
+        return assemble(self.frame, lifting, K.numpy())
+
+
+def minimise(loss: Callable[[], Tensor], weights: list[Tensor], iterations: int) -> list[float]:
+    """Full BFGS on the logarithm of the loss, which keeps its tolerances free of scale."""
+
+    def evaluate(flat: Array) -> tuple[float, Array]:
+        torch.nn.utils.vector_to_parameters(torch.tensor(flat), weights)
+        try:
+            value = (loss() + 1e-300).log()
+        except torch.linalg.LinAlgError:  # a trial step overflowed
+            return np.inf, np.zeros_like(flat)
+        gradient = torch.autograd.grad(value, weights)
+        return value.item(), torch.cat([part.flatten() for part in gradient]).numpy()
+
+    def record(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        losses.append(float(np.exp(intermediate_result.fun)))
+
+    flat = torch.nn.utils.parameters_to_vector(weights).detach().numpy()
+    losses = [loss().item()]
+    while (done := len(losses) - 1) < iterations:  # a failed line search only resets the curvature
+        options = {"maxiter": iterations - done}
+        flat = scipy.optimize.minimize(
+            evaluate, flat, jac=True, method="BFGS", callback=record, options=options
+        ).x  # type: ignore[call-overload]
+        if len(losses) - 1 < done + 2:
+            break
+    torch.nn.utils.vector_to_parameters(torch.tensor(flat), weights)
+    return losses

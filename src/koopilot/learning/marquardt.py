@@ -1,0 +1,49 @@
+"""Levenberg-Marquardt for problems that bring their own normal equations.
+
+SciPy's least_squares wants the whole Jacobian and factorises it at every step. Both stages have
+structure that gives J'J far more cheaply.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+
+class Linearisation(NamedTuple):
+    hessian: Tensor
+    gradient: Tensor
+    metric: Tensor  # the diagonal that damping adds
+    move: Callable[[Tensor, float], "Point"]  # (step, damping) -> the point it leads to
+
+
+class Point(Protocol):
+    @property
+    def loss(self) -> float: ...
+
+    def linearise(self) -> Linearisation: ...
+
+
+P = TypeVar("P", bound=Point)
+
+
+def descend(point: P, iterations: int, damping: float = 1e-3) -> Iterator[P]:
+    """Yield each better point, until progress stalls."""
+    stalled = 0
+    for _ in range(iterations):
+        hessian, gradient, metric, move = point.linearise()
+        for _ in range(10):
+            factor, failed = torch.linalg.cholesky_ex(hessian + damping * metric.diag())
+            if not failed:
+                step = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+                if step.isfinite().all() and (trial := move(step, damping)).loss < point.loss:
+                    break
+            damping *= 4
+        else:
+            return
+        stalled = stalled + 1 if trial.loss > 0.998 * point.loss else 0
+        point, damping = trial, damping / 5  # type: ignore[assignment]
+        yield point
+        if stalled == 3:
+            return

@@ -1,0 +1,81 @@
+"""The switches between the paper's method and Koopilot's default."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from koopilot import checks
+from koopilot.errors import SettingError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The defaults are `model=oblique`; `Recipe.paper()` is the paper. See docs/method.md."""
+
+    optimiser: str = "gauss_newton"  # or "bfgs", on the paper's one-step loss
+    iterations: int = 30  # per stage, at most
+    pairs: int | None = 3000  # sampled for the one-step loss; None takes all
+    hidden: int | None = None  # neurons; None follows the plant's size and the amount of data
+    activation: str = "auto"  # "sin", "tanh" or "swish"; "auto" lets restarts try sin and tanh
+    test_functions: str = "residual"  # or "orthogonal"; with bfgs also "network", "structured"
+    anchor: bool = True  # features vanish at the equilibrium
+    damping: float | str | None = "auto"  # feature rows g+ = damping g; None keeps the fitted ones
+    fallback: bool = True  # return the linear model if it validates as well
+
+    # Gauss-Newton only
+    horizon: int = 150  # steps of the stage 2 loss
+    fit_starts: bool = True  # without delays, treat each window's first state as noisy too
+    instruments: bool = True  # stage 2 may start from test functions of an earlier sample
+    ridge: float = 0.1  # penalty on the weights, relative to the error left
+    restarts: int | None = None  # None: 3, or 8 on a short record
+
+    # BFGS only
+    features: int | None = None  # None: one for each state
+    lifted_weight: float = 0.0  # the paper's λ₁, with λ₂ = 1
+    normalise: bool = True  # measure the loss in units of the states' and features' spread
+
+    def __post_init__(self) -> None:
+        checks.choice("optimiser", self.optimiser, ("gauss_newton", "bfgs"))
+        checks.choice("activation", self.activation, ("auto", "sin", "tanh", "swish"))
+        kinds = ("residual", "orthogonal", "network", "structured")
+        checks.choice("test_functions", self.test_functions, kinds)
+        for name in ("iterations", "horizon"):
+            checks.whole(name, getattr(self, name), 1)
+        for name in ("pairs", "hidden", "restarts", "features"):
+            if getattr(self, name) is not None:
+                checks.whole(name, getattr(self, name), 1)
+        for name in ("anchor", "fallback", "fit_starts", "instruments", "normalise"):
+            checks.flag(name, getattr(self, name))
+        for name in ("ridge", "lifted_weight"):
+            checks.positive(name, getattr(self, name), or_zero=True)
+        fixed = isinstance(self.damping, int | float) and 0 <= self.damping < 1
+        if not (fixed or self.damping in ("auto", None)):
+            raise SettingError(f"damping must be in [0, 1), 'auto' or null, not {self.damping!r}.")
+        if self.damping is not None and not self.anchor:
+            raise SettingError("damping needs anchor=true.")
+        needs_bfgs = (
+            self.features or self.lifted_weight or not (self.normalise and self.anchor)
+        ) or self.test_functions in kinds[2:]
+        if needs_bfgs and self.optimiser != "bfgs":
+            raise SettingError(
+                "features, lifted_weight, normalise=false, anchor=false and the paper's test "
+                "functions need optimiser=bfgs."
+            )
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Recipe":
+        """The paper's settings for its two-state plants, with any `changes`."""
+        literal = cls(
+            optimiser="bfgs",
+            iterations=500,
+            pairs=None,
+            hidden=10,
+            activation="swish",
+            test_functions="network",
+            anchor=False,
+            damping=None,
+            fallback=False,
+            features=2,
+            lifted_weight=1.0,
+            normalise=False,
+        )
+        return replace(literal, **changes)

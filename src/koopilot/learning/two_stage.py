@@ -1,0 +1,152 @@
+"""The default training: restarts of stage 1, then stage 2, keeping what validates best."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from koopilot.data.samples import FOLDS, Samples
+from koopilot.errors import SettingError
+from koopilot.learning import stage1, stage2
+from koopilot.learning.assembly import assemble
+from koopilot.learning.learner import annotated, standardised, validate, validation_windows
+from koopilot.learning.network import Network, average, one_thread, random_layer, tensors
+from koopilot.learning.projection import project
+from koopilot.learning.projector import Projector
+from koopilot.learning.recipe import Recipe
+from koopilot.model.frame import Frame
+from koopilot.model.model import Model
+
+log = logging.getLogger(__name__)
+SHORT_RECORD = 3000  # pairs
+PROJECTION_PAIRS = 6000
+MOST_WEIGHTS = 5000
+
+
+@dataclass(frozen=True)
+class Candidate:
+    net: Network
+    error: float
+    losses: dict[str, list[float]]
+    projector: Projector | None = None
+
+
+class Trainer:
+    def __init__(
+        self,
+        samples: Samples,
+        frame: Frame,
+        recipe: Recipe,
+        constant: bool,
+        second: bool,
+        seed: int,
+    ) -> None:
+        self.samples, self.scaled, self.frame = samples, standardised(samples, frame), frame
+        self.recipe, self.constant, self.second = recipe, constant, second
+        self.rng = np.random.default_rng(seed)
+        self.short = len(samples) < SHORT_RECORD
+        self.hidden = recipe.hidden or min(4 + 2 * frame.n if self.short else 8 + 4 * frame.n, 64)
+        weights = (self.hidden + frame.n) * (frame.m + frame.p + 1) + frame.n * self.hidden
+        if weights > MOST_WEIGHTS:
+            raise SettingError(
+                f"This network is too large: {weights:,} weights, where memory and time allow "
+                f"{MOST_WEIGHTS:,}. Use fewer delays, states or hidden neurons, or EDMD."
+            )
+
+    def train(self) -> tuple[Model, list[int]]:
+        """The model, and the folds that its validation error comes from."""
+        with one_thread():
+            return self._committee() if self.short else self._best_restart()
+
+    def _best_restart(self) -> tuple[Model, list[int]]:
+        kinds = ("sin", "tanh") if self.recipe.activation == "auto" else (self.recipe.activation,)
+        restarts = [
+            self.first_stage(0, kinds[i % len(kinds)]) for i in range(self.recipe.restarts or 3)
+        ]
+        best = self.second_stage(min(restarts, key=lambda candidate: candidate.error), 0)
+        return self._model(best.net, best, self._validate(best.net, 0)), [0]
+
+    def _committee(self) -> tuple[Model, list[int]]:
+        """A short record cannot spare a fold, and one fold says little.
+
+        So each restart validates on its own fold and then trains on the whole record, and the
+        better half are averaged.
+        """
+        kind = "tanh" if self.recipe.activation == "auto" else self.recipe.activation
+        folds = [i % FOLDS for i in range(self.recipe.restarts or 8)]
+        tried = [self.second_stage(self.first_stage(fold, kind), fold) for fold in folds]
+        errors = [self._validate(one.net, fold) for one, fold in zip(tried, folds, strict=True)]
+        members = sorted((self._refine(one, None) for one in tried), key=lambda one: one.error)
+        better = members[: -(-len(members) // 2)]
+        net = average([member.net for member in better])
+        if self._error(net, self.scaled) > 2 * better[-1].error:  # too unlike to be averaged
+            net = better[0].net
+        return self._model(
+            net, better[0], float(np.exp(np.mean(np.log(np.add(errors, 1e-300)))))
+        ), folds
+
+    def first_stage(self, fold: int, activation: str) -> Candidate:
+        training, held_out = self.scaled.split(fold)
+        half = training.split(int(self.rng.integers(2)), 2)[1] if self.second else training
+        s, v, following = tensors(*half.pairs(half.draw(self.recipe.pairs, self.rng)))
+        W = random_layer(self.frame.m, self.hidden, 1.0 if self.short else 0.5, self.rng)
+        net = Network(self.frame, activation, self.constant, W, torch.zeros(0))
+        change = (following - s)[:, : self.frame.n]
+        net, losses = stage1.train(net, s, v, change, self.recipe.ridge, self.recipe.iterations)
+        error = self._error(net, held_out)
+        log.info("stage 1: loss %.2e, validation %.2e (%s)", losses[-1], error, activation)
+        return Candidate(net, error, {"stage1": losses})
+
+    def second_stage(self, first: Candidate, fold: int) -> Candidate:
+        if not self.second:
+            return first
+        best = self._refine(first, fold)
+        log.info("stage 2: validation %.2e", best.error)
+        return best
+
+    def _refine(self, start: Candidate, fold: int | None) -> Candidate:
+        """Stage 2 without one fold, or on the whole record."""
+        training, held_out = (self.scaled,) * 2 if fold is None else self.scaled.split(fold)
+        best = replace(start, error=self._error(start.net, held_out))
+        if not self.second:
+            return best
+        options = []
+        for lag in (0, self.frame.delays + 1) if self.recipe.instruments else (0,):
+            rows = training.draw(PROJECTION_PAIRS, self.rng, lag)
+            if lag == 0 or len(rows) > 4 * start.net.linear_size:
+                projector = Projector(start.net, training, rows, lag, self.rng)
+                net = projector.project(start.net)
+                options.append(Candidate(net, self._error(net, held_out), start.losses, projector))
+        begin = min(options, key=lambda option: option.error)
+        if fold is None and self.recipe.test_functions == "residual":
+            begin = replace(best, projector=begin.projector)  # carry on from where it was
+        assert begin.projector is not None
+        best, losses = min(best, begin, key=lambda one: one.error), []
+        for fit in stage2.iterate(begin.net, begin.projector, training, self.recipe, self.rng):
+            losses.append(fit.error)
+            if (error := self._error(fit.net, held_out)) < best.error:
+                best = Candidate(fit.net, error, {}, fit.projector)
+        return replace(best, losses={"stage2": losses} | start.losses)
+
+    def _error(self, net: Network, held_out: Samples) -> float:
+        return stage2.selection_error(net, validation_windows(held_out), self.recipe)
+
+    def _validate(self, net: Network, fold: int) -> float:
+        return validate(self._assemble(net), self.samples.split(fold)[1])
+
+    def _model(self, net: Network, source: Candidate, error: float) -> Model:
+        lagged = source.projector is not None and source.projector.lag > 0
+        choices = {"instruments": float(lagged)}
+        model = self._assemble(net)
+        return annotated(model, validation_error=error, losses=source.losses, choices=choices)
+
+    def _assemble(self, net: Network) -> Model:
+        """The state rows are the network's. The feature rows are fitted by least squares."""
+        n, m, lifting = self.frame.n, self.frame.m, net.lifting()
+        s, v, following = self.scaled.pairs(self.scaled.draw(PROJECTION_PAIRS, self.rng))
+        psi = np.hstack([s, lifting(s), v, np.ones((len(s), int(self.constant)))])
+        K = project(psi, np.hstack([following, lifting(following)]), psi)
+        linear = net.K.numpy()[:, : net.linear_size]
+        K[:n] = np.hstack([linear[:, :m] + np.eye(n, m), np.eye(n), linear[:, m:]])
+        return assemble(self.frame, lifting, K)
