@@ -35,6 +35,11 @@ class Controller(ABC):
         self.u_min, self.u_max = arguments.bounds("u", u_min, u_max, model.frame.p)
         self._past: tuple[Array, Array] | None = None
 
+    @property
+    def watched(self) -> Index:
+        """The states that it must bring to rest: the tracked ones, or all."""
+        return self.track if len(self.track) else np.arange(self.model.frame.n)
+
     def reset(self) -> None:
         """Forget the past. The next step takes the plant to have been at rest where it is."""
         self._past = None

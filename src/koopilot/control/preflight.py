@@ -46,7 +46,7 @@ def preflight(
     model, frame = controller.model, controller.model.frame
     steps = settling_steps(controller) if steps is None else steps
     checks.whole("steps", steps, 1)
-    watched = controller.track if len(controller.track) else np.arange(frame.n)
+    watched = controller.watched
     target = np.zeros(len(watched))
     if r is not None:
         if not len(controller.track):

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import ArrayLike
+from numpy.typing import Array, IndexLike
 
-from koopilot.checks import Array
+from koopilot.checks import Array, Index
 from koopilot.control import arguments
 from koopilot.control.controller import Controller
 from koopilot.control.riccati import optimal_gain
@@ -34,13 +34,8 @@ class Servo(Controller):
     ) -> None:
         super().__init__(model, u_min, u_max)
         frame, size = model.frame, len(model.A)
-        self.track = arguments.tracked(track, frame.n)
+        self.track = servo_outputs(track, frame.n, frame.p)
         count = len(self.track)
-        if count > frame.p:
-            raise SettingError(
-                f"A servo cannot hold {count} tracked outputs with {frame.p} input(s). "
-                "Track fewer, or use MPC, which trades them off."
-            )
         self.Q, self.R = arguments.weights(Q, R, frame.x_scale, frame.u_scale)
         if Q_integral is None:
             Q_integral = self.Q.diagonal()[self.track] / 100 if Q is None and R is None else 1.0
@@ -76,3 +71,13 @@ class Servo(Controller):
         u = self._limit(wanted)
         self._integral = integral + (u - (wanted + self.model.frame.u_eq)).dot(self.K_windup.T)
         return u
+
+
+def servo_outputs(track: Sequence[int], n: int, p: int) -> Index:
+    index = arguments.tracked(track, n)
+    if len(index) > p:
+        raise SettingError(
+            f"A servo cannot hold {len(index)} tracked outputs with {p} input(s). "
+            "Track fewer, or use MPC, which trades them off."
+        )
+    return index

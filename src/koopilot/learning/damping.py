@@ -15,16 +15,7 @@ from koopilot.errors import DesignError
 from koopilot.learning.learner import annotated
 from koopilot.model.model import Model
 
-CANDIDATES = (
-    0.8,
-    0.0,
-    0.5,
-    0.65,
-    0.72,
-    0.86,
-    0.9,
-    0.95,
-)  # the first stands unless another beats it
+CANDIDATES = (0.0, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
 STEPS = 150
 
 
@@ -41,9 +32,13 @@ def damped(model: Model, rho: float) -> Model:
 
 
 def best_damped(model: Model) -> Model:
-    """The ρ whose LQR costs least in closed loop with the model's own predictor."""
+    """The ρ whose LQR costs least in closed loop with the model's own predictor.
+
+    Too large a ρ costs far more than too small a one, so a near tie goes to the smaller.
+    """
     models = [damped(model, rho) for rho in CANDIDATES]
-    return models[int(np.argmin([_cost(candidate) for candidate in models]))]
+    costs = np.array([_cost(candidate) for candidate in models])
+    return models[int(np.argmax(costs <= 1.0025 * costs.min()))]
 
 
 def _cost(model: Model) -> float:

@@ -42,7 +42,7 @@ def descend(point: P, iterations: int, damping: float = 1e-3) -> Iterator[P]:
             damping *= 4
         else:
             return
-        stalled = stalled + 1 if trial.loss > 0.998 * point.loss else 0
+        stalled = stalled + 1 if trial.loss > 0.995 * point.loss else 0
         point, damping = trial, damping / 5  # type: ignore[assignment]
         yield point
         if stalled == 3:

@@ -14,6 +14,7 @@ from koopilot.learning.learner import Learner, annotated
 from koopilot.learning.recipe import Recipe
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model
+from koopilot.model.scores import geometric_mean
 
 EXACT = 1e-9  # a validation error that only rounding explains
 FEW_EVENTS = 10
@@ -54,11 +55,8 @@ class Oblique(Learner[Model]):
         """The model, unless the linear one does as well on the same validation data."""
         learner = EDMD(degree=1, equilibrium=self.equilibrium, delays=self.delays)
         fits = [learner.fit_centred(samples, model.frame, fold) for fold in folds]
-        errors = [fit.training.validation_error or 1e-300 for fit in fits]
-        ours, linear = (
-            model.training.validation_error or 0.0,
-            float(np.exp(np.mean(np.log(errors)))),
-        )
+        linear = geometric_mean([fit.training.validation_error or 0.0 for fit in fits])
+        ours = model.training.validation_error or 0.0
         scarce = _events(samples) < FEW_EVENTS
         if linear > EXACT and ours < linear / (3 if scarce else 1):
             return annotated(model, linear_validation_error=linear)

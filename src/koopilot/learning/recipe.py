@@ -25,8 +25,8 @@ class Recipe:
     horizon: int = 150  # steps of the stage 2 loss
     fit_starts: bool = True  # without delays, treat each window's first state as noisy too
     instruments: bool = True  # stage 2 may start from test functions of an earlier sample
-    ridge: float = 0.1  # penalty on the weights, relative to the error left
-    restarts: int | None = None  # None: 3, or 8 on a short record
+    ridge: float = 1.0  # on the weights, relative to the error left; restarts vary it tenfold
+    restarts: int | None = None  # None: 3, or on a short record 5 for each of two ridges
 
     # BFGS only
     features: int | None = None  # None: one for each state
@@ -66,7 +66,7 @@ class Recipe:
         """The paper's settings for its two-state plants, with any `changes`."""
         literal = cls(
             optimiser="bfgs",
-            iterations=500,
+            iterations=400,
             pairs=None,
             hidden=10,
             activation="swish",

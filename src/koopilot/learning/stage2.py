@@ -15,8 +15,8 @@ from koopilot.learning.recipe import Recipe
 from koopilot.learning.stage1 import INNER_SHARE
 from koopilot.model.scores import CEILING, score
 
-WORK = 1.2e9  # rows × weights² of one Jacobian, which bounds the cost of an iteration
-MOST_STEPS = 8000
+FEWEST_ROWS, ROWS_PER_WEIGHT = 12_000, 40  # of the Jacobian
+MOST_WORK = 3e10  # rows × weights², which bounds the cost of an iteration
 
 
 @dataclass(frozen=True)
@@ -83,20 +83,21 @@ def iterate(
     samples: Samples,
     recipe: Recipe,
     rng: np.random.Generator,
+    resumed: bool = False,
 ) -> Iterator[MultiStepFit]:
     """Each iterate. A long horizon is approached through a short one, where runs stay close."""
     horizon, size = min(recipe.horizon, samples.longest), len(net.weights)
-    budget = int(np.clip(WORK / size**2, 3 * size, MOST_STEPS * net.frame.n) / net.frame.n)
+    budget = int(max(FEWEST_ROWS, min(ROWS_PER_WEIGHT * size, MOST_WORK / size**2))) // net.frame.n
     change = float(projector.change.square().mean()) + 1e-300
     shares = torch.ones_like(net.K)
     shares[:, : net.linear_size] = 0
     shares = torch.cat([torch.full((net.W.numel(),), INNER_SHARE * change), shares.flatten()])
-    for steps in (horizon // 7, horizon, horizon) if horizon >= 70 else (horizon,):
+    for steps in (horizon // 7, horizon, horizon) if horizon >= 70 and not resumed else (horizon,):
         start, inputs, outputs, mask = tensors(*samples.windows(steps, budget, rng))
         missed = (net.roll(start, inputs)[:, 1:, : net.frame.n] - outputs) * mask
         error = min(1.0, float(missed.square().sum().nan_to_num(1e9) / mask.sum()))
         # A window counts as one observation, since the errors along it go together.
-        penalty = shares * recipe.ridge * error / change * steps / len(samples)
+        penalty = shares * recipe.ridge * error / change * steps / min(len(samples), budget)
         learn_tests = recipe.test_functions == "residual"
         aim = Objective(
             start, inputs, outputs, mask, penalty, _fits_starts(net, recipe), learn_tests

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 
 import numpy as np
 import torch
@@ -17,17 +18,20 @@ from koopilot.learning.projector import Projector
 from koopilot.learning.recipe import Recipe
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model
+from koopilot.model.scores import geometric_mean
 
 log = logging.getLogger(__name__)
 SHORT_RECORD = 3000  # pairs
 PROJECTION_PAIRS = 6000
 MOST_WEIGHTS = 5000
+RESTARTS = (("sin", 1.0), ("tanh", 1.0), ("sin", 10.0))  # activation, and a factor on the ridge
 
 
 @dataclass(frozen=True)
 class Candidate:
     net: Network
     error: float
+    ridge: float
     losses: dict[str, list[float]]
     projector: Projector | None = None
 
@@ -60,43 +64,44 @@ class Trainer:
             return self._committee() if self.short else self._best_restart()
 
     def _best_restart(self) -> tuple[Model, list[int]]:
-        kinds = ("sin", "tanh") if self.recipe.activation == "auto" else (self.recipe.activation,)
-        restarts = [
-            self.first_stage(0, kinds[i % len(kinds)]) for i in range(self.recipe.restarts or 3)
-        ]
-        best = self.second_stage(min(restarts, key=lambda candidate: candidate.error), 0)
+        settings = islice(cycle(RESTARTS), self.recipe.restarts or len(RESTARTS))
+        tried = [self.first_stage(0, activation, factor) for activation, factor in settings]
+        best = self.second_stage(min(tried, key=lambda candidate: candidate.error), 0)
         return self._model(best.net, best, self._validate(best.net, 0)), [0]
 
     def _committee(self) -> tuple[Model, list[int]]:
         """A short record cannot spare a fold, and one fold says little.
 
-        So each restart validates on its own fold and then trains on the whole record, and the
-        better half are averaged.
+        So the ridge is cross-validated. The fits of the better ridge then go on to train on the
+        whole record, and those that follow it well are averaged.
         """
-        kind = "tanh" if self.recipe.activation == "auto" else self.recipe.activation
-        folds = [i % FOLDS for i in range(self.recipe.restarts or 8)]
-        tried = [self.second_stage(self.first_stage(fold, kind), fold) for fold in folds]
-        errors = [self._validate(one.net, fold) for one, fold in zip(tried, folds, strict=True)]
-        members = sorted((self._refine(one, None) for one in tried), key=lambda one: one.error)
-        better = members[: -(-len(members) // 2)]
-        net = average([member.net for member in better])
-        if self._error(net, self.scaled) > 2 * better[-1].error:  # too unlike to be averaged
-            net = better[0].net
-        return self._model(
-            net, better[0], float(np.exp(np.mean(np.log(np.add(errors, 1e-300)))))
-        ), folds
+        folds = [i % FOLDS for i in range(self.recipe.restarts or FOLDS)]
+        trials = []
+        for factor in (1.0, 0.1):
+            fits = [self.second_stage(self.first_stage(k, "tanh", factor), k) for k in folds]
+            errors = [self._validate(fit.net, k) for fit, k in zip(fits, folds, strict=True)]
+            trials.append((geometric_mean(errors), fits))
+        error, fits = min(trials, key=lambda trial: trial[0])
+        members = sorted((self._refine(fit, None) for fit in fits), key=lambda one: one.error)
+        best = members[0]
+        net = average([member.net for member in members if member.error <= 1.5 * best.error])
+        if self._error(net, self.scaled) > 2 * best.error:  # too unlike to be averaged
+            net = best.net
+        return self._model(net, best, error), folds
 
-    def first_stage(self, fold: int, activation: str) -> Candidate:
+    def first_stage(self, fold: int, activation: str, ridge_factor: float) -> Candidate:
+        recipe, ridge = self.recipe, self.recipe.ridge * ridge_factor
+        activation = activation if recipe.activation == "auto" else recipe.activation
         training, held_out = self.scaled.split(fold)
         half = training.split(int(self.rng.integers(2)), 2)[1] if self.second else training
-        s, v, following = tensors(*half.pairs(half.draw(self.recipe.pairs, self.rng)))
+        s, v, following = tensors(*half.pairs(half.draw(recipe.pairs, self.rng)))
         W = random_layer(self.frame.m, self.hidden, 1.0 if self.short else 0.5, self.rng)
         net = Network(self.frame, activation, self.constant, W, torch.zeros(0))
         change = (following - s)[:, : self.frame.n]
-        net, losses = stage1.train(net, s, v, change, self.recipe.ridge, self.recipe.iterations)
+        net, losses = stage1.train(net, s, v, change, ridge, recipe.iterations)
         error = self._error(net, held_out)
         log.info("stage 1: loss %.2e, validation %.2e (%s)", losses[-1], error, activation)
-        return Candidate(net, error, {"stage1": losses})
+        return Candidate(net, error, ridge, {"stage1": losses})
 
     def second_stage(self, first: Candidate, fold: int) -> Candidate:
         if not self.second:
@@ -117,16 +122,18 @@ class Trainer:
             if lag == 0 or len(rows) > 4 * start.net.linear_size:
                 projector = Projector(start.net, training, rows, lag, self.rng)
                 net = projector.project(start.net)
-                options.append(Candidate(net, self._error(net, held_out), start.losses, projector))
+                error = self._error(net, held_out)
+                options.append(replace(start, net=net, error=error, projector=projector))
         begin = min(options, key=lambda option: option.error)
         if fold is None and self.recipe.test_functions == "residual":
             begin = replace(best, projector=begin.projector)  # carry on from where it was
         assert begin.projector is not None
         best, losses = min(best, begin, key=lambda one: one.error), []
-        for fit in stage2.iterate(begin.net, begin.projector, training, self.recipe, self.rng):
+        recipe, resumed = replace(self.recipe, ridge=start.ridge), fold is None
+        for fit in stage2.iterate(begin.net, begin.projector, training, recipe, self.rng, resumed):
             losses.append(fit.error)
             if (error := self._error(fit.net, held_out)) < best.error:
-                best = Candidate(fit.net, error, {}, fit.projector)
+                best = replace(start, net=fit.net, error=error, projector=fit.projector)
         return replace(best, losses={"stage2": losses} | start.losses)
 
     def _error(self, net: Network, held_out: Samples) -> float:
@@ -137,7 +144,7 @@ class Trainer:
 
     def _model(self, net: Network, source: Candidate, error: float) -> Model:
         lagged = source.projector is not None and source.projector.lag > 0
-        choices = {"instruments": float(lagged)}
+        choices = {"instruments": float(lagged), "ridge": source.ridge}
         model = self._assemble(net)
         return annotated(model, validation_error=error, losses=source.losses, choices=choices)
 

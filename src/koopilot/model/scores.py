@@ -33,4 +33,8 @@ def score(misses: Array, mask: Array) -> float:
     """
     squares = np.mean((np.fmin(np.abs(misses), CEILING) * mask) ** 2, axis=-1).cumsum(axis=1)
     rmse = np.sqrt(squares / mask[..., 0].cumsum(axis=1)).mean(axis=0)
-    return float(np.sqrt(rmse[len(rmse) // 10] * rmse[-1]))
+    return geometric_mean([rmse[len(rmse) // 10], rmse[-1]])
+
+
+def geometric_mean(errors: list[float]) -> float:
+    return float(np.prod(np.power(errors, 1 / len(errors))))

@@ -1,0 +1,4 @@
+# @package model
+name: 01_sampled
+recipe:
+  pairs: 3000

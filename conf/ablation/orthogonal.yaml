@@ -1,0 +1,10 @@
+# @package model
+# The full recipe with the test functions held at the features: no oblique projection at all.
+defaults:
+  - 14_fitted_starts
+  - _self_
+
+name: orthogonal
+recipe:
+  test_functions: orthogonal
+  instruments: false

@@ -1,0 +1,2 @@
+delays: ${system.delays}
+feedthrough: ${system.feedthrough}

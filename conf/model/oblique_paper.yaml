@@ -1,0 +1,23 @@
+defaults:
+  - oblique
+  - _self_
+
+name: oblique_paper
+recipe:
+  optimiser: bfgs
+  iterations: 400
+  pairs: null
+  hidden: ${system.paper.hidden}
+  activation: swish
+  test_functions: ${system.paper.test_functions}
+  anchor: false
+  damping: null
+  fallback: false
+  horizon: 1
+  fit_starts: false
+  instruments: false
+  ridge: 0.0
+  restarts: 1
+  features: ${system.paper.features}
+  lifted_weight: 1.0
+  normalise: ${system.paper.normalise}

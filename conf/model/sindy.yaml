@@ -1,0 +1,8 @@
+defaults:
+  - base/learner@_here_
+  - _self_
+
+name: sindy
+_target_: koopilot.learning.sindy.SINDy
+degree: 5
+threshold: 1e-4

@@ -1,0 +1,6 @@
+defaults:
+  - base/learner@_here_
+  - _self_
+
+name: sine_model
+_target_: koopilot.learning.sine_model.SineModel

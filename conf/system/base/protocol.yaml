@@ -1,0 +1,20 @@
+# What the paper's three benchmarks share.
+defaults:
+  - simulated@_here_
+  - _self_
+
+dt: 0.05
+box: [3, 3]
+amplitude: [1]
+unit: 1
+excitation: cosines
+control:
+  Q: [100, 1]
+  R: 1
+  first_set_point: -1
+  set_point: 1
+  lqr_steps: 400
+  servo_steps: 600
+paper:
+  features: 2
+  normalise: false

@@ -1,0 +1,6 @@
+defaults:
+  - base/protocol@_here_
+  - _self_
+
+name: duffing
+equations: koopilot.systems.benchmarks:duffing

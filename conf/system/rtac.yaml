@@ -1,0 +1,20 @@
+defaults:
+  - base/protocol@_here_
+  - _self_
+
+name: rtac
+equations: koopilot.systems.benchmarks:rtac
+parameters:
+  epsilon: 0.2
+  as_printed: false # true drops the factor ε cos z₃ from the last equation, as the paper does
+box: [1, 1, 1, 1]
+control:
+  Q: [100, 1, 100, 1]
+  track: [2]
+  lqr_steps: 1200
+  servo_steps: 3000
+paper:
+  degree: 2
+  features: 3
+  hidden: 25
+  test_functions: structured

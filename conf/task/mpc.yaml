@@ -1,0 +1,20 @@
+defaults:
+  - base/control@_here_
+  - _self_
+
+name: mpc
+_target_: koopilot.tasks.mpc.Follow
+Q: null # on the tracked outputs
+steps: 400
+track: ${system.control.track}
+first_set_point: ${system.control.first_set_point}
+set_point: ${system.control.set_point}
+horizon: 20
+du_min: null
+du_max: null
+x_min: null
+x_max: null
+soft: true
+offset_free: true
+offset_gain: 0.5
+backend: osqp # or cvxpy

@@ -1,0 +1,11 @@
+defaults:
+  - base/control@_here_
+  - _self_
+
+name: servo
+_target_: koopilot.tasks.servo.Hold
+starts: 10
+steps: ${system.control.servo_steps}
+track: ${system.control.track}
+set_point: ${system.control.set_point}
+Q_integral: null

@@ -1,0 +1,47 @@
+"""A network of two ReLU layers from state and input to the next state. It only predicts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopilot import checks
+from koopilot.checks import Array
+from koopilot.learning.direct import DirectLearner
+from koopilot.model.lifting import Lifting
+
+BATCH = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class MLP(DirectLearner):
+    """Trained by Adam with a one-cycle learning rate."""
+
+    hidden: int = 64
+    iterations: int = 3000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.whole("hidden", self.hidden, 1)
+        checks.whole("iterations", self.iterations, 10)
+
+    def _regress(self, points: Array, change: Array) -> Lifting:
+        import torch
+
+        from koopilot.learning.network import affine, one_thread, random_layer, tensors
+
+        rng, (x, y) = np.random.default_rng(self.seed), tensors(points, change)
+        sizes = (x.shape[1], self.hidden, self.hidden, y.shape[1])
+        layers = [random_layer(*sizes[i : i + 2], 0.7, rng).requires_grad_() for i in range(3)]
+        adam = torch.optim.Adam(layers)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(adam, 1e-2, total_steps=self.iterations)
+        with one_thread(), torch.enable_grad():
+            for batch in torch.from_numpy(rng.integers(len(x), size=(self.iterations, BATCH))):
+                hidden = affine(layers[1], affine(layers[0], x[batch]).relu()).relu()
+                adam.zero_grad()
+                (affine(layers[2], hidden) - y[batch]).square().mean().backward()
+                adam.step()
+                schedule.step()
+        first, second, last = (layer.detach().numpy().T.copy() for layer in layers)
+        no_linear = np.zeros((sizes[0], sizes[-1]))
+        tables = (second[:-1], second[-1])
+        return Lifting("relu", first[:-1], first[-1], last[:-1], no_linear, last[-1], tables)

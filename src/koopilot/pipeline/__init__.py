@@ -1,0 +1,1 @@
+"""The command line: Hydra in, a run folder and MLflow out."""

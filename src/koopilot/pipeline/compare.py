@@ -1,0 +1,110 @@
+"""The `koopilot-compare` command: runs in the MLflow store as a page and a CSV."""
+
+import argparse
+import sys
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from koopilot.errors import KoopilotError, SettingError
+
+if TYPE_CHECKING:
+    from koopilot.pipeline.tracking import Store
+    from koopilot.report.comparison import Run
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Write a comparison page and a CSV of logged runs.")
+    parser.add_argument("--study", default="koopilot", help="the MLflow experiment")
+    parser.add_argument("--sweep", help="only runs with this `sweep` tag, or `last`")
+    parser.add_argument("--outputs", type=Path, default=Path("outputs"), help="where the store is")
+    parser.add_argument("--out", type=Path, help="the page; default OUTPUTS/STUDY.html")
+    options = parser.parse_args()
+
+    from koopilot.files import write_atomically
+    from koopilot.pipeline.tracking import Store
+    from koopilot.report import comparison, tables
+
+    out = options.out or options.outputs / f"{options.study.replace('/', '_')}.html"
+    try:
+        runs = collect(Store(options.outputs), options.study, options.sweep)
+        write_atomically(out.with_suffix(".csv"), tables.to_csv(comparison.summary(runs)))
+        write_atomically(out, comparison.page(options.study, runs))
+    except KoopilotError as error:
+        sys.exit(f"error: {error}")
+    print(f"{len(runs)} runs: {out} and {out.with_suffix('.csv')}")
+
+
+def collect(store: "Store", study: str, sweep: str | None = None, series: bool = True) -> list["Run"]:
+    """The newest run of each job, a finished one if there is one."""
+    from koopilot.report.comparison import Run
+
+    records = _search(store, study)
+    if sweep == "last":
+        sweep = next((r.data.tags["sweep"] for r in reversed(records) if r.data.tags["sweep"]), sweep)
+    records = [record for record in records if sweep in (None, record.data.tags["sweep"])]
+    if not records:
+        raise SettingError(f"The study {study!r} has no runs{f' in sweep {sweep!r}' if sweep else ''}.")
+    varied, chosen = _varied(records), {}
+    for record in sorted(records, key=lambda record: record.info.status == "FINISHED"):
+        tags, params = record.data.tags, record.data.params
+        variant = ", ".join(f"{key}={params.get(key)}" for key in varied[_cell(record)])
+        model = f"{tags['model']} ({variant})" if variant else tags["model"]
+        chosen[tags["system"], model, tags["task"], int(tags["seed"])] = record
+    return [
+        Run(
+            *job,
+            finished=(finished := record.info.status == "FINISHED"),
+            success=record.data.tags.get("success") == "true",
+            reason=record.data.tags.get("reason", "" if finished else record.info.status.lower()),
+            headline=record.data.tags.get("headline", ""),
+            metrics={key: value for key, value in record.data.metrics.items() if value == value},
+            series=_series(store, record) if finished and series else {},
+        )
+        for job, record in chosen.items()
+    ]
+
+
+def _search(store: "Store", study: str) -> list[Any]:
+    """Oldest first."""
+    from koopilot.checks import choice
+
+    experiments = {found.name: found.experiment_id for found in store.client.search_experiments()}
+    choice("--study", study, experiments)
+    records, token = [], None
+    while True:
+        page = store.client.search_runs([experiments[study]], page_token=token)
+        records += [record for record in page if "fingerprint" in record.data.tags]
+        if not (token := page.token):
+            return sorted(records, key=lambda record: record.info.start_time)
+
+
+def _cell(record: Any) -> tuple[str, ...]:
+    return tuple(record.data.tags[key] for key in ("system", "model", "task"))
+
+
+def _varied(records: list[Any]) -> dict[tuple[str, ...], list[str]]:
+    """The settings that differ within each cell. They tell variants of a model apart."""
+    values: dict[Any, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+    for record in records:
+        for key, value in record.data.params.items():
+            if "." in key:
+                values[_cell(record)][key].add(value)
+    return {
+        cell: sorted(key for key, seen in values[cell].items() if len(seen) > 1)
+        for cell in map(_cell, records)
+    }
+
+
+def _series(store: "Store", record: Any) -> dict[str, Any]:
+    from mlflow.exceptions import MlflowException
+
+    from koopilot.pipeline.folder import read_series
+
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            return read_series(Path(store.client.download_artifacts(record.info.run_id, "", scratch)))
+        except (MlflowException, OSError):
+            print(f"The files of {record.info.run_name} are gone.", file=sys.stderr)
+            return {}

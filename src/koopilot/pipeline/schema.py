@@ -1,0 +1,57 @@
+"""From resolved settings to typed objects. A class's fields are the schema of its YAML block."""
+
+from dataclasses import MISSING, dataclass, fields
+from typing import Any
+
+from hydra.utils import get_class
+
+from koopilot import checks
+from koopilot.errors import SettingError
+
+Settings = dict[Any, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    system: Settings
+    model: Settings
+    task: Settings
+    seed: int
+    output_dir: str | None
+    outputs: str
+    study: str
+    figures: bool
+    resume: bool
+
+    def __post_init__(self) -> None:
+        checks.whole("seed", self.seed, 0)
+        checks.flag("figures", self.figures)
+        checks.flag("resume", self.resume)
+
+    @property
+    def tags(self) -> dict[str, str]:
+        blocks = {"system": self.system, "model": self.model, "task": self.task}
+        return {key: str(block["name"]) for key, block in blocks.items()} | {"seed": str(self.seed)}
+
+    @property
+    def name(self) -> str:
+        return "{system}-{model}-{task}-seed{seed}".format(**self.tags)
+
+
+def build(where: str, block: Settings, **given: Any) -> Any:
+    """The dataclass that the block's `_target_` names, made from its other keys."""
+    values = {key: value for key, value in block.items() if key not in ("_target_", "name")}
+    for key, value in values.items():
+        if isinstance(value, dict) and "_target_" in value:
+            values[key] = build(f"{where}{key}.", value)
+    return construct(where, get_class(block["_target_"]), values | given)
+
+
+def construct(where: str, kind: type, values: Settings) -> Any:
+    known = {field.name: field for field in fields(kind)}
+    for key in values.keys() - known.keys():
+        raise SettingError(f"There is no key {where}{key}. {checks.suggest(str(key), known)}")
+    for name, field in known.items():
+        if name not in values and field.default is MISSING and field.default_factory is MISSING:
+            raise SettingError(f"Give a value for {where}{name}.")
+    return kind(**values)

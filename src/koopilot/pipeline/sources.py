@@ -1,0 +1,125 @@
+"""The `system` block: where training data comes from, and what a model is judged against."""
+
+import logging
+import re
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from koopilot import checks
+from koopilot.data.logs import read_log
+from koopilot.data.trajectories import Trajectories
+from koopilot.errors import DataError, SettingError
+from koopilot.pipeline.user_files import load_function
+from koopilot.systems.plant import Plant
+from koopilot.tasks.task import Scenario
+
+log = logging.getLogger(__name__)
+READING = ("path", "states", "inputs", "time", "dt", "episode", "rows", "decimal", "encoding")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """The task and model blocks read `control`, `paper`, `delays` and `feedthrough` from here."""
+
+    equilibrium: Any
+    control: dict[str, Any]
+    paper: dict[str, Any]
+    delays: int | str
+    feedthrough: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulated(Source):
+    equations: str
+    parameters: dict[str, Any] = field(default_factory=dict)
+    discrete: bool
+    dt: float
+    substeps: int
+    box: Any
+    amplitude: Any
+    unit: Any
+    excitation: str
+    runs: int
+    length: int
+    noise: float
+
+    def open(self, seed: int) -> tuple[Trajectories, Any, Scenario]:
+        """Training data, the equilibrium if it is known, and the scenario."""
+        plant = Plant(
+            partial(load_function(self.equations), **self.parameters),
+            self.dt,
+            self.box,
+            self.amplitude,
+            equilibrium=self.equilibrium or (0.0, 0.0),
+            discrete=self.discrete,
+            substeps=self.substeps,
+        )
+        if plant.equilibrium is None:
+            log.warning(
+                "The plant does not rest at x=%s, u=%s. An equilibrium will be estimated.",
+                plant.x_eq, plant.u_eq,
+            )  # fmt: skip
+        data = plant.simulate(self.runs, self.length, self.excitation, self.noise, seed)
+        unit = plant.box if self.unit is None else checks.vector("system.unit", self.unit, plant.n)
+        return data, plant.equilibrium, Scenario(unit, plant)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measured(Source):
+    """Each entry of `tests` names a test record by what differs from the training one."""
+
+    path: str
+    states: Any
+    inputs: Any
+    time: Any
+    dt: Any
+    episode: Any
+    rows: Any
+    decimal: str | None
+    encoding: str | None
+    holdout: float
+    warmup: int
+    tests: dict[str, dict[str, Any]]
+
+    def __post_init__(self) -> None:
+        checks.whole("system.warmup", self.warmup, 1)
+        checks.positive("system.holdout", self.holdout)
+        if self.holdout >= 1:
+            raise SettingError(f"system.holdout is a share below 1, not {self.holdout}.")
+        for name, changes in self.tests.items():
+            if not re.fullmatch(r"\w+", str(name), re.ASCII) or not isinstance(changes, dict):
+                raise SettingError(f"system.tests.{name} needs a plain name and a block of keys.")
+            for key in changes:
+                checks.choice(f"A key of system.tests.{name}", key, READING)
+
+    def open(self, seed: int) -> tuple[Trajectories, Any, Scenario]:
+        reading = {key: getattr(self, key) for key in READING}
+        data = read_log(**reading)
+        records = {name: read_log(**reading | changes) for name, changes in self.tests.items()}
+        if not records:
+            data, records["test"] = hold_out(data, self.holdout)
+        if all(len(x) <= self.warmup for record in records.values() for x in record.states):
+            raise DataError(
+                f"Too little data: no test run is longer than system.warmup={self.warmup} samples."
+            )
+        unit = np.concatenate(data.states).std(axis=0)
+        return data, self.equilibrium, Scenario(unit, records=records, warmup=self.warmup)
+
+
+def hold_out(data: Trajectories, share: float) -> tuple[Trajectories, Trajectories]:
+    """(training, test): whole runs, evenly spread, if there are many; else the record's end."""
+    lengths = np.array([len(x) for x in data.states])
+    if lengths.max() <= share * lengths.sum():
+        held = np.diff(np.floor(share * np.arange(len(data) + 1) + 1e-9)) > 0
+        cuts = np.where(held, 0, lengths)
+    else:
+        before = np.cumsum(lengths) - lengths
+        cuts = np.clip(int(np.ceil((1 - share) * lengths.sum())) - before, 0, lengths)
+    training = [(i, 0, cut) for i, cut in enumerate(cuts) if cut > data.n]
+    test = [(i, cut, lengths[i]) for i, cut in enumerate(cuts) if lengths[i] - cut > data.n]
+    if not training or not test:
+        raise DataError(f"Too little data: {lengths.sum()} samples leave nothing to train or test on.")
+    return data.pieces(training), data.pieces(test)

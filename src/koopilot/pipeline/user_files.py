@@ -1,0 +1,80 @@
+"""A user's own files on the command line: `system=rig.yaml`, and functions named `file.py:f`."""
+
+import importlib
+import runpy
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from koopilot.errors import SettingError
+
+
+def with_user_systems(arguments: list[str], conf: Path) -> list[str]:
+    """The same arguments, with each YAML file given as a system made known to Hydra."""
+    _refuse_shadowed(arguments, conf)
+    return [
+        "system=" + ",".join(_register(name, conf) for name in word.removeprefix("system=").split(","))
+        if word.startswith("system=")
+        else word
+        for word in arguments
+    ]
+
+
+def load_function(reference: object) -> Callable[..., Any]:
+    """The function that "file.py:name" or "package.module:name" stands for."""
+    source, _, name = str(reference).rpartition(":")
+    if not source:
+        raise SettingError(f"Name a function as file.py:name, not {reference!r}.")
+    try:
+        if source.endswith(".py"):
+            sys.path.append(str(Path(source).resolve().parent))  # it may import its neighbours
+            names = runpy.run_path(source)
+        else:
+            names = vars(importlib.import_module(source))
+    except Exception as error:
+        raise SettingError(f"Cannot load {source}: {type(error).__name__}: {error}") from error
+    if not callable(names.get(name)):
+        raise SettingError(f"{source} defines no function {name!r}.")
+    return names[name]
+
+
+def _register(name: str, conf: Path) -> str:
+    path = Path(name)
+    if path.suffix not in (".yaml", ".yml"):
+        return name
+    try:
+        node = OmegaConf.load(path)
+    except (OSError, UnicodeError, yaml.YAMLError) as error:
+        raise SettingError(f"Cannot read {path}: {error}") from error
+    if not isinstance(node, DictConfig) or ("equations" in node) == ("path" in node):
+        raise SettingError(f"{path} must give either `equations` (a plant) or `path` (a log).")
+    common: Any = OmegaConf.load(conf / "system" / "base" / "common.yaml")
+    for block in ("control", "paper"):
+        for key in set(node.get(block) or ()) - set(common[block]):
+            raise SettingError(f"{path}: {block} has no key {key!r}. It has: {', '.join(common[block])}.")
+    for owner in (node, *(node.get("tests") or {}).values()):
+        if "path" in owner:
+            owner.path = str(path.resolve().parent / Path(owner.path).expanduser())
+    if ".py:" in str(node.get("equations")):
+        node.equations = str(path.resolve().parent / node.equations)
+    base = "base/simulated" if "equations" in node else "measured"
+    option = f"file_{zlib.crc32(bytes(path.resolve())):08x}"
+    node = OmegaConf.merge({"defaults": [f"{base}@_here_", "_self_"], "name": path.stem}, node)
+    ConfigStore.instance().store(option, node, group="system")
+    return option
+
+
+def _refuse_shadowed(arguments: list[str], conf: Path) -> None:
+    """Hydra silently prefers a built-in config to a file of the same name in --config-dir."""
+    words = [part for word in arguments for part in word.split("=", 1)]
+    for flag, folder in zip(words, words[1:], strict=False):
+        if flag in ("--config-dir", "-cd") and Path(folder).resolve() != conf.resolve():
+            for file in Path(folder).glob("*/*.yaml"):
+                if (conf / file.relative_to(folder)).exists():
+                    raise SettingError(f"{file} has the name of a built-in config. Rename it.")

@@ -1,0 +1,35 @@
+"""Stabilisation from starts across the whole box."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from koopilot.checks import Array
+from koopilot.control.loop import Loop
+from koopilot.control.lqr import LQR
+from koopilot.model.model import Model
+from koopilot.tasks.closed_loop import ControlTask, Series
+from koopilot.tasks.task import Plot, named
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stabilise(ControlTask[LQR]):
+    """Passes when every run ends near the equilibrium."""
+
+    share = 1.0
+    mark = 0.05
+
+    def design(self, model: Model) -> LQR:
+        return LQR(model, self.Q, self.R, u_min=self.u_min, u_max=self.u_max)
+
+    def final_errors(self, misses: Array) -> Array:
+        return np.linalg.norm(misses[:, -1], axis=-1)
+
+    def extras(self, controller: LQR, loop: Loop, settled: np.ndarray) -> tuple[dict[str, float], Series]:
+        frame = controller.model.frame
+        starts = pd.DataFrame(named(frame.state_names, loop.x[:, 0] + frame.x_eq))
+        a, b = frame.state_names[0], frame.state_names[frame.n // 2]
+        plot = Plot("Basin of attraction", "starts", a, [b], value="settled")
+        cost = float(loop.cost(controller.Q, controller.R).mean())
+        return {"cost": cost}, {"basin": (starts.assign(settled=settled.astype(int)), plot)}

@@ -1,0 +1,68 @@
+"""What the prediction tasks share: the true runs, and the one-step error over the state plane."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from koopilot.checks import Array
+from koopilot.model.model import Predictor
+from koopilot.tasks.task import TEST_STREAM, Plot, Scenario, named, time_table
+
+SHOWN_RUNS = 3
+Run = tuple[Array, Array]
+
+
+def true_runs(scenario: Scenario, count: int, steps: int) -> dict[str, list[Run]]:
+    """(states, inputs) of each test record, or of the plant left alone in 2/3 of its box."""
+    if (plant := scenario.plant) is None:
+        return {
+            name: list(zip(record.states, record.inputs, strict=True))
+            for name, record in scenario.records.items()
+        }
+    x0 = plant.starts(count, 2 / 3, np.random.default_rng(TEST_STREAM))
+    inputs = np.tile(plant.u_eq, (count, steps + 1, 1))
+    return {"test": list(zip(plant.respond(x0, inputs[:, :-1]), inputs, strict=True))}
+
+
+def warmup(model: Predictor, scenario: Scenario) -> int:
+    return max(scenario.warmup, model.frame.delays + 1)
+
+
+def relative_error(estimate: Array, truth: Array, model: Predictor, scenario: Scenario) -> float:
+    """|estimate - truth| over |truth - equilibrium| along one run. Infinite if either diverged."""
+    origin = model.frame.x_eq if scenario.plant is None else scenario.plant.x_eq
+    with np.errstate(all="ignore"):
+        miss, size = (np.linalg.norm((a - b) / scenario.unit) for a, b in ((estimate, truth), (truth, origin)))
+        return float(np.nan_to_num(miss / size, nan=np.inf, posinf=np.inf))
+
+
+def against_truth(
+    title: str, model: Predictor, estimates: list[Array], truths: list[Array]
+) -> tuple[pd.DataFrame, Plot]:
+    names, tables = model.frame.state_names, []
+    for run, (estimate, truth) in enumerate(zip(estimates[:SHOWN_RUNS], truths, strict=False)):
+        columns = named(names, estimate[None]) | named(names, truth[None], " (true)")
+        tables.append(time_table(model.frame.dt, columns).assign(run=run))
+    plot = Plot(title, "lines", "time", list(names), [f"{name} (true)" for name in names])
+    return pd.concat(tables), plot
+
+
+def error_contour(
+    title: str, error: Callable[[Any, Array, Array, Array], Array], model: Predictor, scenario: Scenario
+) -> dict[str, tuple[pd.DataFrame, Plot]]:
+    """Over twice the box, in two states, with the others and the input at equilibrium."""
+    frame, plant = model.frame, scenario.plant
+    if plant is None or frame.n < 2 or frame.delays:
+        return {}
+    shown = [0, frame.n // 2]
+    grid = np.stack(np.meshgrid(*[np.linspace(-2, 2, 40)] * 2), axis=-1).reshape(-1, 2)
+    x = np.tile(plant.x_eq, (len(grid), 1))
+    x[:, shown] += grid * plant.box[shown]
+    s, v = x - frame.x_eq, np.tile(plant.u_eq - frame.u_eq, (len(grid), 1))
+    with np.errstate(all="ignore"):
+        values = error(model, s, v, scenario.advance(model, s, v))
+    a, b = (frame.state_names[i] for i in shown)
+    table = pd.DataFrame({a: x[:, shown[0]], b: x[:, shown[1]], "error": values})
+    return {"error_contour": (table, Plot(title, "contour", a, [b], value="error"))}

@@ -1,0 +1,44 @@
+"""Holding a set point with the paper's integrator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from koopilot import checks
+from koopilot.checks import Array
+from koopilot.control import arguments
+from koopilot.control.servo import Servo, servo_outputs
+from koopilot.data.trajectories import Trajectories
+from koopilot.model.model import Model
+from koopilot.tasks.closed_loop import ControlTask, set_point
+from koopilot.tasks.task import Scenario
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hold(ControlTask[Servo]):
+    """Passes when every run stays near the set point over the last 100 steps."""
+
+    track: list[int]
+    set_point: Any = None
+    Q_integral: Any = None
+    share = 1 / 3
+    mark = 0.02
+
+    def check(self, data: Trajectories) -> None:
+        super().check(data)
+        count = len(servo_outputs(self.track, data.n, data.p))
+        if self.set_point is not None:
+            checks.vector("task.set_point", self.set_point, count)
+        if self.Q_integral is not None:
+            arguments.weight("Q_integral", self.Q_integral, count, definite=True)
+
+    def design(self, model: Model) -> Servo:
+        limits = {"u_min": self.u_min, "u_max": self.u_max}
+        return Servo(model, self.track, self.Q, self.R, Q_integral=self.Q_integral, **limits)
+
+    def reference(self, controller: Servo, scenario: Scenario, steps: int) -> Array:
+        return set_point(self.set_point, controller, scenario)[None]
+
+    def final_errors(self, misses: Array) -> Array:
+        return np.abs(misses[:, -100:]).max(axis=(1, 2))
