@@ -16,5 +16,5 @@ x_min: null
 x_max: null
 soft: true
 offset_free: true
-offset_gain: 0.5
+offset_gain: 1.0 # below 1, the model error is smoothed over several steps
 backend: osqp # or cvxpy

@@ -26,8 +26,8 @@ class MPC(Controller):
 
     Inputs and their changes (du) never pass their bounds. State bounds are soft unless
     `soft=False`; after each step, `violation` is the largest planned excess, in standard
-    deviations of the training data. With `offset_free`, the one-step model error is smoothed
-    (`offset_gain=1` takes the last one as it is) and assumed to persist. With `backend="cvxpy"`,
+    deviations of the training data. With `offset_free`, the last one-step model error is assumed
+    to persist; an `offset_gain` below 1 smooths it against sensor noise. With `backend="cvxpy"`,
     `constraints(x, u)` may return further cvxpy constraints on the planned states and inputs, each
     with horizon + 1 rows in the plant's units.
     """
@@ -48,7 +48,7 @@ class MPC(Controller):
         x_max: ArrayLike | None = None,
         soft: bool = True,
         offset_free: bool = True,
-        offset_gain: float = 0.5,
+        offset_gain: float = 1.0,
         backend: str = "osqp",
         constraints: Callable[[Any, Any], list[Any]] | None = None,
     ) -> None:

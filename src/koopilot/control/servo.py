@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import Array, IndexLike
+from numpy.typing import ArrayLike
 
 from koopilot.checks import Array, Index
 from koopilot.control import arguments

@@ -11,7 +11,9 @@ from koopilot.errors import DataError
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>", "-", "--", "?"}
 NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?")
-STAMP = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d{1,2}:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?")
+STAMP = re.compile(
+    r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d{1,2}:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?"
+)
 
 
 def is_value(cell: str) -> bool:
@@ -53,7 +55,11 @@ def to_seconds(cells: pd.Series, where: str, decimal: str | None) -> Array:
         return (cells - cells.min()).dt.total_seconds().to_numpy(float, na_value=np.nan)
     text = cells.astype("string").fillna("").str.strip()
     filled = text[~text.str.lower().isin(MISSING)]
-    if cells.dtype.kind in "biuf" or not len(filled) or not re.search(r":|\d[-/]\w", filled.iloc[0]):
+    if (
+        cells.dtype.kind in "biuf"
+        or not len(filled)
+        or not re.search(r":|\d[-/]\w", filled.iloc[0])
+    ):
         return to_numbers(cells, where, decimal)
     filled = filled.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     if filled.str.fullmatch(r"\d+:\d\d(\.\d+)?").all():
@@ -69,7 +75,9 @@ def to_seconds(cells: pd.Series, where: str, decimal: str | None) -> Array:
             times = (
                 pd.to_timedelta(filled)
                 if clock
-                else pd.to_datetime(filled, format="mixed", dayfirst=dayfirst, utc=True, errors="coerce")
+                else pd.to_datetime(
+                    filled, format="mixed", dayfirst=dayfirst, utc=True, errors="coerce"
+                )
             )
         if times.isna().any():
             line = times.index[times.isna()][0]

@@ -118,7 +118,9 @@ class _Reader:
         clock = self._cells(time)[0] if time is not None else None
         length = len(x[0])
         for cells in x + u + ([] if clock is None else [clock]):
-            if len(cells) != length and not (len(cells) == length - 1 and cells.name in names[len(x) :]):
+            if len(cells) != length and not (
+                len(cells) == length - 1 and cells.name in names[len(x) :]
+            ):
                 raise DataError(
                     f"In {self.path}, {cells.name!r} has {len(cells)} rows but {names[0]!r} has "
                     f"{length}. Lengths must match; inputs may have one row fewer."
@@ -139,7 +141,9 @@ class _Reader:
             dt = float(to_numbers(cells[:1], self._where(cells), self.decimal)[0])
             checks.positive(f"dt, the first cell of {self._where(cells)},", dt)
         both = (names[: len(x)], names[len(x) :])
-        return Record(self.path, *np.hsplit(values[keep], [len(x)]), seconds, labels[keep], both, dt)  # type: ignore[call-arg, arg-type]
+        return Record(
+            self.path, *np.hsplit(values[keep], [len(x)]), seconds, labels[keep], both, dt
+        )  # type: ignore[call-arg, arg-type]
 
     def _where(self, cells: pd.Series) -> str:
         return f"{self.path}, column {cells.name!r}"
@@ -184,13 +188,17 @@ def _sample_time(records: list[Record]) -> float:
                 )
             step = float(f"{regular.mean():.9g}")
             if record.dt is not None and abs(step / record.dt - 1) > 0.05:
-                raise DataError(f"dt is {record.dt}, but the times in {record.path} step by {step:.4g}.")
+                raise DataError(
+                    f"dt is {record.dt}, but the times in {record.path} step by {step:.4g}."
+                )
             step = record.dt or step
         steps += [step] if step else []
     if not steps:
         raise DataError(f"Too little data: {records[0].path} has fewer than two rows.")
     if max(steps) > 1.05 * min(steps):
-        raise DataError(f"The files' sample times differ: from {min(steps):.4g} to {max(steps):.4g}.")
+        raise DataError(
+            f"The files' sample times differ: from {min(steps):.4g} to {max(steps):.4g}."
+        )
     return float(np.median(steps))
 
 

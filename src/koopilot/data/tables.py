@@ -26,7 +26,9 @@ def read_table(path: Path, encoding: str | None = None) -> pd.DataFrame:
             return _from_grid(_sheet(path), path)
         if suffix in (".parquet", ".pq"):
             table = pd.read_parquet(path)
-            table = table.reset_index(drop=isinstance(table.index, pd.RangeIndex) and not table.index.name)
+            table = table.reset_index(
+                drop=isinstance(table.index, pd.RangeIndex) and not table.index.name
+            )
         elif suffix == ".mat":
             from scipy.io import loadmat
 
@@ -57,7 +59,9 @@ def positions(table: pd.DataFrame, column: Column, path: Path) -> list[int]:
         if not -len(names) <= column < len(names):
             raise DataError(f"{path} has {len(names)} columns, counted from 0: none is {column}.")
         return [column % len(names)]
-    if matrix := [i for i, name in enumerate(names) if re.fullmatch(re.escape(column) + r"\.\d+", name)]:
+    if matrix := [
+        i for i, name in enumerate(names) if re.fullmatch(re.escape(column) + r"\.\d+", name)
+    ]:
         return matrix
     for form in (str, _folded, _without_unit):
         found = [i for i, name in enumerate(names) if form(name) == form(column)]
@@ -87,7 +91,9 @@ def _from_grid(grid: Grid, path: Path) -> pd.DataFrame:
     """Find the header and the data among titles, comments and empty rows."""
     rows = {line: _trimmed(row) for line, row in enumerate(grid, 1) if any(row)}
     commented = {line for line, row in rows.items() if re.match(r"#(?!N/A)|%|//", row[0])}
-    valued = [line for line, row in rows.items() if line not in commented and any(map(is_value, row))]
+    valued = [
+        line for line, row in rows.items() if line not in commented and any(map(is_value, row))
+    ]
     if not valued:
         raise DataError(f"{path} holds no rows of numbers.")
     width = Counter(len(rows[line]) for line in valued).most_common(1)[0][0]

@@ -26,7 +26,10 @@ def read_grid(path: Path, encoding: str | None) -> Grid:
         return [_words(line) for line in lines]
     try:
         return [
-            [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+            [
+                cell.strip()
+                for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            ]
             if '"' in line
             else [cell.strip() for cell in line.split(delimiter)]
             for line in lines
@@ -49,7 +52,9 @@ def _decode(path: Path, encoding: str | None) -> str:
             continue
         if "\0" not in text.rstrip("\0"):
             return text
-    raise DataError(f"{path} is not text in a known encoding. Check its format, or give `encoding`.")
+    raise DataError(
+        f"{path} is not text in a known encoding. Check its format, or give `encoding`."
+    )
 
 
 def _delimiter(lines: list[str]) -> str | None:

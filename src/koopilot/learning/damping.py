@@ -38,7 +38,7 @@ def best_damped(model: Model) -> Model:
     """
     models = [damped(model, rho) for rho in CANDIDATES]
     costs = np.array([_cost(candidate) for candidate in models])
-    return models[int(np.argmax(costs <= 1.0025 * costs.min()))]
+    return models[int(np.argmax(costs <= 1.0075 * costs.min()))]
 
 
 def _cost(model: Model) -> float:

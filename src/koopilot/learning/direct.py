@@ -23,7 +23,9 @@ class DirectLearner(Learner[NonlinearModel]):
 
     def _fit(self, samples: Samples, frame: Frame) -> NonlinearModel:
         training = standardised(samples, frame).split(0)[0]
-        s, v, following = training.pairs(training.draw(MOST_PAIRS, np.random.default_rng(self.seed)))
+        s, v, following = training.pairs(
+            training.draw(MOST_PAIRS, np.random.default_rng(self.seed))
+        )
         change = (following - s)[:, : frame.n]
         spread = np.sqrt(np.mean(change**2, axis=0))
         lifting = self._regress(np.hstack([s, v]), change / spread)

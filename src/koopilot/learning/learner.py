@@ -111,6 +111,16 @@ def standardised(samples: Samples, frame: Frame) -> Samples:
     return replace(samples, x=samples.x / frame.x_scale, u=samples.u / frame.u_scale)
 
 
+def rounded(scaled: Samples) -> Samples:
+    """To a millionth of a standard deviation.
+
+    Training a network magnifies a difference in the last bit. After this the same record in other
+    units is the same bits, and so gives the same model.
+    """
+    x, u = (np.round(values * 2**20) / 2**20 for values in (scaled.x, scaled.u))
+    return replace(scaled, x=x, u=u)
+
+
 def annotated(model: Fitted, *notices: str, **facts: Any) -> Fitted:
     training = replace(model.training, notices=model.training.notices + notices, **facts)
     return replace(model, training=training)

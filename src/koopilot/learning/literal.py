@@ -11,7 +11,7 @@ from torch import Tensor
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
 from koopilot.learning.assembly import assemble
-from koopilot.learning.learner import annotated, standardised, validate
+from koopilot.learning.learner import annotated, rounded, standardised, validate
 from koopilot.learning.network import ACTIVATIONS, affine, one_thread, random_layer, tensors
 from koopilot.learning.projection import project
 from koopilot.learning.recipe import Recipe
@@ -58,7 +58,7 @@ class LiteralTrainer:
 
     def train(self) -> tuple[Model, list[int]]:
         """The paper selects nothing, so the model is the last iterate."""
-        training = standardised(self.samples, self.frame).split(0)[0]
+        training = rounded(standardised(self.samples, self.frame)).split(0)[0]
         everything = Batch(training, self.recipe.pairs, self.rng)
         with one_thread(), torch.enable_grad():
             if self.second:

@@ -15,8 +15,9 @@ from koopilot.learning.recipe import Recipe
 from koopilot.learning.stage1 import INNER_SHARE
 from koopilot.model.scores import CEILING, score
 
-FEWEST_ROWS, ROWS_PER_WEIGHT = 12_000, 40  # of the Jacobian
-MOST_WORK = 3e10  # rows × weights², which bounds the cost of an iteration
+MOST_STEPS = 6000  # in all the windows of one loss
+MOST_WORK, FEWEST_ROWS = 3e10, 12_000  # a large network gets rows × weights² of at most this
+BLOCK = 500_000  # entries of the Jacobian built at a time
 
 
 @dataclass(frozen=True)
@@ -43,15 +44,10 @@ class MultiStepFit:
         self.loss = self.error + float(aim.penalty @ net.weights.square())
 
     def linearise(self) -> Linearisation:
-        net, aim, size = self.net, self.aim, len(self.net.weights)
-        J = net.sensitivities(self.states, aim.inputs, weights=True, start=aim.fit_starts)
-        J = J.mul_(aim.mask[..., None]).flatten(1, 2)
-        rows = J.flatten(0, 1).numpy()
-        with np.errstate(all="ignore"):
-            hessian = torch.from_numpy(rows.T @ rows)[:size, :size]  # NumPy uses the symmetry
-        gradient = (self.residual.flatten() @ J.flatten(0, 1))[:size]
+        net, aim = self.net, self.aim
+        hessian, gradient, of_starts = self._products()
         if aim.fit_starts:  # eliminate each window's start: a Schur complement
-            J0, coupling = J[..., size:], J[..., size:].mT @ J[..., :size]
+            J0, coupling = (torch.cat(parts) for parts in zip(*of_starts, strict=True))
             own, inverse = _start_step(J0, self.residual, self.start - aim.start)
             response = inverse @ coupling
             hessian = hessian - coupling.flatten(0, 1).T @ response.flatten(0, 1)
@@ -76,6 +72,23 @@ class MultiStepFit:
 
         return Linearisation(hessian, gradient, metric, move)
 
+    def _products(self) -> tuple[Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
+        """J'J and J'r for the weights, and for each block of windows J₀ and J₀'J for the starts."""
+        aim, size = self.aim, len(self.net.weights)
+        hessian, gradient, of_starts = np.zeros((size, size)), np.zeros(size), []
+        count = max(4, BLOCK // (size * self.residual[0].numel()))
+        blocks = (part.split(count) for part in (self.states, aim.inputs, aim.mask, self.residual))
+        for states, inputs, mask, residual in zip(*blocks, strict=True):
+            J = self.net.sensitivities(states, inputs, weights=True, start=aim.fit_starts)
+            J = (J * mask[..., None]).flatten(1, 2)
+            rows = J.flatten(0, 1).numpy()[:, :size]
+            with np.errstate(all="ignore"):
+                hessian += rows.T @ rows  # NumPy makes use of the symmetry
+                gradient += residual.flatten().numpy() @ rows
+            if aim.fit_starts:
+                of_starts.append((J[..., size:].clone(), (J[..., size:].mT @ J)[..., :size]))
+        return torch.from_numpy(hessian), torch.from_numpy(gradient), of_starts
+
 
 def iterate(
     net: Network,
@@ -87,7 +100,7 @@ def iterate(
 ) -> Iterator[MultiStepFit]:
     """Each iterate. A long horizon is approached through a short one, where runs stay close."""
     horizon, size = min(recipe.horizon, samples.longest), len(net.weights)
-    budget = int(max(FEWEST_ROWS, min(ROWS_PER_WEIGHT * size, MOST_WORK / size**2))) // net.frame.n
+    budget = min(MOST_STEPS, int(max(FEWEST_ROWS, MOST_WORK / size**2)) // net.frame.n)
     change = float(projector.change.square().mean()) + 1e-300
     shares = torch.ones_like(net.K)
     shares[:, : net.linear_size] = 0
@@ -97,7 +110,7 @@ def iterate(
         missed = (net.roll(start, inputs)[:, 1:, : net.frame.n] - outputs) * mask
         error = min(1.0, float(missed.square().sum().nan_to_num(1e9) / mask.sum()))
         # A window counts as one observation, since the errors along it go together.
-        penalty = shares * recipe.ridge * error / change * steps / min(len(samples), budget)
+        penalty = shares * recipe.ridge * error / change * steps / len(samples)
         learn_tests = recipe.test_functions == "residual"
         aim = Objective(
             start, inputs, outputs, mask, penalty, _fits_starts(net, recipe), learn_tests

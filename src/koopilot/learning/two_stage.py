@@ -11,7 +11,7 @@ from koopilot.data.samples import FOLDS, Samples
 from koopilot.errors import SettingError
 from koopilot.learning import stage1, stage2
 from koopilot.learning.assembly import assemble
-from koopilot.learning.learner import annotated, standardised, validate, validation_windows
+from koopilot.learning.learner import annotated, rounded, standardised, validate, validation_windows
 from koopilot.learning.network import Network, average, one_thread, random_layer, tensors
 from koopilot.learning.projection import project
 from koopilot.learning.projector import Projector
@@ -46,7 +46,11 @@ class Trainer:
         second: bool,
         seed: int,
     ) -> None:
-        self.samples, self.scaled, self.frame = samples, standardised(samples, frame), frame
+        self.samples, self.scaled, self.frame = (
+            samples,
+            rounded(standardised(samples, frame)),
+            frame,
+        )
         self.recipe, self.constant, self.second = recipe, constant, second
         self.rng = np.random.default_rng(seed)
         self.short = len(samples) < SHORT_RECORD

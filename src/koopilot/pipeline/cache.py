@@ -24,7 +24,9 @@ TRAINING_CODE = ("data", "model", "control", "learning")
 
 def model_key(learner: Learner[Any], data: Trajectories) -> str:
     names = [type(learner).__name__, data.dt, data.state_names, data.input_names]
-    key = digest([code_version(*TRAINING_CODE), names, vars(learner), [len(x) for x in data.states]])
+    key = digest(
+        [code_version(*TRAINING_CODE), names, vars(learner), [len(x) for x in data.states]]
+    )
     arrays = hashlib.sha256(key.encode())
     for array in data.states + data.inputs:
         arrays.update(array.tobytes())

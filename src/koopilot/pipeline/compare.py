@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Write a comparison page and a CSV of logged runs.")
+    parser = argparse.ArgumentParser(
+        description="Write a comparison page and a CSV of logged runs."
+    )
     parser.add_argument("--study", default="koopilot", help="the MLflow experiment")
     parser.add_argument("--sweep", help="only runs with this `sweep` tag, or `last`")
     parser.add_argument("--outputs", type=Path, default=Path("outputs"), help="where the store is")
@@ -36,16 +38,22 @@ def main() -> None:
     print(f"{len(runs)} runs: {out} and {out.with_suffix('.csv')}")
 
 
-def collect(store: "Store", study: str, sweep: str | None = None, series: bool = True) -> list["Run"]:
+def collect(
+    store: "Store", study: str, sweep: str | None = None, series: bool = True
+) -> list["Run"]:
     """The newest run of each job, a finished one if there is one."""
     from koopilot.report.comparison import Run
 
     records = _search(store, study)
     if sweep == "last":
-        sweep = next((r.data.tags["sweep"] for r in reversed(records) if r.data.tags["sweep"]), sweep)
+        sweep = next(
+            (r.data.tags["sweep"] for r in reversed(records) if r.data.tags["sweep"]), sweep
+        )
     records = [record for record in records if sweep in (None, record.data.tags["sweep"])]
     if not records:
-        raise SettingError(f"The study {study!r} has no runs{f' in sweep {sweep!r}' if sweep else ''}.")
+        raise SettingError(
+            f"The study {study!r} has no runs{f' in sweep {sweep!r}' if sweep else ''}."
+        )
     varied, chosen = _varied(records), {}
     for record in sorted(records, key=lambda record: record.info.status == "FINISHED"):
         tags, params = record.data.tags, record.data.params
@@ -104,7 +112,9 @@ def _series(store: "Store", record: Any) -> dict[str, Any]:
 
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            return read_series(Path(store.client.download_artifacts(record.info.run_id, "", scratch)))
+            return read_series(
+                Path(store.client.download_artifacts(record.info.run_id, "", scratch))
+            )
         except (MlflowException, OSError):
             print(f"The files of {record.info.run_name} are gone.", file=sys.stderr)
             return {}

@@ -35,7 +35,9 @@ def staging(folder: Path) -> Iterator[Path]:
         yield Path(draft)
 
 
-def write(draft: Path, settings: dict[str, Any], model: Predictor, result: Result, title: str) -> list[str]:
+def write(
+    draft: Path, settings: dict[str, Any], model: Predictor, result: Result, title: str
+) -> list[str]:
     """Every file of a run. Returns their names."""
     model.save(draft / "model.npz")
     write_atomically(draft / "config.yaml", OmegaConf.to_yaml(settings))
@@ -46,7 +48,9 @@ def write(draft: Path, settings: dict[str, Any], model: Predictor, result: Resul
             from koopilot.report.figures import draw
 
             write_atomically(draft / f"{name}.png", draw(plot, {title: [table]}))
-    numbers = {name: value if np.isfinite(value) else None for name, value in result.metrics.items()}
+    numbers = {
+        name: value if np.isfinite(value) else None for name, value in result.metrics.items()
+    }
     outcome = {"success": result.success, "reason": result.reason, "notes": " ".join(result.notes)}
     write_atomically(draft / METRICS, json.dumps(outcome | numbers, indent=2, allow_nan=False))
     files = sorted(file.name for file in draft.iterdir())
@@ -65,7 +69,9 @@ def publish(draft: Path, folder: Path, names: list[str]) -> None:
             places = (Path(f"{folder.resolve()}.previous-{i}") for i in itertools.count(1))
             aside = next(place for place in places if not place.exists())
             aside.mkdir()
-            for file in sorted(leaving, key=lambda file: (file.name != METRICS, file.name == MANIFEST)):
+            for file in sorted(
+                leaving, key=lambda file: (file.name != METRICS, file.name == MANIFEST)
+            ):
                 shutil.move(file, aside)
             log.warning("The earlier files in %s are now in %s.", folder, aside)
         for name in sorted(names, key=lambda name: name == METRICS):
@@ -75,7 +81,10 @@ def publish(draft: Path, folder: Path, names: list[str]) -> None:
 
 def read_series(folder: Path) -> Series:
     plots = _manifest(folder).get("plots", {})
-    return {name: (tables.read_csv(folder / f"{name}.csv"), Plot(**plot)) for name, plot in plots.items()}
+    return {
+        name: (tables.read_csv(folder / f"{name}.csv"), Plot(**plot))
+        for name, plot in plots.items()
+    }
 
 
 def _manifest(folder: Path) -> dict[str, Any]:
@@ -87,7 +96,11 @@ def _manifest(folder: Path) -> dict[str, Any]:
 
 
 def _losses(model: Predictor) -> Series:
-    curves = {f"{stage} loss": pd.Series(values) for stage, values in sorted(model.training.losses.items()) if values}
+    curves = {
+        f"{stage} loss": pd.Series(values)
+        for stage, values in sorted(model.training.losses.items())
+        if values
+    }
     if not curves:
         return {}
     table = pd.DataFrame(curves).rename_axis("iteration").reset_index()

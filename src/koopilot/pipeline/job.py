@@ -44,7 +44,9 @@ def run_job(settings: Settings, sweep: str = "", number: int = 0) -> float:
                 f"task={job.tags['task']}. Use task=predict, or a lifted model such as oblique."
             )
         outputs, key = Path(str(job.outputs)), cache.model_key(learner, data)
-        fingerprint = cache.digest([key, job.system, job.model, job.task, cache.code_version("tasks")])
+        fingerprint = cache.digest(
+            [key, job.system, job.model, job.task, cache.code_version("tasks")]
+        )
         store = Store(outputs)
         experiment = store.experiment(str(job.study))
         if job.resume and (done := store.finished(experiment, fingerprint)):
@@ -52,11 +54,21 @@ def run_job(settings: Settings, sweep: str = "", number: int = 0) -> float:
             return float(done.data.metrics["validation_error"])
 
         place = _place(job, sweep, number)
-        tags = job.tags | {"sweep": sweep, "fingerprint": fingerprint, "folder": str(place.resolve())}
-        with folder.staging(place) as draft, store.run(experiment, job.name, tags, settings) as run_id:
+        tags = job.tags | {
+            "sweep": sweep,
+            "fingerprint": fingerprint,
+            "folder": str(place.resolve()),
+        }
+        with (
+            folder.staging(place) as draft,
+            store.run(experiment, job.name, tags, settings) as run_id,
+        ):
             model, trained = cache.fit_once(learner, data, outputs / "cache" / f"{key}.npz")
             result = task.run(model, scenario)
-            ending = {"headline": next(iter(result.series and result.metrics), ""), "trained": str(trained).lower()}
+            ending = {
+                "headline": next(iter(result.series and result.metrics), ""),
+                "trained": str(trained).lower(),
+            }
             result = _with_training(result, model.training, learner.delays)
             title = "{system}, {model}, seed {seed}".format(**job.tags)
             folder.publish(draft, place, folder.write(draft, settings, model, result, title))
@@ -96,7 +108,11 @@ def _with_training(result: Result, training: Training, delays: int) -> Result:
 
 def _summary(job: Job, result: Result, place: Path, store: Store) -> str:
     verdict = f"PASS  {job.name}" if result.success else f"FAIL  {job.name}: {result.reason}"
-    rows = {name: f"{value:.4g}" for name, value in result.metrics.items() if re.fullmatch(KEY_FIGURES, name)}
+    rows = {
+        name: f"{value:.4g}"
+        for name, value in result.metrics.items()
+        if re.fullmatch(KEY_FIGURES, name)
+    }
     if "preflight_passed" in rows:
         rows["preflight_passed"] = "yes" if result.metrics["preflight_passed"] else "no"
     rows |= {"files": str(place), "MLflow": store.shown}

@@ -121,5 +121,7 @@ def hold_out(data: Trajectories, share: float) -> tuple[Trajectories, Trajectori
     training = [(i, 0, cut) for i, cut in enumerate(cuts) if cut > data.n]
     test = [(i, cut, lengths[i]) for i, cut in enumerate(cuts) if lengths[i] - cut > data.n]
     if not training or not test:
-        raise DataError(f"Too little data: {lengths.sum()} samples leave nothing to train or test on.")
+        raise DataError(
+            f"Too little data: {lengths.sum()} samples leave nothing to train or test on."
+        )
     return data.pieces(training), data.pieces(test)

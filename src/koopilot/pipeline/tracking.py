@@ -60,7 +60,9 @@ class Store:
         with self._reaching(), self.lock:
             if self.client.get_experiment_by_name(name) is None:
                 try:
-                    return self.client.create_experiment(name, self.artifacts and self.artifacts.as_uri())  # type: ignore[arg-type]
+                    return self.client.create_experiment(
+                        name, self.artifacts and self.artifacts.as_uri()
+                    )  # type: ignore[arg-type]
                 except MlflowException as error:  # another machine may have been quicker
                     if error.error_code != "RESOURCE_ALREADY_EXISTS":
                         raise
@@ -76,7 +78,9 @@ class Store:
             return next(iter(self.client.search_runs([experiment], query, max_results=1)), None)
 
     @contextmanager
-    def run(self, experiment: str, name: str, tags: dict[str, str], settings: dict[str, Any]) -> Iterator[str]:
+    def run(
+        self, experiment: str, name: str, tags: dict[str, str], settings: dict[str, Any]
+    ) -> Iterator[str]:
         """An open run's id. It ends KILLED or FAILED if the block does, and `finish` ends it well."""
         from mlflow.entities import Param
 
@@ -89,17 +93,26 @@ class Store:
         except BaseException as error:
             with self._best_effort():
                 self.client.set_tag(run_id, "reason", str(error)[:1000] or "interrupted")
-                self.client.set_terminated(run_id, "FAILED" if isinstance(error, Exception) else "KILLED")
+                self.client.set_terminated(
+                    run_id, "FAILED" if isinstance(error, Exception) else "KILLED"
+                )
             raise
 
-    def finish(self, run_id: str, result: Result, training: Training, tags: dict[str, str], files: Path) -> None:
+    def finish(
+        self, run_id: str, result: Result, training: Training, tags: dict[str, str], files: Path
+    ) -> None:
         from mlflow.entities import Metric, RunTag
 
         now, values = int(1000 * time.time()), result.metrics | {"success": float(result.success)}
         # MLflow would store infinity as 1.8e308, which wrecks its charts.
-        metrics = [Metric(key, value if np.isfinite(value) else np.nan, now, 0) for key, value in values.items()]
+        metrics = [
+            Metric(key, value if np.isfinite(value) else np.nan, now, 0)
+            for key, value in values.items()
+        ]
         for stage, losses in training.losses.items():
-            steps = np.unique(np.linspace(0, len(losses) - 1, min(len(losses), CURVE_POINTS)).astype(int))
+            steps = np.unique(
+                np.linspace(0, len(losses) - 1, min(len(losses), CURVE_POINTS)).astype(int)
+            )
             metrics += [Metric(f"{stage}_loss", losses[step], now, int(step)) for step in steps]
         tags = tags | {"success": str(result.success).lower(), "reason": result.reason}
         tags |= {"mlflow.note.content": "\n\n".join(result.notes)} if result.notes else {}

@@ -19,7 +19,8 @@ def with_user_systems(arguments: list[str], conf: Path) -> list[str]:
     """The same arguments, with each YAML file given as a system made known to Hydra."""
     _refuse_shadowed(arguments, conf)
     return [
-        "system=" + ",".join(_register(name, conf) for name in word.removeprefix("system=").split(","))
+        "system="
+        + ",".join(_register(name, conf) for name in word.removeprefix("system=").split(","))
         if word.startswith("system=")
         else word
         for word in arguments
@@ -57,7 +58,9 @@ def _register(name: str, conf: Path) -> str:
     common: Any = OmegaConf.load(conf / "system" / "base" / "common.yaml")
     for block in ("control", "paper"):
         for key in set(node.get(block) or ()) - set(common[block]):
-            raise SettingError(f"{path}: {block} has no key {key!r}. It has: {', '.join(common[block])}.")
+            raise SettingError(
+                f"{path}: {block} has no key {key!r}. It has: {', '.join(common[block])}."
+            )
     for owner in (node, *(node.get("tests") or {}).values()):
         if "path" in owner:
             owner.path = str(path.resolve().parent / Path(owner.path).expanduser())

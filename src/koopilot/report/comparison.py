@@ -57,12 +57,24 @@ def summary(runs: list[Run]) -> pd.DataFrame:
 
 def page(title: str, runs: list[Run]) -> str:
     models, systems, tasks = _axes(runs)
-    cells = {(row["model"], row["system"], row["task"]): row for row in summary(runs).to_dict("records")}
-    figures = {(system, task): _figures(runs, system, task) for system, task in product(systems, tasks)}
+    cells = {
+        (row["model"], row["system"], row["task"]): row for row in summary(runs).to_dict("records")
+    }
+    figures = {
+        (system, task): _figures(runs, system, task) for system, task in product(systems, tasks)
+    }
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    template = jinja2.Environment(loader=loader, autoescape=True).get_template("comparison.html.jinja")
+    template = jinja2.Environment(loader=loader, autoescape=True).get_template(
+        "comparison.html.jinja"
+    )
     return template.render(
-        title=title, count=len(runs), models=models, systems=systems, tasks=tasks, cells=cells, figures=figures
+        title=title,
+        count=len(runs),
+        models=models,
+        systems=systems,
+        tasks=tasks,
+        cells=cells,
+        figures=figures,
     )
 
 
@@ -78,7 +90,9 @@ def _figures(runs: list[Run], system: str, task: str) -> list[tuple[str, str]]:
     for run in sorted(runs, key=lambda run: (run.model, run.seed)):
         if (run.system, run.task) == (system, task):
             for name, (table, plot) in run.series.items():
-                plots.setdefault(f"{name} {plot}", (plot, {}))[1].setdefault(run.model, []).append(table)
+                plots.setdefault(f"{name} {plot}", (plot, {}))[1].setdefault(run.model, []).append(
+                    table
+                )
     return [
         (plot.title, base64.b64encode(draw(plot, dict(part))).decode())
         for plot, columns in plots.values()

@@ -25,10 +25,14 @@ def draw(plot: Plot, columns: Columns) -> bytes:
     height = 1.3 + (1.5 * rows if rows > 1 else 3.4 if len(columns) == 1 else 2.2)
     figure = Figure((width, height), dpi=DOTS_PER_INCH)
     # Fixed margins: a layout engine would double the time of a whole run.
-    figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.25 / width, 1 - 0.75 / height, 0.08, 0.14)
+    figure.subplots_adjust(
+        0.95 / width, 0.55 / height, 1 - 0.25 / width, 1 - 0.75 / height, 0.08, 0.14
+    )
     axes = figure.subplots(rows, len(columns), sharex=True, sharey="row", squeeze=False)
     KINDS[plot.kind](plot, list(columns.values()), axes)
-    figure.suptitle(_plain(plot.title), x=0.1 / width, y=1 - 0.12 / height, ha="left", weight="bold")
+    figure.suptitle(
+        _plain(plot.title), x=0.1 / width, y=1 - 0.12 / height, ha="left", weight="bold"
+    )
     for top, bottom, title in zip(axes[0], axes[-1], columns, strict=True):
         top.set_title(_plain(title), fontsize=10 if len(title) < 30 or len(columns) == 1 else 7)
         bottom.set_xlabel(_plain(plot.x))
@@ -50,10 +54,14 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
             for i, run in enumerate(runs):
                 curves.append(run[name].to_numpy(float))
                 shown = np.clip(curves[-1], -1e12, 1e12)
-                legend["model" if truth and "target" not in truth else "run"], = ax.plot(run[plot.x], shown, f"C{i % 10}", lw=1.3)
+                (legend["model" if truth and "target" not in truth else "run"],) = ax.plot(
+                    run[plot.x], shown, f"C{i % 10}", lw=1.3
+                )
                 if truth:
                     known.append(run[truth].to_numpy(float))
-                    legend["target" if "target" in truth else "true"], = ax.plot(run[plot.x], known[-1], "k--", lw=0.8, zorder=3)
+                    (legend["target" if "target" in truth else "true"],) = ax.plot(
+                        run[plot.x], known[-1], "k--", lw=0.8, zorder=3
+                    )
             ax.grid(alpha=0.3)
         if plot.log:
             row[0].set_yscale("log")
@@ -69,11 +77,15 @@ def view_limits(curves: Sequence[Array], known: Sequence[Array] = ()) -> tuple[f
     kept = [values[np.abs(values) < 1e100] for values in known]
     if whole:
         spans = [float(np.ptp(curve)) for curve in whole]
-        usual = max([np.ptp(values) for values in kept if len(values)], default=0) or np.quantile(spans, 0.5, method="lower")
+        usual = max([np.ptp(values) for values in kept if len(values)], default=0) or np.quantile(
+            spans, 0.5, method="lower"
+        )
         kept += [curve for curve, span in zip(whole, spans, strict=True) if span <= 5 * usual]
     values = np.concatenate(kept or [np.zeros(0)])
     if not len(values) or (not whole and np.ptp(values) == 0):  # all diverge: show how it begins
-        values = np.concatenate([values, *(curve[np.abs(curve) < 1e100][:5] for curve in curves), [0]])
+        values = np.concatenate(
+            [values, *(curve[np.abs(curve) < 1e100][:5] for curve in curves), [0]]
+        )
     margin = 0.08 * np.ptp(values) or 1.0
     return float(values.min() - margin), float(values.max() + margin)
 
@@ -91,7 +103,9 @@ def _contour(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
     for i, grid in grids.items():
         z = np.clip(grid.to_numpy(float), levels[0] * 1.01, levels[-1] * 0.99)
         filled = axes[0, i].contourf(grid.columns, grid.index, z, levels, norm=LogNorm())
-    bar = filled.figure.colorbar(filled, ax=axes, format="%.0e", pad=0.02, fraction=0.2 / len(columns))
+    bar = filled.figure.colorbar(
+        filled, ax=axes, format="%.0e", pad=0.02, fraction=0.2 / len(columns)
+    )
     bar.set_ticks(10.0 ** np.arange(np.floor(low), np.ceil(high) + 1))
     bar.minorticks_off()
 
@@ -101,7 +115,14 @@ def _starts(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
         table = pd.concat(tables)
         for value, style, label in ((1, "C0o", "settles"), (0, "C3x", "fails")):
             part = table[table[plot.value] == value]
-            ax.plot(part[plot.x], part[plot.ys[0]], style, ms=5, alpha=max(0.25, 1 / len(tables)), label=label)
+            ax.plot(
+                part[plot.x],
+                part[plot.ys[0]],
+                style,
+                ms=5,
+                alpha=max(0.25, 1 / len(tables)),
+                label=label,
+            )
     ax.figure.legend(*ax.get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
 
 

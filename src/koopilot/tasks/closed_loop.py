@@ -22,7 +22,9 @@ from koopilot.tasks.task import TEST_STREAM, Plot, Result, Scenario, Task, lifte
 C = TypeVar("C", bound=Controller)
 Series = dict[str, tuple[pd.DataFrame, Plot]]
 SHOWN_RUNS = 5
-NOT_THE_PLANT = "This loop ran on the learned predictor, not on the plant. It is not a test of the rig."
+NOT_THE_PLANT = (
+    "This loop ran on the learned predictor, not on the plant. It is not a test of the rig."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +71,9 @@ class ControlTask(Task, Generic[C]):
         """A row of set points for each sample and as far ahead as the controller looks."""
         return np.zeros((1, 0))
 
-    def extras(self, controller: C, loop: Loop, settled: np.ndarray) -> tuple[dict[str, float], Series]:
+    def extras(
+        self, controller: C, loop: Loop, settled: np.ndarray
+    ) -> tuple[dict[str, float], Series]:
         return {}, {}
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
@@ -77,12 +81,16 @@ class ControlTask(Task, Generic[C]):
         try:
             controller = self.design(lifted(model))
         except DesignError as error:
-            return Result(False, f"the design failed. {error}", {"preflight_passed": 0.0}, notes=notes)
+            return Result(
+                False, f"the design failed. {error}", {"preflight_passed": 0.0}, notes=notes
+            )
         frame, steps = model.frame, self.steps or settling_steps(controller)
         starts = scenario.starts(model, self.starts, self.share)
         reference = self.reference(controller, scenario, steps)
         watched = controller.watched
-        target = np.broadcast_to(reference[: steps + 1] if reference.size else 0.0, (steps + 1, len(watched)))
+        target = np.broadcast_to(
+            reference[: steps + 1] if reference.size else 0.0, (steps + 1, len(watched))
+        )
 
         def misses(loop: Loop) -> Array:
             return (loop.x[..., watched] - target) / scenario.unit[watched]
@@ -100,7 +108,9 @@ class ControlTask(Task, Generic[C]):
         except InfeasibleError:
             notes += ("The pre-flight check met an infeasible MPC problem.",)
         try:
-            loop = close_loop(controller, plant, starts, steps, reference, self.noise * frame.x_scale * noise)
+            loop = close_loop(
+                controller, plant, starts, steps, reference, self.noise * frame.x_scale * noise
+            )
         except InfeasibleError as error:
             return Result(False, str(error), checked, notes=notes)
 
@@ -155,10 +165,14 @@ def _step_time(controller: Any, loop: Loop, target: Array) -> float:
     return float(np.median(times))
 
 
-def _response(controller: Controller, loop: Loop, target: Array, scenario: Scenario) -> tuple[pd.DataFrame, Plot]:
+def _response(
+    controller: Controller, loop: Loop, target: Array, scenario: Scenario
+) -> tuple[pd.DataFrame, Plot]:
     frame = controller.model.frame
     x, u = loop.x[:SHOWN_RUNS, :-1] + frame.x_eq, loop.v[:SHOWN_RUNS] + frame.u_eq
-    goals = np.broadcast_to(target[:-1] + frame.x_eq[controller.watched], (*x.shape[:2], target.shape[1]))
+    goals = np.broadcast_to(
+        target[:-1] + frame.x_eq[controller.watched], (*x.shape[:2], target.shape[1])
+    )
     watched = tuple(frame.state_names[i] for i in controller.watched)
     columns = named(frame.state_names, x) | named(frame.input_names, u)
     truths = [f"{name} (target)" if name in watched else "" for name in columns]

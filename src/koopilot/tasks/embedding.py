@@ -32,8 +32,14 @@ class Embedding(Task):
         space = pd.DataFrame({x: z[:, 0], g: estimate[:, frame.m], "true": z[:, frame.m]})
         table = pd.DataFrame({"input": listed, "modelling error": errors})
         series = {
-            "embedded_space": (space[len(listed) :], Plot("Embedded space", "lines", x, [g], ["true"])),
-            "modelling_errors": (table, Plot("Modelling error", "lines", "input", ["modelling error"])),
+            "embedded_space": (
+                space[len(listed) :],
+                Plot("Embedded space", "lines", x, [g], ["true"]),
+            ),
+            "modelling_errors": (
+                table,
+                Plot("Modelling error", "lines", "input", ["modelling error"]),
+            ),
         }
         metrics = {f"modelling_error_{i}": float(error) for i, error in enumerate(errors)}
         return Result(True, "", {"largest_modelling_error": float(errors.max()), **metrics}, series)

@@ -23,9 +23,15 @@ class Forecast(Predict):
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
         model, frame = lifted(model), model.frame
-        runs = [run for record in true_runs(scenario, self.starts, self.steps).values() for run in record]
+        runs = [
+            run
+            for record in true_runs(scenario, self.starts, self.steps).values()
+            for run in record
+        ]
         runs = [(x, u) for x, u in runs if np.isfinite(x).all()]
-        data = Trajectories([x - frame.x_eq for x, _ in runs], [u - frame.u_eq for _, u in runs], frame.dt)
+        data = Trajectories(
+            [x - frame.x_eq for x, _ in runs], [u - frame.u_eq for _, u in runs], frame.dt
+        )
         samples = Samples.of(data, frame.delays, frame.feedthrough)
         truths, linear, relifted = [], [], []
         for first, end in samples.spans:
@@ -36,7 +42,9 @@ class Forecast(Predict):
 
         def median_error(estimates: list[Array]) -> float:
             pairs = zip(estimates, truths, strict=True)
-            return float(np.median([relative_error(a[1:], b[1:], model, scenario) for a, b in pairs]))
+            return float(
+                np.median([relative_error(a[1:], b[1:], model, scenario) for a, b in pairs])
+            )
 
         pairs, poles = samples.pairs(samples.rows()), np.linalg.eigvals(model.A)
         error = median_error(linear)
@@ -47,17 +55,24 @@ class Forecast(Predict):
             "state_error": float(state_error(model, *pairs).mean()),
             "spectral_radius": float(np.abs(poles).max()),
         }
-        table, plot = against_truth("Linear roll-out and re-lifted prediction", model, linear, truths)
+        table, plot = against_truth(
+            "Linear roll-out and re-lifted prediction", model, linear, truths
+        )
         again = against_truth("", model, relifted, truths)[0]
         beside = {f"{name} (re-lifted)": again[name].to_numpy() for name in frame.state_names}
         spectrum = pd.DataFrame({"real": poles.real, "imaginary": poles.imag})
         series = {
-            "forecast": (table.assign(**beside), replace(plot, ys=[*plot.ys, *beside], truths=plot.truths * 2)),
+            "forecast": (
+                table.assign(**beside),
+                replace(plot, ys=[*plot.ys, *beside], truths=plot.truths * 2),
+            ),
             "spectrum": (spectrum, Plot("Eigenvalues of A", "spectrum", "real", ["imaginary"])),
             **error_contour("Modelling error E", modelling_error, model, scenario),
         }
         passed = error < SIMULATED_MARK
-        reason = f"the linear roll-out's median relative error {error:.3g} is not below {SIMULATED_MARK}"
+        reason = (
+            f"the linear roll-out's median relative error {error:.3g} is not below {SIMULATED_MARK}"
+        )
         return Result(passed, "" if passed else reason, metrics, series)
 
 

@@ -26,7 +26,9 @@ class Stabilise(ControlTask[LQR]):
     def final_errors(self, misses: Array) -> Array:
         return np.linalg.norm(misses[:, -1], axis=-1)
 
-    def extras(self, controller: LQR, loop: Loop, settled: np.ndarray) -> tuple[dict[str, float], Series]:
+    def extras(
+        self, controller: LQR, loop: Loop, settled: np.ndarray
+    ) -> tuple[dict[str, float], Series]:
         frame = controller.model.frame
         starts = pd.DataFrame(named(frame.state_names, loop.x[:, 0] + frame.x_eq))
         a, b = frame.state_names[0], frame.state_names[frame.n // 2]

@@ -65,7 +65,9 @@ class Follow(ControlTask[MPC]):
         part = errors.shape[1] // 16  # of 400 steps: 150 to 174, and the last 25
         return np.maximum(errors[:, 6 * part : 7 * part].mean(1), errors[:, -part:].mean(1))
 
-    def extras(self, controller: MPC, loop: Loop, settled: np.ndarray) -> tuple[dict[str, float], Series]:
+    def extras(
+        self, controller: MPC, loop: Loop, settled: np.ndarray
+    ) -> tuple[dict[str, float], Series]:
         x = loop.x + controller.model.frame.x_eq
         excess = np.maximum(controller.x_min - x, x - controller.x_max)
         return {"state_violation": float(np.max(excess, initial=0))}, {}

@@ -34,7 +34,9 @@ def relative_error(estimate: Array, truth: Array, model: Predictor, scenario: Sc
     """|estimate - truth| over |truth - equilibrium| along one run. Infinite if either diverged."""
     origin = model.frame.x_eq if scenario.plant is None else scenario.plant.x_eq
     with np.errstate(all="ignore"):
-        miss, size = (np.linalg.norm((a - b) / scenario.unit) for a, b in ((estimate, truth), (truth, origin)))
+        miss, size = (
+            np.linalg.norm((a - b) / scenario.unit) for a, b in ((estimate, truth), (truth, origin))
+        )
         return float(np.nan_to_num(miss / size, nan=np.inf, posinf=np.inf))
 
 
@@ -50,7 +52,10 @@ def against_truth(
 
 
 def error_contour(
-    title: str, error: Callable[[Any, Array, Array, Array], Array], model: Predictor, scenario: Scenario
+    title: str,
+    error: Callable[[Any, Array, Array, Array], Array],
+    model: Predictor,
+    scenario: Scenario,
 ) -> dict[str, tuple[pd.DataFrame, Plot]]:
     """Over twice the box, in two states, with the others and the input at equilibrium."""
     frame, plant = model.frame, scenario.plant

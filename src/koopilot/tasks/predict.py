@@ -32,7 +32,9 @@ class Predict(Task):
         for name, runs in records.items():
             runs = [(x, u) for x, u in runs if len(x) > k + model.frame.feedthrough]
             if not runs:
-                raise DataError(f"No run of the {name!r} record outlasts the warm-up of {k} samples.")
+                raise DataError(
+                    f"No run of the {name!r} record outlasts the warm-up of {k} samples."
+                )
             estimates = [model.predict(x[:k], u)[: len(x)] for x, u in runs]
             truths = [x[: len(estimate)] for (x, _), estimate in zip(runs, estimates, strict=True)]
             pairs = [(a[k:], b[k:]) for a, b in zip(estimates, truths, strict=True)]

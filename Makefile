@@ -1,0 +1,55 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+RUN := $(BIN)/python run.py
+COMPARE := $(BIN)/koopilot-compare
+PORT ?= 5000
+
+.PHONY: run test lint ui reproduce benchmark benchmark-measured
+
+run: .venv/.installed
+	$(RUN) system=rtac model=oblique task=mpc
+
+test: .venv/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The short PATH keeps MLflow from looking for Docker.
+ui: .venv/.installed
+	mkdir -p outputs
+	PATH="$(CURDIR)/$(BIN)" MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI= \
+	MLFLOW_SERVER_ENABLE_JOB_EXECUTION=false $(BIN)/mlflow server --host 127.0.0.1 --port $(PORT) \
+		--workers 1 --backend-store-uri "$${MLFLOW_TRACKING_URI:-sqlite:///$(CURDIR)/outputs/mlflow.db}"
+
+reproduce: .venv/.dev
+	$(RUN) experiment=example1 resume=true
+	for name in paper ablation nonlinear example2; do \
+		$(RUN) experiment=$$name launcher=parallel resume=true || exit; done
+	for study in example1 example2 paper ablation; do $(COMPARE) --study $$study || exit; done
+
+benchmark: .venv/.peers
+	$(BIN)/python scripts/benchmark_control.py
+	$(BIN)/python scripts/benchmark_speed.py
+
+# KOOPILOT_DATA names the folder of measured records: see docs/results.md.
+benchmark-measured: .venv/.installed
+	$(RUN) -m launcher=parallel resume=true 'seed=range(5)' model=oblique,linear \
+		experiment=silverbox,cascaded_tanks,unbalanced_disk,tclab,f1tenth
+	$(RUN) -m launcher=parallel resume=true 'seed=range(5)' experiment=noisy_duffing \
+		model=oblique,linear,edmd,edmd_iv,orthogonal
+	$(COMPARE) --study measured
+	$(BIN)/python scripts/measured_table.py
+
+.venv/.installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/.dev .venv/.peers: .venv/.%: .venv/.installed
+	$(INSTALL) --editable '.[$*]'
+	touch $@

@@ -1,0 +1,2 @@
+# @package model
+name: 00_paper

@@ -1,0 +1,6 @@
+defaults:
+  - edmd
+  - _self_
+
+name: edmd_iv
+instruments: true
