@@ -4,5 +4,5 @@ defaults:
 
 name: sindy
 _target_: koopilot.learning.sindy.SINDy
-degree: 5
+degree: 9
 threshold: 1e-4

@@ -1,5 +1,6 @@
 """A network of two ReLU layers from state and input to the next state. It only predicts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ class MLP(DirectLearner):
         checks.whole("hidden", self.hidden, 1)
         checks.whole("iterations", self.iterations, 10)
 
-    def _regress(self, points: Array, change: Array) -> Lifting:
+    def _regress(self, points: Array, change: Array) -> Iterator[Lifting]:
         import torch
 
         from koopilot.learning.network import affine, one_thread, random_layer, tensors
@@ -44,4 +45,4 @@ class MLP(DirectLearner):
         first, second, last = (layer.detach().numpy().T.copy() for layer in layers)
         no_linear = np.zeros((sizes[0], sizes[-1]))
         tables = (second[:-1], second[-1])
-        return Lifting("relu", first[:-1], first[-1], last[:-1], no_linear, last[-1], tables)
+        yield Lifting("relu", first[:-1], first[-1], last[:-1], no_linear, last[-1], tables)
