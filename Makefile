@@ -4,6 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 RUN := $(BIN)/python run.py
 COMPARE := $(BIN)/koopilot-compare
 PORT ?= 5000
+STUDIES := paper paper_mpc example2 forecast nonlinear ablation
 
 .PHONY: run test lint ui reproduce benchmark benchmark-measured
 
@@ -28,9 +29,9 @@ ui: .venv/.installed
 
 reproduce: .venv/.dev
 	$(RUN) experiment=example1 resume=true
-	for name in paper ablation nonlinear example2; do \
+	for name in $(STUDIES); do \
 		$(RUN) experiment=$$name launcher=parallel resume=true || exit; done
-	for study in example1 example2 paper ablation; do $(COMPARE) --study $$study || exit; done
+	for study in example1 $(STUDIES); do $(COMPARE) --study $$study || exit; done
 
 benchmark: .venv/.peers
 	$(BIN)/python scripts/benchmark_control.py

@@ -1,12 +1,12 @@
 # @package _global_
 # Supplement 3: nonlinear predictors on the same data.
-study: paper
+study: nonlinear
 figures: false
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       task: predict
-      seed: range(10)
+      seed: range(3)
       system: duffing,pendulum,rtac
-      model: sindy,mlp
+      model: oblique,oblique_paper,sindy,mlp

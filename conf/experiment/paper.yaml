@@ -1,5 +1,5 @@
 # @package _global_
-# Section 5 and supplements 1 and 2, on ten data sets. The comparison page draws the figures.
+# Section 5 and supplement 1, on ten data sets. The comparison page draws the figures.
 # The task varies slowest, so that no job waits for another one's training.
 study: paper
 figures: false
@@ -7,7 +7,7 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      task: predict,lqr,servo,mpc,mpc_paper,forecast
+      task: predict,lqr,servo,mpc
       seed: range(10)
       system: duffing,pendulum,rtac
       model: oblique,oblique_paper,lkis,edmd,linear

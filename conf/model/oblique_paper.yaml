@@ -5,8 +5,8 @@ defaults:
 name: oblique_paper
 recipe:
   optimiser: bfgs
-  iterations: 400
-  pairs: null
+  iterations: 500
+  pairs: 6000
   hidden: ${system.paper.hidden}
   activation: swish
   test_functions: ${system.paper.test_functions}

@@ -72,7 +72,7 @@ class Controller(ABC):
         with np.errstate(all="ignore"):
             z = self.model.embed(s)
             if not np.isfinite(z.dot(z)):
-                raise DataError(f"The measurement {x} is so large that the lifting overflows.")
+                raise DataError(f"The measurement {x!r} is so large that the lifting overflows.")
         u = self._act(z, r)
         self._past = s, u - frame.u_eq
         return u

@@ -6,7 +6,7 @@ predictions then run through the closed loop, so an unstable model stays well co
 long horizon, and w = 0 is the closed-form answer.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,8 +63,9 @@ def condense(problem: Problem) -> Condensed:
 def _feedback_laws(
     A: Array, B: Array, C: Array, problem: Problem, d: Array, r: Array
 ) -> list[tuple[Array, Array, Array]]:
-    """(gain, feed-forward, scale of the correction) for each step. The cost to go is s'Ps + 2q's."""
-    P, q, laws = np.zeros_like(A), np.zeros_like(d), []
+    """(gain, feed-forward, scale of the correction) per step. The cost to go is s'Ps + 2q's."""
+    P, q = np.zeros_like(A), np.zeros_like(d)
+    laws: list[tuple[Any, Any, Any]] = []
     for reference in r[::-1]:
         P = P + C.T @ problem.Q @ C
         q = q - C.T @ problem.Q @ reference + P @ d

@@ -61,7 +61,7 @@ def preflight(
     loop = close_loop(controller, model.advance, s, steps, target[None])
     misses = np.abs(loop.x[:, -max(steps // 10, 1) :, watched] - target)
     settled = (misses < checks.vector("tolerance", band, len(watched))).all(axis=(1, 2))
-    return verdict(controller, loop, settled)
+    return verdict(controller, loop, np.asarray(settled))
 
 
 def verdict(controller: Controller, loop: Loop, settled: np.ndarray) -> Verdict:

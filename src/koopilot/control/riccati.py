@@ -16,14 +16,12 @@ def optimal_gain(
     The equation is solved in units of the given scales. `dlqr` can return a gain that does not
     stabilise without complaint, so the closed loop is always checked.
     """
-    import control
-
     A, B = A * z_scale / z_scale[:, None], B * u_scale / z_scale[:, None]
     Q, R = Q * np.outer(z_scale, z_scale), R * np.outer(u_scale, u_scale)
     size = np.trace(R)
     _refuse_unreachable_modes(A, B)
     try:
-        K = control.dlqr(A, B, (Q + Q.T) / 2 / size, (R + R.T) / 2 / size, method="scipy")[0]
+        K = _gain(A, B, (Q + Q.T) / 2 / size, (R + R.T) / 2 / size)
         poles = np.linalg.eigvals(A - B @ K)
     except (np.linalg.LinAlgError, ValueError):
         K, poles = None, np.linalg.eigvals(A)
@@ -34,6 +32,20 @@ def optimal_gain(
             "or the inputs barely reach it. Weigh more states, or refit on richer data."
         )
     return u_scale[:, None] * K / z_scale, float(abs(worst))
+
+
+def _gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    import control
+    from scipy.linalg import solve_discrete_are
+
+    try:
+        return control.dlqr(A, B, Q, R, method="scipy")[0]
+    except (
+        np.linalg.LinAlgError,
+        ValueError,
+    ):  # its balancing can fail on the shift rows of delays
+        P = solve_discrete_are(A, B, Q, R, balanced=False)
+        return np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), float)
 
 
 def _refuse_unreachable_modes(A: Array, B: Array) -> None:

@@ -32,8 +32,8 @@ def to_numbers(cells: pd.Series, where: str, decimal: str | None) -> Array:
         grouped = commas.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all()
         if grouped or text.str.contains(".", regex=False).any():
             raise DataError(
-                f"{where}, line {commas.index[0]}: in {commas.iloc[0]!r} the comma may be a decimal "
-                "mark or a thousands separator. Give decimal=',' or decimal='.'."
+                f"{where}, line {commas.index[0]}: in {commas.iloc[0]!r} the comma may be a "
+                "decimal mark or a thousands separator. Give decimal=',' or decimal='.'."
             )
         decimal = ","
     if decimal is not None:

@@ -141,9 +141,8 @@ class _Reader:
             dt = float(to_numbers(cells[:1], self._where(cells), self.decimal)[0])
             checks.positive(f"dt, the first cell of {self._where(cells)},", dt)
         both = (names[: len(x)], names[len(x) :])
-        return Record(
-            self.path, *np.hsplit(values[keep], [len(x)]), seconds, labels[keep], both, dt
-        )  # type: ignore[call-arg, arg-type]
+        measured, applied = np.hsplit(values[keep], [len(x)])
+        return Record(self.path, measured, applied, seconds, labels[keep], both, dt)
 
     def _where(self, cells: pd.Series) -> str:
         return f"{self.path}, column {cells.name!r}"
@@ -204,7 +203,7 @@ def _sample_time(records: list[Record]) -> float:
 
 def _runs(record: Record, dt: float) -> Iterator[tuple[Array, Array]]:
     """Stretches of unbroken steps. A run's last row needs no input."""
-    measured, driven = np.isfinite(record.states).all(1), np.isfinite(record.inputs).all(1)
+    measured, driven = (np.asarray(np.isfinite(a).all(1)) for a in (record.states, record.inputs))
     same = record.episode[1:] == record.episode[:-1]
     linked = same & measured[:-1] & measured[1:] & driven[:-1]
     if record.time is not None:

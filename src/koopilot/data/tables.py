@@ -57,7 +57,7 @@ def positions(table: pd.DataFrame, column: Column, path: Path) -> list[int]:
     names = list(table.columns)
     if not isinstance(column, str):
         if not -len(names) <= column < len(names):
-            raise DataError(f"{path} has {len(names)} columns, counted from 0: none is {column}.")
+            raise DataError(f"{path} has {len(names)} columns, counted from 0: no {column}.")
         return [column % len(names)]
     if matrix := [
         i for i, name in enumerate(names) if re.fullmatch(re.escape(column) + r"\.\d+", name)
@@ -99,9 +99,8 @@ def _from_grid(grid: Grid, path: Path) -> pd.DataFrame:
     width = Counter(len(rows[line]) for line in valued).most_common(1)[0][0]
     usual = Counter(_texts(rows[line]) for line in valued[:200]).most_common(1)[0][0]
     first = next(
-        line for line in valued
-        if _texts(rows[line]) <= usual and (len(rows[line]) >= width or len(grid[line - 1]) >= width)
-    )  # fmt: skip
+        line for line in valued if _texts(rows[line]) <= usual and len(grid[line - 1]) >= width
+    )
     above = [row for line, row in rows.items() if line < first and len(row) >= width]
     if len(above) > 1 and _is_units(above[-1]):
         above.pop()
@@ -115,10 +114,10 @@ def _from_grid(grid: Grid, path: Path) -> pd.DataFrame:
                 f"{path}, line {line}: {len(row)} cells, where the table has "
                 f"{max(width, len(header))} columns. Is the delimiter also the decimal mark?"
             )
-    table = pd.DataFrame(list(data.values()), index=list(data), dtype=object)
-    names = header + [""] * (table.shape[1] - len(header))
-    table = table.reindex(columns=range(len(names)))
-    return table.set_axis([name or str(i) for i, name in enumerate(names)], axis=1)
+    width = max(len(header), *map(len, data.values()))
+    names = [name or str(i) for i, name in enumerate(header + [""] * (width - len(header)))]
+    cells = [row + [""] * (width - len(row)) for row in data.values()]
+    return pd.DataFrame(cells, index=list(data), columns=names, dtype=object)
 
 
 def _texts(row: list[str]) -> int:

@@ -16,6 +16,7 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 DIGIT = re.compile(r"\d")
+SPACED_DECIMALS = re.compile(r"[-+\d]+(,[-+\deE]+)?(\s+[-+\d]+(,[-+\deE]+)?)+")  # "1,5 2,5"
 
 
 def read_grid(path: Path, encoding: str | None) -> Grid:
@@ -62,9 +63,8 @@ def _delimiter(lines: list[str]) -> str | None:
     data = [line for line in lines[:2000] if DIGIT.search(line) and not line.startswith("#")]
     for candidate in ";\t|,":
         if sum(candidate in line for line in data) > len(data) / 2:
-            spaced = sum(bool(re.fullmatch(r"\s*([-+\d.eE]+(,[-+\deE]+)?\s+)+[-+\d.eE]+(,[-+\deE]+)?\s*", line))
-                         for line in data[:200]) if candidate == "," else 0  # fmt: skip
-            return None if spaced > len(data[:200]) / 2 else candidate  # "1,5 2,5": decimal commas
+            spaced = sum(bool(SPACED_DECIMALS.fullmatch(line.strip())) for line in data)
+            return None if candidate == "," and spaced > len(data) / 2 else candidate
     return None
 
 

@@ -12,7 +12,7 @@ from koopilot.checks import Array
 from koopilot.data.samples import Samples
 from koopilot.learning.assembly import assemble
 from koopilot.learning.learner import annotated, rounded, standardised, validate
-from koopilot.learning.network import ACTIVATIONS, affine, one_thread, random_layer, tensors
+from koopilot.learning.network import ACTIVATIONS, one_thread, random_layer, tensors
 from koopilot.learning.projection import project
 from koopilot.learning.recipe import Recipe
 from koopilot.model.frame import Frame
@@ -21,18 +21,28 @@ from koopilot.model.model import Model
 
 log = logging.getLogger(__name__)
 TEST_NEURONS = 10
+FINAL_PAIRS = 200_000  # for the last projection, which gives the model
 
 
 class Batch:
-    """Pairs in standardised units. A state that ends one pair and starts another is held once."""
+    """Standardised samples as columns, which is much the faster layout for so few rows.
+
+    A state that ends one pair and starts another is held once: a pair is two neighbouring columns,
+    where `weight` is not zero.
+    """
 
     def __init__(self, scaled: Samples, count: int | None, rng: np.random.Generator) -> None:
-        rows = scaled.draw(count, rng)
-        distinct, where = np.unique(np.r_[rows, rows + 1], return_inverse=True)
-        self.states, self.v = tensors(scaled.states(distinct), scaled.u[rows])
-        self.now, self.next = torch.from_numpy(where).chunk(2)
-        self.s = self.states[self.now]
-        self.both = torch.cat([self.s, self.v], dim=1)
+        rows = scaled.rows()
+        if count is not None:  # in stretches of ten, so that most pairs share their states
+            rows = rows[
+                np.argsort(rng.random(len(rows)).repeat(10)[: len(rows)], stable=True)[:count]
+            ]
+        every = np.union1d(rows, rows + 1)
+        weight = np.isin(every[:-1], rows) * (len(every) - 1) / len(rows)
+        arrays = (scaled.states(every).T.copy(), scaled.u[every[:-1]].T.copy(), weight)
+        self.states, self.v, self.weight = tensors(*arrays)
+        self.s = self.states[:, :-1].contiguous()
+        self.both = torch.cat([self.s, self.v])
 
 
 class LiteralTrainer:
@@ -59,40 +69,37 @@ class LiteralTrainer:
     def train(self) -> tuple[Model, list[int]]:
         """The paper selects nothing, so the model is the last iterate."""
         training = rounded(standardised(self.samples, self.frame)).split(0)[0]
-        everything = Batch(training, self.recipe.pairs, self.rng)
+        sample = Batch(training, self.recipe.pairs, self.rng)
         with one_thread(), torch.enable_grad():
             if self.second:
                 half = Batch(training.split(0, 2)[1], self.recipe.pairs, self.rng)
                 losses = {"stage1": self._minimise(half, self.recipe.iterations)}
-                self._start_tests(everything)
-                losses["stage2"] = self._minimise(everything, self.recipe.iterations)
+                self._start_tests(sample)
+                losses["stage2"] = self._minimise(sample, self.recipe.iterations)
             else:  # the budget of both stages
-                losses = {"stage1": self._minimise(everything, 2 * self.recipe.iterations)}
-            model = self._model(everything)
+                losses = {"stage1": self._minimise(sample, 2 * self.recipe.iterations)}
+            model = self._model(Batch(training, FINAL_PAIRS, self.rng))
         error = validate(model, self.samples.split(0)[1])
         return annotated(model, validation_error=error, losses=losses), [0]
 
     def loss(self, batch: Batch) -> Tensor:
         """λ₁ E² + E_state², averaged over the pairs."""
         psi, target, K = self._operator(batch)
-        squares = (target - psi @ K.T).square().mean(dim=0)
+        squares = torch.addmm(target, K, psi, alpha=-1).square() @ batch.weight / len(batch.weight)
         if self.recipe.normalise:  # else the λ₁ term is cheapest met by shrinking the features
-            spread = target[:, self.frame.m :].var(dim=0)
+            spread = target[self.frame.m :].var(dim=1)
             squares = torch.cat([squares[: self.frame.m], squares[self.frame.m :] / spread])
         return self.recipe.lifted_weight * squares.sum() + squares[: self.frame.n].sum()
 
     def _operator(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        size = self.frame.m + self.count
+        m, size = self.frame.m, self.frame.m + self.count
         g = self._network(self.features, batch.states)
         if self.recipe.anchor:
-            g = g - self._network(self.features, batch.states[:1] * 0)
-        z = torch.cat([batch.states, g], dim=1) * self.units[:size]
-        ones = batch.v.new_ones((len(batch.v), int(self.constant)))
-        inputs = torch.cat([batch.v, ones], dim=1) * self.units[size:]
-        psi, target = (
-            torch.cat([z.index_select(0, batch.now), inputs], dim=1),
-            z.index_select(0, batch.next),
-        )
+            g = g - self._network(self.features, batch.states[:, :1] * 0)
+        s = batch.states * self.units[:m, None]
+        ones = batch.v.new_ones((int(self.constant), len(batch.weight)))
+        inputs = torch.cat([batch.v, ones]) * self.units[size:, None]
+        psi, target = torch.cat([s[:, :-1], g[:, :-1], inputs]), torch.cat([s[:, 1:], g[:, 1:]])
         if not self.tests:
             phi = psi
         elif self.recipe.test_functions == "residual":
@@ -100,8 +107,8 @@ class LiteralTrainer:
         elif self.recipe.test_functions == "network":
             phi = self._network(self.tests, batch.both)
         else:
-            phi = torch.cat([psi[:, : self.frame.m], inputs, self._network(self.tests, batch.s)], 1)
-        return psi, target, project(psi, target, phi, balance=False)
+            phi = torch.cat([s[:, :-1], inputs, self._network(self.tests, batch.s)])
+        return psi, target, project(psi.T, target.T, (phi * batch.weight).T, balance=False)
 
     def _start_tests(self, batch: Batch) -> None:
         """The paper starts at φ = g⁰, so a test network is first fitted to those functions."""
@@ -112,15 +119,15 @@ class LiteralTrainer:
             psi = self._operator(batch)[0]
         inputs, wanted = {
             "residual": (batch.both, 0 * psi),
-            "network": (batch.both, psi[:, : m + self.count]),
-            "structured": (batch.s, psi[:, m : m + 1]),
+            "network": (batch.both, psi[: m + self.count]),
+            "structured": (batch.s, psi[m : m + 1]),
         }[kind]
-        self.tests = self._layers(inputs.shape[1], TEST_NEURONS, wanted.shape[1])
+        self.tests = self._layers(len(inputs), TEST_NEURONS, len(wanted))
         if kind == "residual":
             self.tests[1].data.zero_()
             return
-        few = torch.from_numpy(self.rng.permutation(len(inputs))[:1000])
-        inputs, wanted = inputs[few], wanted[few]
+        few = torch.from_numpy(self.rng.permutation(inputs.shape[1])[:1000])
+        inputs, wanted = inputs[:, few], wanted[:, few]
         minimise(
             lambda: (self._network(self.tests, inputs) - wanted).square().mean(), self.tests, 200
         )
@@ -135,7 +142,9 @@ class LiteralTrainer:
         return [random_layer(*shape, 1.0, self.rng).requires_grad_() for shape in shapes]
 
     def _network(self, layers: list[Tensor], inputs: Tensor) -> Tensor:
-        return affine(layers[1], self.sigma(affine(layers[0], inputs)))
+        inner, outer = layers
+        hidden = self.sigma(torch.addmm(inner[:, -1:], inner[:, :-1], inputs))
+        return torch.addmm(outer[:, -1:], outer[:, :-1], hidden)
 
     def _model(self, batch: Batch) -> Model:
         with torch.no_grad():

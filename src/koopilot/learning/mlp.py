@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class MLP(DirectLearner):
 
         rng, (x, y) = np.random.default_rng(self.seed), tensors(points, change)
         sizes = (x.shape[1], self.hidden, self.hidden, y.shape[1])
-        layers = [random_layer(*sizes[i : i + 2], 0.7, rng).requires_grad_() for i in range(3)]
+        layers = [random_layer(a, b, 0.7, rng).requires_grad_() for a, b in pairwise(sizes)]
         adam = torch.optim.Adam(layers)
         schedule = torch.optim.lr_scheduler.OneCycleLR(adam, 1e-2, total_steps=self.iterations)
         with one_thread(), torch.enable_grad():

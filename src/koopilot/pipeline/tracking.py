@@ -51,7 +51,7 @@ class Store:
                 if self.database and not self.database.exists():
                     _create(self.database)
                 self.client = MlflowClient(self.uri)
-        self.artifacts = None if self.uri.startswith("http") else home / "artifacts"
+        self.artifacts = None if self.uri.startswith("http") else (home / "artifacts").as_uri()
 
     def experiment(self, name: str) -> str:
         """The id of an experiment, created or restored if need be."""
@@ -60,9 +60,7 @@ class Store:
         with self._reaching(), self.lock:
             if self.client.get_experiment_by_name(name) is None:
                 try:
-                    return self.client.create_experiment(
-                        name, self.artifacts and self.artifacts.as_uri()
-                    )  # type: ignore[arg-type]
+                    return self.client.create_experiment(name, self.artifacts)
                 except MlflowException as error:  # another machine may have been quicker
                     if error.error_code != "RESOURCE_ALREADY_EXISTS":
                         raise
@@ -81,7 +79,7 @@ class Store:
     def run(
         self, experiment: str, name: str, tags: dict[str, str], settings: dict[str, Any]
     ) -> Iterator[str]:
-        """An open run's id. It ends KILLED or FAILED if the block does, and `finish` ends it well."""
+        """An open run's id. It ends KILLED or FAILED if the block does; else call `finish`."""
         from mlflow.entities import Param
 
         with self._reaching():

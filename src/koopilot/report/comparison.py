@@ -46,7 +46,8 @@ def summary(runs: list[Run]) -> pd.DataFrame:
         passed = sum(run.success for run in done)
         rows.append({
             "model": model, "system": system, "task": task,
-            "runs": len(done), "passed": passed, "pass_rate": passed / len(done) if done else np.nan,
+            "runs": len(done), "passed": passed,
+            "pass_rate": passed / len(done) if done else np.nan,
             "crashed": len(cell) - len(done), "missing": len(seeds - {run.seed for run in cell}),
             "metric": headlines.get(task, ""),
             "median": np.median(values), "min": min(values), "max": max(values),

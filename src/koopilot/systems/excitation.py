@@ -24,7 +24,7 @@ def steps(shape: Shape, rng: np.random.Generator) -> Array:
 
 
 def multisine(shape: Shape, rng: np.random.Generator) -> Array:
-    """Eight tones with random phases, from half a period per run to a quarter of the sample rate."""
+    """Eight tones of random phase, from half a period per run to a quarter of the sample rate."""
     runs, count, inputs = shape
     k = np.arange(count)[:, None]
     tones = np.geomspace(np.pi / count, np.pi / 2, 8)

@@ -77,7 +77,7 @@ class ControlTask(Task, Generic[C]):
         return {}, {}
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
-        notes = (NOT_THE_PLANT,) if scenario.plant is None else ()
+        notes: tuple[str, ...] = (NOT_THE_PLANT,) if scenario.plant is None else ()
         try:
             controller = self.design(lifted(model))
         except DesignError as error:
@@ -129,7 +129,7 @@ class ControlTask(Task, Generic[C]):
         }
         reason = (
             f"{diverged} of {len(errors)} runs diverged" if diverged
-            else f"{(~settled).sum()} of {len(errors)} runs end with an error of {self.mark} or more"
+            else f"{(~settled).sum()} of {len(errors)} runs end {self.mark} or more off target"
         )  # fmt: skip
         series = {"response": _response(controller, loop, target, scenario), **series}
         passed = bool(settled.all())
@@ -140,7 +140,7 @@ def _transient(misses: Array, target: Array, mark: float, dt: float) -> dict[str
     """The worst settling time and overshoot since the set point last changed."""
     changed = np.flatnonzero(np.diff(target, axis=0).any(axis=1)).max(initial=-1) + 1
     after = misses[:, changed:]
-    outside = ~(np.abs(after) < mark).all(axis=(0, 2))
+    outside = np.asarray(~(np.abs(after) < mark).all(axis=(0, 2)))
     step = misses[:, 0] if not changed else misses[:, changed] - misses[:, changed - 1]
     leading = np.abs(np.nan_to_num(step)).argmax(axis=1)  # the state with the farthest to go
     runs = np.arange(len(misses))
