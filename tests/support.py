@@ -1,0 +1,75 @@
+"""Known systems, and ways to run the pipeline."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+import koopilot as kp
+from koopilot.pipeline.cli import CONF
+from koopilot.pipeline.job import run_job
+from koopilot.pipeline.tracking import Store
+from koopilot.pipeline.user_files import with_user_systems
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, str(ROOT / "run.py")]
+QUICK = ["system=duffing", "system.runs=60", "model=edmd", "task=predict", "figures=false"]
+A = np.array([[0.9, 0.2], [-0.1, 0.8]])
+B = np.array([[0.0, 0.3], [0.5, 0.1]])
+
+
+def linear_data(A=A, B=B, offset=0.0, runs=20, length=30, noise=0.0, seed=0):
+    def f(x, u):
+        return A @ (x - offset) + B @ u + offset
+
+    plant = kp.Plant(f, 0.1, [1] * len(A), [1] * B.shape[1], equilibrium=(offset, 0), discrete=True)
+    return plant.simulate(runs, length, noise=noise, seed=seed)
+
+
+def exact_model(A=A, B=B):
+    """A model with exactly these matrices."""
+    A, B = np.array(A, float), np.array(B, float)
+    stand_in = linear_data(0.5 * np.eye(len(A)), np.ones(B.shape))
+    return replace(kp.EDMD(degree=1, equilibrium=(0, 0)).fit(stand_in), A=A, B=B)
+
+
+def closed_loop(controller, step, x, steps, *reference):
+    states, inputs = [np.array(x, float)], []
+    for _ in range(steps):
+        inputs.append(controller.step(states[-1], *reference))
+        states.append(step(states[-1], inputs[-1]))
+    return np.array(states), np.array(inputs)
+
+
+def stepper(plant, disturbance=0.0):
+    return lambda x, u: plant.step(x[None], u[None] + disturbance)[0]
+
+
+def settings(*overrides):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        config = compose("config", with_user_systems(list(overrides), CONF))
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
+
+def run(outputs, folder, *overrides):
+    """Run one job in this process and return its metrics.json."""
+    run_job(settings(f"outputs={outputs}", f"output_dir={folder}", *overrides))
+    return json.loads((folder / "metrics.json").read_text(), parse_constant=_not_json)
+
+
+def command(folder, *arguments):
+    return subprocess.run([*COMMAND, *arguments], cwd=folder, capture_output=True, text=True)
+
+
+def logged(outputs, study="koopilot"):
+    client = Store(outputs).client
+    return client.search_runs([client.get_experiment_by_name(study).experiment_id])
+
+
+def _not_json(word):
+    raise AssertionError(f"{word} is not strict JSON")
