@@ -1,0 +1,45 @@
+"""The default's feature network under Adam, as a yardstick for its optimiser."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from koopilot import Model, Trajectories
+from koopilot.data.samples import Samples
+from koopilot.learning.learner import standardised, validation_windows
+from koopilot.learning.network import Network, one_thread, random_layer, tensors
+from koopilot.learning.projection import project
+from koopilot.model.scores import score
+
+RATE, PAIRS, STRIDE = 1e-2, 3000, 100
+
+
+def catch_up(model: Model, data: Trajectories, limit: float) -> tuple[float, float]:
+    """Seconds until Adam validates as well as `model`, at most `limit`, and its best error.
+
+    Adam moves the hidden layer and the projection gives the rest, as in the paper. Validation is
+    off the clock.
+    """
+    frame, rng = model.frame, np.random.default_rng(0)
+    training, held_out = standardised(Samples.of(data, 0, False), frame).split(0)
+    s, v, following = tensors(*training.pairs(training.draw(PAIRS, rng)))
+    windows = validation_windows(held_out)
+    W = random_layer(frame.m, len(model.lifting.b), 0.5, rng).requires_grad_()
+    net = Network(frame, model.lifting.kind, False, W, torch.zeros(0))
+    adam, seconds, best = torch.optim.Adam([W], RATE), 0.0, np.inf
+    with one_thread():
+        while seconds < limit and best > (model.training.validation_error or 0.0):
+            began = time.perf_counter()
+            for _ in range(STRIDE):
+                psi = net.regressors(s, v)
+                K = project(psi.detach(), following - s, psi.detach())
+                adam.zero_grad()
+                (psi @ K.T + s - following).square().mean().log().backward()
+                fitted = replace(net, W=W.detach().clone(), K=K)
+                adam.step()
+            seconds += time.perf_counter() - began
+            states = fitted.roll(*tensors(windows.start, windows.inputs)).numpy()
+            best = min(best, score(states[:, 1:] - windows.outputs, windows.mask))
+    return seconds, best

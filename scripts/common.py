@@ -1,0 +1,62 @@
+"""What the scripts share: the protocol's data and models, a stopwatch, and Markdown tables."""
+
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from koopilot import Trajectories
+from koopilot.pipeline import cache
+from koopilot.pipeline.cli import CONF
+from koopilot.pipeline.schema import build
+from koopilot.tasks.predict import Predict
+from koopilot.tasks.task import Scenario
+
+OUTPUTS = Path("outputs")
+SYSTEMS = ("duffing", "pendulum", "rtac")
+
+
+class Case:
+    """The data, learner and task that `python run.py` would use with these overrides."""
+
+    def __init__(self, *overrides: str) -> None:
+        with initialize_config_dir(str(CONF), version_base="1.3"):
+            settings: Any = OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
+        seed = settings["seed"]
+        self.data: Trajectories
+        self.scenario: Scenario
+        self.data, equilibrium, self.scenario = build("system.", settings["system"]).open(seed)
+        self.learner = build("model.", settings["model"], equilibrium=equilibrium, seed=seed)
+        self.task = build("task.", settings["task"])
+
+    def model(self) -> Any:
+        key = cache.model_key(self.learner, self.data)
+        return cache.fit_once(self.learner, self.data, OUTPUTS / "cache" / f"{key}.npz")[0]
+
+    def error(self, model: Any) -> float:
+        """The protocol's prediction error."""
+        return Predict().run(model, self.scenario).metrics["relative_error"]
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median seconds, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds)), result
+
+
+def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
+    """Print each row as soon as it is known."""
+    names = list(header)
+    for line in (names, ["---"] * len(names)):
+        print("|", " | ".join(map(str, line)), "|")
+    for row in rows:
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+    print()
