@@ -16,27 +16,31 @@ from koopilot.model.scores import score
 RATE, PAIRS, STRIDE = 1e-2, 3000, 100
 
 
-def catch_up(model: Model, data: Trajectories, limit: float) -> tuple[float, float]:
+def catch_up(model: Model, data: Trajectories, limit: float, solved: bool) -> tuple[float, float]:
     """Seconds until Adam validates as well as `model`, at most `limit`, and its best error.
 
-    Adam moves the hidden layer and the projection gives the rest, as in the paper. Validation is
-    off the clock.
+    Adam moves both layers of the network and the projection gives [A B], as in the paper. If
+    `solved`, the projection gives the output layer too, as in Koopilot. Validation is off the clock.
     """
-    frame, rng = model.frame, np.random.default_rng(0)
+    frame, rng, neurons = model.frame, np.random.default_rng(0), len(model.lifting.b)
     training, held_out = standardised(Samples.of(data, 0, False), frame).split(0)
     s, v, following = tensors(*training.pairs(training.draw(PAIRS, rng)))
     windows = validation_windows(held_out)
-    W = random_layer(frame.m, len(model.lifting.b), 0.5, rng).requires_grad_()
+    W = random_layer(frame.m, neurons, 0.5, rng).requires_grad_()
+    V = random_layer(neurons, frame.n, 1.0, rng)[:, :-1].requires_grad_()
     net = Network(frame, model.lifting.kind, False, W, torch.zeros(0))
-    adam, seconds, best = torch.optim.Adam([W], RATE), 0.0, np.inf
+    adam, seconds, best = torch.optim.Adam([W, V], RATE), 0.0, np.inf
     with one_thread():
         while seconds < limit and best > (model.training.validation_error or 0.0):
             began = time.perf_counter()
             for _ in range(STRIDE):
-                psi = net.regressors(s, v)
+                output = torch.eye(neurons, dtype=V.dtype) if solved else V
+                psi = torch.cat([s, v, net.hidden(s) @ output.T], dim=1)
                 K = project(psi.detach(), following - s, psi.detach())
                 adam.zero_grad()
                 (psi @ K.T + s - following).square().mean().log().backward()
+                linear, mixing = K.split([net.linear_size, len(output)], dim=1)
+                K = torch.cat([linear, mixing @ output.detach()], dim=1)
                 fitted = replace(net, W=W.detach().clone(), K=K)
                 adam.step()
             seconds += time.perf_counter() - began

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import ilqr
@@ -73,7 +74,7 @@ def mpc_steps(system: str) -> list[str]:
         x, record = np.zeros(plant.n), []
         for k in range(STEPS):
             preview[:] = reference[k + 1 : k + HORIZON + 2]
-            seconds, u = timed(lambda x=x: step(x))  # type: ignore[misc]
+            seconds, u = timed(partial(step, x))
             record.append((seconds, u.item()))
             x = plant.step(x[None], u.reshape(1, 1))[0]
         times, inputs = np.transpose(record)

@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -51,10 +52,17 @@ def against_pykoop() -> Rows:
     case = Case("system=duffing")
     seconds, model = timed(lambda: case.learner.fit(case.data), 3)
     accuracy = f"error {case.error(model):.2g}"
-    yield row("`oblique` fit, Duffing", seconds, "pykoop's cubic fit", fit, accuracy)
-    slow, error = adam.catch_up(model, case.data, 60)
-    accuracy = f"validation {model.training.validation_error:.2g}; Adam's {error:.2g}"
-    yield row("`oblique` fit, Duffing", seconds, "Adam", slow, accuracy)
+    yield row("`oblique` fit, duffing", seconds, "pykoop's cubic fit", fit, accuracy)
+
+
+def against_adam() -> Rows:
+    for system in ("duffing", "rtac"):
+        case = Case(f"system={system}")
+        seconds, model = timed(partial(case.learner.fit, case.data), 3)
+        for solved, name in ((False, "Adam"), (True, "Adam with the output layer solved")):
+            slow, error = adam.catch_up(model, case.data, 60, solved)
+            accuracy = f"validation {model.training.validation_error:.2g}; Adam's {error:.2g}"
+            yield row(f"`oblique` fit, {system}", seconds, name, slow, accuracy)
 
 
 def cached_run() -> Rows:
@@ -72,7 +80,7 @@ def cached_run() -> Rows:
         python(*job)
         imports, _ = timed(lambda: python("-c", "import mlflow, control, matplotlib.pyplot"), 5)
         for task in ("predict", "lqr", "servo", "mpc"):
-            seconds, said = timed(lambda task=task: python(*job, f"task={task}"), 3)  # type: ignore[misc]
+            seconds, said = timed(partial(python, *job, f"task={task}"), 3)
             yield row(f"Cached run, RTAC {task}", seconds, "imports", imports, said.split()[0])
 
 
@@ -116,6 +124,6 @@ def large_plant() -> Rows:
 
 
 if __name__ == "__main__":
-    parts = (against_pykoop, cached_run, more_data, large_plant)
+    parts = (against_pykoop, against_adam, cached_run, more_data, large_plant)
     chosen = [part for part in parts if part.__name__ in sys.argv[1:]] or parts
     table(["Work", "Time", "Against", "Ratio", "Accuracy"], (r for part in chosen for r in part()))

@@ -40,10 +40,8 @@ def _gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
     try:
         return control.dlqr(A, B, Q, R, method="scipy")[0]
-    except (
-        np.linalg.LinAlgError,
-        ValueError,
-    ):  # its balancing can fail on the shift rows of delays
+    except (np.linalg.LinAlgError, ValueError):
+        # Its balancing can fail on the shift rows of delays.
         P = solve_discrete_are(A, B, Q, R, balanced=False)
         return np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), float)
 

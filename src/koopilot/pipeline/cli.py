@@ -1,5 +1,7 @@
 """The `koopilot` command. Nothing heavy is imported until a job starts."""
 
+import atexit
+import gc
 import os
 import sys
 from pathlib import Path
@@ -31,6 +33,9 @@ def job(config: DictConfig) -> float:
 
 
 def main() -> None:
+    # Searching the large imports for garbage, and again at exit, would be a fifth of a run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors reach us, to be told briefly
     try:

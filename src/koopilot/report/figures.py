@@ -46,11 +46,13 @@ def draw(plot: Plot, columns: Columns) -> bytes:
 def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
     """One table shows each of its runs. Several show the first run of each."""
     truths, legend = plot.truths or [""] * len(plot.ys), {}
+    alone = len(columns) == len(columns[0]) == 1
+    drawn = [
+        [run for t in tables for run in _runs(t)[: None if alone else 1]] for tables in columns
+    ]
     for row, name, truth in zip(axes, plot.ys, truths, strict=False):
         curves, known = [], []
-        for ax, tables in zip(row, columns, strict=True):
-            split = [[run for _, run in t.groupby("run")] if "run" in t else [t] for t in tables]
-            runs = split[0] if len(tables) == len(columns) == 1 else [first for first, *_ in split]
+        for ax, runs in zip(row, drawn, strict=True):
             for i, run in enumerate(runs):
                 curves.append(run[name].to_numpy(float))
                 shown = np.clip(curves[-1], -1e12, 1e12)
@@ -65,10 +67,17 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
             ax.grid(alpha=0.3)
         if plot.log:
             row[0].set_yscale("log")
+            low, high = np.log10(row[0].get_ylim())
+            row[0].set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+            row[0].minorticks_off()
         else:
             row[0].set_ylim(view_limits(curves, known))
     if len(legend) > 1:
         axes[0, 0].figure.legend(legend.values(), legend, loc="upper right", ncols=2, frameon=False)
+
+
+def _runs(table: pd.DataFrame) -> list[pd.DataFrame]:
+    return [run for _, run in table.groupby("run")] if "run" in table else [table]
 
 
 def view_limits(curves: Sequence[Array], known: Sequence[Array] = ()) -> tuple[float, float]:
