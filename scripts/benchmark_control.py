@@ -14,7 +14,8 @@ from koopilot.checks import Array
 
 SEEDS = 10
 HORIZON, STEPS = 20, 400
-INPUT_LIMITS = {"duffing": 4.0, "pendulum": 1.0, "rtac": 0.5}  # each is reached for a while
+# From limits that are never reached to ones that hold most of the time.
+LIMITS = (("duffing", 5.0), ("duffing", 2.0), ("duffing", 1.0), ("pendulum", 1.0), ("rtac", 0.5))
 
 
 def lqr_costs() -> Iterator[list[str]]:
@@ -34,9 +35,8 @@ def lqr_costs() -> Iterator[list[str]]:
 
 def do_mpc_controller(model: kp.Model, track: int, limit: float, preview: Array) -> Any:
     """The same problem in do-mpc. It reads the reference from `preview` at every step."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about its optional parts
-        import do_mpc
+    warnings.filterwarnings("ignore", module="do_mpc|casadi")  # about parts not used here
+    import do_mpc
 
     lifted = do_mpc.model.Model("discrete")
     z = lifted.set_variable("_x", "z", (len(model.A), 1))
@@ -61,9 +61,9 @@ def do_mpc_controller(model: kp.Model, track: int, limit: float, preview: Array)
     return mpc
 
 
-def mpc_steps(system: str) -> list[str]:
+def mpc_steps(system: str, limit: float) -> list[str]:
     """Each runs the protocol's task on its own, so that neither finds the cache cold."""
-    case, limit = Case(f"system={system}", "task=mpc"), INPUT_LIMITS[system]
+    case = Case(f"system={system}", "task=mpc")
     model, plant, preview = case.model(), case.scenario.plant, np.zeros(HORIZON + 1)
     ours = kp.MPC(model, case.task.track, HORIZON, 1, u_min=-limit, u_max=limit, offset_free=False)
     theirs = do_mpc_controller(model, case.task.track[0], limit, preview)
@@ -93,6 +93,6 @@ def mpc_steps(system: str) -> list[str]:
 if __name__ == "__main__":
     table(
         ["MPC and input limit", "Steps at the limit", "Median", "99th percentile", "Largest Δu"],
-        map(mpc_steps, SYSTEMS),
+        (mpc_steps(*case) for case in LIMITS),
     )
     table(["Plant", "iLQR cost", "Mean of seeds", "Worst seed", "Jacobian LQR"], lqr_costs())

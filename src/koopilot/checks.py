@@ -46,9 +46,10 @@ def suggest(word: str, options: Collection[str]) -> str:
 def numbers(name: str, value: Any, error: type[KoopilotError] = DataError) -> Array:
     """`value` as a fresh array of real floats."""
     try:
-        if np.iscomplexobj(value):
+        array = np.asarray(value)
+        if array.dtype.kind == "c":
             raise TypeError("complex values")
-        return np.array(value, dtype=float)
+        return array.astype(float)
     except (TypeError, ValueError) as cause:
         raise error(f"{name} must be a regular array of real numbers ({cause}).") from None
 

@@ -1,6 +1,7 @@
 """What all controllers share: checked measurements, delays, input limits and memory."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from koopilot.errors import DataError, DesignError
 from koopilot.model.model import Model
 
 Law = Callable[[Array, Array], Array]
+HUGE = 1e30  # beyond any measurement, and far enough from overflow to be multiplied by gains
 
 
 class Controller(ABC):
@@ -47,11 +49,11 @@ class Controller(ABC):
     def fleet(self, count: int) -> Law:
         """Fresh copies of this controller for `count` plants: (rows of s, r) -> rows of u."""
         twin = self._fresh()
-        return lambda s, r: twin._act(self.model.embed(s), r)
+        return lambda s, r: twin._act(s, self.model.lifting.basis(s), r)
 
     @abstractmethod
-    def _act(self, z: Array, r: Array) -> Array:
-        """The input for lifted state z and checked reference r, both measured from equilibrium."""
+    def _act(self, s: Array, basis: Array, r: Array) -> Array:
+        """The input for delay state s, the lifting's basis there, and a checked reference."""
 
     def _fresh(self) -> "Controller":
         twin = copy.copy(self)
@@ -63,34 +65,41 @@ class Controller(ABC):
         s = checks.numbers("The measurement", x).ravel()
         if len(s) != frame.n:
             raise DataError(f"The measurement must have {frame.n} entries, not {len(s)}.")
-        if not np.isfinite(s).all():
-            raise DataError(f"The measurement {s} holds NaN or infinity. No input was computed.")
+        if not _modest(s):
+            raise DataError(
+                f"The measurement {s} holds NaN, infinity or an absurdly large number. "
+                "No input was computed."
+            )
         s -= frame.x_eq
         if frame.delays:
             before, v = self._past or (frame.stack(s, np.zeros(frame.p)), np.zeros(frame.p))
             s = frame.shift(before, s, v)
-        with np.errstate(all="ignore"):
-            z = self.model.embed(s)
-            if not np.isfinite(z.dot(z)):
-                raise DataError(f"The measurement {x!r} is so large that the lifting overflows.")
-        u = self._act(z, r)
-        self._past = s, u - frame.u_eq
+        basis = self.model.lifting.basis(s)
+        if not _modest(basis):
+            raise DataError(f"The lifting overflows, or is NaN, at the measurement {x!r}.")
+        u = self._act(s, basis, r)
+        if frame.delays:
+            self._past = s, u - frame.u_eq
         return u
 
     def _reference(self, r: ArrayLike, rows: int = 1) -> Array:
-        """One set point, or `rows` of them, measured from the equilibrium: (1 or rows, tracked)."""
+        """One set point, or `rows` of them end to end."""
         reference, width = checks.numbers("The reference", r), len(self.track)
-        fits = reference.shape in ((), (width,), (1, width), (rows, width))
-        if not (fits or (width == 1 and reference.shape == (rows,))):
+        shapes = ((), (width,), (1, width), (rows, width), (rows if width == 1 else width,))
+        if reference.shape not in shapes:
             preview = f", or {rows} rows of them (horizon + 1)" if rows > 1 else ""
             raise DataError(
                 f"The reference must hold {width} set point(s){preview}, "
                 f"but its shape is {reference.shape}."
             )
-        if not np.isfinite(reference).all():
+        if not _modest(reference.ravel()):
             raise DataError("The reference holds NaN or infinity. No input was computed.")
-        origin = self.model.frame.x_eq[self.track]
-        return (reference.reshape(-1, width) if reference.ndim else reference[None, None]) - origin
+        return reference.ravel() if reference.ndim else reference.repeat(width)
 
     def _limit(self, v: Array) -> Array:
         return np.minimum(np.maximum(v + self.model.frame.u_eq, self.u_min), self.u_max)
+
+
+def _modest(values: Array) -> bool:
+    """False for NaN too. On so few numbers Python is several times quicker than NumPy."""
+    return math.hypot(*values.tolist()) < HUGE

@@ -41,7 +41,7 @@ def close_loop(
     """
     frame, runs = controller.model.frame, len(starts)
     law, preview = controller.fleet(runs), getattr(controller, "horizon", 0) + 1
-    reference = np.zeros((1, 0)) if reference is None else reference
+    reference = frame.x_eq[None, controller.watched] + (0 if reference is None else reference)
     noise = np.zeros((steps + 1, 1, frame.n)) if noise is None else noise
     x, v = np.full((steps + 1, runs, frame.n), np.nan), np.full((steps, runs, frame.p), np.nan)
     s, seen = starts, starts + frame.stack(noise[0], np.zeros(frame.p))
@@ -50,7 +50,7 @@ def close_loop(
     with np.errstate(all="ignore"):
         for k in range(steps):
             r = reference[k + 1 : k + 1 + preview] if len(reference) > 1 else reference
-            v[k] = law(seen, r) - frame.u_eq
+            v[k] = law(seen, r.ravel()) - frame.u_eq
             s = advance(s, v[k])
             alive &= (np.abs(s[:, : frame.n]) < limit).all(axis=1)
             lived += alive

@@ -32,7 +32,7 @@ class LQR(Controller):
 
     def step(self, x: ArrayLike) -> Array:
         """The input to apply after measuring x."""
-        return self._step(x, np.zeros((1, 0)))
+        return self._step(x, np.zeros(0))
 
-    def _act(self, z: Array, r: Array) -> Array:
-        return self._limit(-z.dot(self.K.T))
+    def _act(self, s: Array, basis: Array, r: Array) -> Array:
+        return self._limit(-self.model.embed(s, basis).dot(self.K.T))

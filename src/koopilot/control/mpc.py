@@ -58,15 +58,16 @@ class MPC(Controller):
         if constraints is not None and backend != "cvxpy":
             raise SettingError("Your own constraints need backend='cvxpy'.")
         self.track, self.horizon = arguments.tracked(track, frame.n), horizon
-        self._y_scale = frame.x_scale[self.track]
-        self.Q, self.R = arguments.weights(Q, R, self._y_scale, frame.u_scale)
+        y_scale = frame.x_scale[self.track]
+        self.Q, self.R = arguments.weights(Q, R, y_scale, frame.u_scale)
         self.du_min, self.du_max = arguments.bounds("du", du_min, du_max, frame.p)
         self.x_min, self.x_max = arguments.bounds("x", x_min, x_max, frame.n)
         if np.any((self.du_min > 0) | (self.du_max < 0)):
             raise SettingError("du_min and du_max must allow the input to stay where it is.")
-        self._gain, self._constraints = offset_gain * offset_free, constraints
+        self._constraints = constraints
+        self._rate_limited = len(bounded((self.du_min, self.du_max))) > 0
 
-        Q_scaled = self.Q * np.outer(self._y_scale, self._y_scale)
+        Q_scaled = self.Q * np.outer(y_scale, y_scale)
         R_scaled = self.R * np.outer(frame.u_scale, frame.u_scale)
         largest = max(Q_scaled.max(), R_scaled.max())
         u_low, u_high = (np.array([self.u_min, self.u_max]) - frame.u_eq) / frame.u_scale
@@ -84,6 +85,7 @@ class MPC(Controller):
             soft=soft,
         )
         self._backend = self._make_backend(backend)
+        self._first_map, self._later_map = map(self._given_map, (0.0, offset_gain * offset_free))
         self._unconstrained, self.spectral_radius = _unconstrained_law(self._problem)
         self.reset()
 
@@ -91,8 +93,8 @@ class MPC(Controller):
         super().reset()
         self.violation = 0.0
         self._last_input = self._limit(np.zeros(self.model.frame.p))
-        self._expected: Array | None = None
-        self._disturbance: Array = np.zeros(len(self.model.A))
+        self._map = self._first_map
+        self._given: Array = np.eye(len(self._map))[-1]
 
     def step(self, x: ArrayLike, r: ArrayLike) -> Array:
         """The input to apply after measuring x. r is one set point, or horizon + 1 rows ahead."""
@@ -101,26 +103,41 @@ class MPC(Controller):
     def fleet(self, count: int) -> Law:
         twins = [self._fresh() for _ in range(count)]
         return lambda s, r: np.array(
-            [twin._act(z, r) for twin, z in zip(twins, self.model.embed(s), strict=True)]
+            [one._act(x, self.model.lifting.basis(x), r) for one, x in zip(twins, s, strict=True)]
         )
 
-    def _act(self, z: Array, r: Array) -> Array:
-        frame, problem, d = self.model.frame, self._problem, self._disturbance
-        z, last = z / self.model.z_scale, (self._last_input - frame.u_eq) / frame.u_scale
-        r = (r if len(r) > 1 else r.repeat(self.horizon + 1, axis=0)) / self._y_scale
-        if self._expected is not None:
-            d = d + self._gain * (z - self._expected - d)
-        v, self.violation = self._backend.solve(z, last, d, r) or self._no_plan(z, last, d, r)
-        low, high = self._last_input + self.du_min, self._last_input + self.du_max
-        u = np.minimum(np.maximum(self._limit(v * frame.u_scale), low), high)
-        self._last_input, self._disturbance = u, d
-        self._expected = problem.A.dot(z) + problem.B.dot((u - frame.u_eq) / frame.u_scale)
+    def _act(self, s: Array, basis: Array, r: Array) -> Array:
+        r = r if len(r) > len(self.track) else r[None].repeat(self.horizon + 1, axis=0).ravel()
+        last = self._last_input
+        given = self._map.dot(np.concatenate([s, basis, last, r, self._given]))
+        v, self.violation = self._backend.solve(given) or self._no_plan(given)
+        u = self._limit(v * self.model.frame.u_scale)
+        if self._rate_limited:
+            u = np.minimum(np.maximum(u, last + self.du_min), last + self.du_max)
+        self._last_input, self._given, self._map = u, given, self._later_map
         return u.copy()
 
-    def _no_plan(self, z: Array, last: Array, d: Array, r: Array) -> tuple[Array, float]:
+    def _given_map(self, gain: float) -> Array:
+        """What a back end is given, as a matrix on [s, basis, last input, r, the last given].
+
+        Lifting, scaling and the disturbance estimate then take one product between them.
+        """
+        frame, g, problem = self.model.frame, self.model.lifting, self._problem
+        (size, p), ahead = problem.B.shape, np.tile(self.track, self.horizon + 1)
+        sizes = [frame.m, len(g.V), p, len(ahead), size, p, size, len(ahead), 1]
+        s, basis, u, r, z_before, _, d, _, one = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        z = np.vstack([s, g.V.T @ basis + g.L.T @ s + g.c[:, None] * one])
+        z = z / self.model.z_scale[:, None]
+        v = (u - frame.u_eq[:, None] * one) / frame.u_scale[:, None]
+        r = (r - frame.x_eq[ahead, None] * one) / frame.x_scale[ahead, None]
+        error = z - problem.A @ z_before - problem.B @ v
+        d = d + gain * (error - d) if gain else 0 * d
+        return np.vstack([z, v, d, r, one])
+
+    def _no_plan(self, given: Array) -> tuple[Array, float]:
         has_state_bounds = len(bounded(self._problem.states)) > 0
         if self._constraints or (has_state_bounds and not self._problem.soft):
-            self._expected = None  # the plant moves on with an input that is not ours
+            self._map = self._first_map  # the plant moves on with an input that is not ours
             raise InfeasibleError(
                 "The MPC problem is infeasible: no input within its limits meets the hard "
                 "constraints from this state. Relax them, or use soft state bounds."
@@ -128,8 +145,7 @@ class MPC(Controller):
         # Input bounds alone can always be met, but an unstable model that they cannot hold back
         # outgrows floating point over the horizon. Pushing at the limit is then the best there is.
         log.debug("The MPC plan diverges; applying the saturated unconstrained input.")
-        v = self._unconstrained @ np.concatenate([z, last, d, r.ravel()])
-        return v, np.inf if has_state_bounds else 0.0
+        return self._unconstrained @ given, np.inf if has_state_bounds else 0.0
 
     def _make_backend(self, name: str) -> Backend:
         if name == "osqp":
@@ -159,7 +175,7 @@ def check_settings(
 
 
 def _unconstrained_law(problem: Problem) -> tuple[Array, float]:
-    """The first input as a matrix on [z, last input, d, r], and its loop's spectral radius."""
+    """The first input as a matrix on what is given, and its loop's spectral radius."""
     (size, p), none = problem.B.shape, (np.zeros(0), np.zeros(0))
     law = condense(replace(problem, changes=none, states=none)).free[:p]
     closed = np.vstack([problem.B, np.eye(p)]) @ law[:, : size + p]

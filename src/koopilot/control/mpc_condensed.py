@@ -17,8 +17,8 @@ from koopilot.control.mpc_problem import SOFT_PENALTY, Problem, bounded
 class Condensed(NamedTuple):
     """Minimise |w|² subject to low <= free @ given + forced @ w <= high.
 
-    `given` is [z, last input, d, r]. The first rows are v_0, bounded or not. For soft state
-    bounds, w ends with their slacks and `excess @ w` is how far the plan passes them.
+    The first rows are v_0, bounded or not. For soft state bounds, w ends with their slacks and
+    `excess @ w` is how far the plan passes them.
     """
 
     free: Array
@@ -30,9 +30,9 @@ class Condensed(NamedTuple):
 
 def condense(problem: Problem) -> Condensed:
     (size, p), steps, tracked = problem.B.shape, problem.horizon + 1, len(problem.C)
-    width = size + p + size + steps * tracked
+    width = size + p + size + steps * tracked + 1
     given = np.eye(width, width + steps * p)  # each quantity is a matrix acting on [given, w]
-    state, d, r = np.split(given, [size + p, 2 * size + p])
+    state, d, r = np.split(given[:-1], [size + p, 2 * size + p])
     corrections = np.eye(steps * p, width + steps * p, width).reshape(steps, p, -1)
 
     # The state is [z, last input] and the input is the change.

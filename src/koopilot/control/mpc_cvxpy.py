@@ -15,20 +15,21 @@ class CvxpyBackend:
     def __init__(self, problem: Problem, extra: Callable[[Any, Any], list[Any]]) -> None:
         A, B, C, steps = problem.A, problem.B, problem.C, problem.horizon + 1
         n, (size, p) = len(problem.states[0]), B.shape
-        self.start, self.last, self.d = cp.Parameter(size), cp.Parameter(p), cp.Parameter(size)
-        self.r = cp.Parameter((steps, len(C)))
+        self.given = given = cp.Parameter(2 * size + p + steps * len(C) + 1)
+        start, last, d = given[:size], given[size : size + p], given[size + p : 2 * size + p]
+        r = cp.reshape(given[2 * size + p : -1], (steps, len(C)), order="C")
         z, self.v = cp.Variable((steps + 1, size)), cp.Variable((steps, p))
         self.excess = cp.Variable((steps, n))
-        changes = cp.diff(cp.vstack([self.last[None, :], self.v]), axis=0)
+        changes = cp.diff(cp.vstack([last[None, :], self.v]), axis=0)
 
         cost = (
-            cp.sum_squares((z[1:] @ C.T - self.r) @ _root(problem.Q))
+            cp.sum_squares((z[1:] @ C.T - r) @ _root(problem.Q))
             + cp.sum_squares(changes @ _root(problem.R))
             + SOFT_PENALTY * cp.sum_squares(self.excess)
         )
         constraints = [
-            z[0] == self.start,
-            z[1:] == z[:-1] @ A.T + self.v @ B.T + np.ones((steps, 1)) @ self.d[None, :],
+            z[0] == start,
+            z[1:] == z[:-1] @ A.T + self.v @ B.T + np.ones((steps, 1)) @ d[None, :],
             *_within(self.v, problem.inputs),
             *_within(changes, problem.changes),
             *_within(z[1:, :n] - self.excess if problem.soft else z[1:, :n], problem.states),
@@ -38,8 +39,8 @@ class CvxpyBackend:
         if not self.program.is_dcp():
             raise SettingError("Your MPC constraints are not convex by cvxpy's DCP rules.")
 
-    def solve(self, z: Array, last: Array, d: Array, r: Array) -> tuple[Array, float] | None:
-        self.start.value, self.last.value, self.d.value, self.r.value = z, last, d, r
+    def solve(self, given: Array) -> tuple[Array, float] | None:
+        self.given.value = given
         try:
             self.program.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
         except cp.SolverError:

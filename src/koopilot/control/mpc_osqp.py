@@ -1,4 +1,4 @@
-"""The fast back end: the closed form whenever it is feasible, else OSQP."""
+"""The fast back end: a closed form whenever one is optimal, else OSQP."""
 
 import numpy as np
 import osqp
@@ -12,6 +12,7 @@ from koopilot.control.mpc_problem import Problem
 
 TOLERANCE = 1e-7
 GUESSES = 6
+STEADY = 3
 
 
 class OsqpBackend:
@@ -26,6 +27,8 @@ class OsqpBackend:
         self.low, self.high = low / self.lengths, high / self.lengths
         self.gram = self.forced @ self.forced.T
         self.side: Array = np.zeros(len(low))  # -1, 0 or 1: the bound that each row last touched
+        self.law = self.unbounded_law = self._affine_law()
+        self.steady = 0
         self.solver = osqp.OSQP()
         self.solver.setup(
             scipy.sparse.csc_matrix(np.eye(forced.shape[1])),
@@ -41,16 +44,39 @@ class OsqpBackend:
             verbose=False,
         )
 
-    def solve(self, z: Array, last: Array, d: Array, r: Array) -> tuple[Array, float] | None:
-        free, p = self.free.dot(np.concatenate([z, last, d, r.ravel()])), self.p
+    def solve(self, given: Array) -> tuple[Array, float] | None:
+        p, answer = self.p, self.law.dot(given)
+        breaches = answer[p:]
+        if breaches[breaches.argmax()] <= TOLERANCE:
+            return answer[:p], 0.0
+        free, before = self.free.dot(given), self.side
         low, high = self.low - free, self.high - free
-        if low.max() <= 0 <= high.min():
-            return free[:p] * self.lengths[:p], 0.0
         for method in (self._settle, self._iterate, self._least_distance):
             if (w := method(low, high)) is not None:
-                v = (free[:p] + self.forced[:p].dot(w)) * self.lengths[:p]
-                return v, float(np.abs(self.excess.dot(w)).max(initial=0))
+                excess = float(np.abs(self.excess.dot(w)).max()) if len(self.excess) else 0.0
+                # A law costs as much as a solve, so wait until the same bounds stay active.
+                self.steady = self.steady + 1 if self.side is before and not excess else 0
+                self.law = self._affine_law() if self.steady > STEADY else self.unbounded_law
+                return (free[:p] + self.forced[:p].dot(w)) * self.lengths[:p], excess
         return None
+
+    def _affine_law(self) -> Array:
+        """With the same bounds held, the optimum is a matrix times `given`.
+
+        Its rows are v_0, then values that all stay negative as long as that is the optimum.
+        """
+        held, one = self.side.nonzero()[0], np.eye(1, self.free.shape[1], self.free.shape[1] - 1)
+        target = np.where(self.side > 0, self.high, self.low)[held, None] * one - self.free[held]
+        push = np.linalg.solve(self.gram[held][:, held], target)
+        rows = self.free + self.gram[:, held] @ push
+        upper, lower = np.isfinite(self.high), np.isfinite(self.low)
+        return np.vstack([
+            rows[: self.p] * self.lengths[: self.p, None],
+            rows[upper] - self.high[upper, None] * one,
+            self.low[lower, None] * one - rows[lower],
+            self.side[held, None] * push,
+            -one,
+        ])  # fmt: skip
 
     def _settle(self, low: Array, high: Array) -> Array | None:
         """The closed form with the bounds of the last step held, revised a few times."""

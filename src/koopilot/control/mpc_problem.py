@@ -32,8 +32,11 @@ class Problem:
 
 
 class Backend(Protocol):
-    def solve(self, z: Array, last: Array, d: Array, r: Array) -> tuple[Array, float] | None:
-        """v_0 and the largest planned excess over a state bound, or None if no plan was found."""
+    def solve(self, given: Array) -> tuple[Array, float] | None:
+        """v_0 and the largest planned excess over a state bound, or None if no plan was found.
+
+        `given` is [z_0, the last input, d, r, 1].
+        """
 
 
 def bounded(bounds: Bounds) -> np.ndarray:

@@ -65,8 +65,9 @@ class Servo(Controller):
         """The input to apply after measuring x, for set point r."""
         return self._step(x, self._reference(r))
 
-    def _act(self, z: Array, r: Array) -> Array:
-        integral = self._integral + r[0] - z[..., self.track]
+    def _act(self, s: Array, basis: Array, r: Array) -> Array:
+        z = self.model.embed(s, basis)
+        integral = self._integral + (r - self.model.frame.x_eq[self.track]) - z[..., self.track]
         wanted = integral.dot(self.K_integral.T) - z.dot(self.K.T)
         u = self._limit(wanted)
         self._integral = integral + (u - (wanted + self.model.frame.u_eq)).dot(self.K_windup.T)

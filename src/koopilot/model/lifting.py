@@ -82,8 +82,8 @@ class Lifting:
             return BASES[self.kind](a, *self.tables)
         return self.function(a[None])[0] if a.ndim == 1 else self.function(a)
 
-    def __call__(self, s: Array) -> Array:
-        return self.basis(s).dot(self.V) + s.dot(self.L) + self.c
+    def __call__(self, s: Array, basis: Array | None = None) -> Array:
+        return (self.basis(s) if basis is None else basis).dot(self.V) + s.dot(self.L) + self.c
 
     def about(self, origin: Array) -> "Lifting":
         """g(origin + s) - g(origin)."""

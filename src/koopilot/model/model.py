@@ -108,8 +108,8 @@ class Model(Predictor):
             )
         return self.embed(state - self.frame.stack(*self.equilibrium))
 
-    def embed(self, s: Array) -> Array:
-        return np.concatenate([s, self.lifting(s)], axis=-1)
+    def embed(self, s: Array, basis: Array | None = None) -> Array:
+        return np.concatenate([s, self.lifting(s, basis)], axis=-1)
 
     def advance(self, s: Array, v: Array) -> Array:
         on_state, on_basis, on_input, constant = self._state_rows

@@ -69,7 +69,7 @@ class ControlTask(Task, Generic[C]):
 
     def reference(self, controller: C, scenario: Scenario, steps: int) -> Array:
         """A row of set points for each sample and as far ahead as the controller looks."""
-        return np.zeros((1, 0))
+        return np.zeros((1, len(controller.watched)))
 
     def extras(
         self, controller: C, loop: Loop, settled: np.ndarray
@@ -88,9 +88,7 @@ class ControlTask(Task, Generic[C]):
         starts = scenario.starts(model, self.starts, self.share)
         reference = self.reference(controller, scenario, steps)
         watched = controller.watched
-        target = np.broadcast_to(
-            reference[: steps + 1] if reference.size else 0.0, (steps + 1, len(watched))
-        )
+        target = np.broadcast_to(reference[: steps + 1], (steps + 1, len(watched)))
 
         def misses(loop: Loop) -> Array:
             return (loop.x[..., watched] - target) / scenario.unit[watched]
