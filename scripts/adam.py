@@ -20,7 +20,7 @@ def catch_up(model: Model, data: Trajectories, limit: float, solved: bool) -> tu
     """Seconds until Adam validates as well as `model`, at most `limit`, and its best error.
 
     Adam moves both layers of the network and the projection gives [A B], as in the paper. If
-    `solved`, the projection gives the output layer too, as in Koopilot. Validation is off the clock.
+    `solved`, the projection gives the output layer too, as in Koopilot. Validation is not timed.
     """
     frame, rng, neurons = model.frame, np.random.default_rng(0), len(model.lifting.b)
     training, held_out = standardised(Samples.of(data, 0, False), frame).split(0)

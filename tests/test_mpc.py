@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
@@ -6,14 +8,16 @@ from support import A, B, closed_loop, exact_model, stepper
 import koopilot as kp
 
 
-def first_input(A, B, x, r, horizon, limit):
+def first_input(A, B, x, r, horizon, limit, last=0.0):
     """The paper's problem for one input as bounded least squares, tracking state 0 with R = 1."""
     steps = horizon + 1
     powers = [np.linalg.matrix_power(A, k) for k in range(steps + 1)]
     forced = [[(powers[k - j] @ B)[0, 0] * (j <= k) for j in range(steps)] for k in range(steps)]
     free = np.array([(power @ x)[0] for power in powers[1:]])
     matrix = np.vstack([forced, np.eye(steps) - np.eye(steps, k=-1)])
-    return lsq_linear(matrix, np.r_[r - free, np.zeros(steps)], (-limit, limit), "bvls").x[0]
+    return lsq_linear(matrix, np.r_[r - free, last, np.zeros(horizon)], (-limit, limit), "bvls").x[
+        0
+    ]
 
 
 @pytest.mark.parametrize("limit", [np.inf, 0.6, 0.2])
@@ -26,6 +30,23 @@ def test_the_first_input_matches_a_second_solver(limit):
         assert mpc.step(x, r)[0] == pytest.approx(
             first_input(A, B[:, :1], x, r, 10, limit), abs=1e-6
         )
+
+
+@pytest.mark.parametrize("gain", [1.0, 0.3])
+def test_a_long_stay_at_the_limit_matches_a_second_solver(gain):
+    """Away from the origin and against a disturbance, which the reference treats as a state."""
+    b, x_eq, u_eq, push = B[:, :1], np.array([40.0, -3.0]), 7.0, np.array([0.01, -0.02])
+    model = exact_model(A, b)
+    model = replace(model, frame=model.frame.moved(x_eq, np.array([u_eq])))
+    mpc = kp.MPC(model, [0], 10, 1.0, u_min=u_eq - 0.2, u_max=u_eq + 0.2, offset_gain=gain)
+    wide = np.block([[A, np.eye(2)], [np.zeros((2, 2)), np.eye(2)]]), np.vstack([b, 0 * b])
+    x, last = np.zeros(2), 0.0
+    for k, r in enumerate([3.0] * 30 + [0.1] * 30 + [-3.0] * 30):
+        estimate = push * (1 - (1 - gain) ** k)
+        expected = first_input(*wide, np.r_[x, estimate], r, 10, 0.2, last)
+        last = mpc.step(x + x_eq, r + x_eq[0])[0] - u_eq
+        assert last == pytest.approx(expected, abs=1e-6)
+        x = A @ x + b[:, 0] * last + push
 
 
 @pytest.mark.parametrize(

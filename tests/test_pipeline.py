@@ -99,10 +99,6 @@ def test_a_forecast_is_far_worse_than_lifting_anew(outputs, tmp_path):
     [
         (["system=pendulum", "model=edmd", "task=lqr"], "diverged"),
         (
-            [*QUICK, "task=servo", "task.track=[1]", "system=rtac", "model=linear", "task.Q=0"],
-            "design failed",
-        ),
-        (
             [*QUICK, "task=mpc", "task.x_min=[2,null]", "task.soft=false", "task.u_max=1"],
             "infeasible",
         ),
@@ -112,6 +108,14 @@ def test_failure_is_a_result(outputs, tmp_path, overrides, reason):
     metrics = run(outputs, tmp_path, *overrides)
     assert metrics["success"] is False and reason in metrics["reason"]
     assert metrics["preflight_passed"] == 0
+
+
+def test_a_refused_design_is_a_result(outputs, tmp_path):
+    (tmp_path / "loose.py").write_text("def f(x, u):\n    return [1.02 * x[0], x[1] / 2 + u[0]]\n")
+    plant = tmp_path / "loose.yaml"
+    plant.write_text("{equations: 'loose.py:f', discrete: true, dt: 1, box: [1, 1], amplitude: 1}")
+    metrics = run(outputs, tmp_path / "run", f"system={plant}", "model=linear", "task=lqr")
+    assert metrics["success"] is False and "mode at eigenvalue 1.02" in metrics["reason"]
 
 
 @pytest.mark.parametrize("task", ["servo", "mpc"])

@@ -44,12 +44,12 @@ def suggest(word: str, options: Collection[str]) -> str:
 
 
 def numbers(name: str, value: Any, error: type[KoopilotError] = DataError) -> Array:
-    """`value` as a fresh array of real floats."""
+    """`value` as an array of real floats, which may be `value` itself."""
     try:
         array = np.asarray(value)
         if array.dtype.kind == "c":
             raise TypeError("complex values")
-        return array.astype(float)
+        return array.astype(float, copy=False)
     except (TypeError, ValueError) as cause:
         raise error(f"{name} must be a regular array of real numbers ({cause}).") from None
 

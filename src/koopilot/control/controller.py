@@ -63,14 +63,14 @@ class Controller(ABC):
     def _step(self, x: ArrayLike, r: Array) -> Array:
         frame = self.model.frame
         s = checks.numbers("The measurement", x).ravel()
-        if len(s) != frame.n:
+        if len(s) != len(frame.x_eq):
             raise DataError(f"The measurement must have {frame.n} entries, not {len(s)}.")
         if not _modest(s):
             raise DataError(
                 f"The measurement {s} holds NaN, infinity or an absurdly large number. "
                 "No input was computed."
             )
-        s -= frame.x_eq
+        s = s - frame.x_eq
         if frame.delays:
             before, v = self._past or (frame.stack(s, np.zeros(frame.p)), np.zeros(frame.p))
             s = frame.shift(before, s, v)
@@ -92,12 +92,13 @@ class Controller(ABC):
                 f"The reference must hold {width} set point(s){preview}, "
                 f"but its shape is {reference.shape}."
             )
-        if not _modest(reference.ravel()):
+        reference = reference.ravel() if reference.ndim else reference.repeat(width)
+        if not _modest(reference):
             raise DataError("The reference holds NaN or infinity. No input was computed.")
-        return reference.ravel() if reference.ndim else reference.repeat(width)
+        return reference
 
-    def _limit(self, v: Array) -> Array:
-        return np.minimum(np.maximum(v + self.model.frame.u_eq, self.u_min), self.u_max)
+    def _limit(self, u: Array) -> Array:
+        return np.minimum(np.maximum(u, self.u_min), self.u_max)
 
 
 def _modest(values: Array) -> bool:

@@ -35,4 +35,4 @@ class LQR(Controller):
         return self._step(x, np.zeros(0))
 
     def _act(self, s: Array, basis: Array, r: Array) -> Array:
-        return self._limit(-self.model.embed(s, basis).dot(self.K.T))
+        return self._limit(self.model.frame.u_eq - self.model.embed(s, basis).dot(self.K.T))

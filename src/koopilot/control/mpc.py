@@ -83,6 +83,8 @@ class MPC(Controller):
             changes=(self.du_min / frame.u_scale, self.du_max / frame.u_scale),
             states=(x_low, x_high),
             soft=soft,
+            u_scale=frame.u_scale,
+            u_eq=frame.u_eq,
         )
         self._backend = self._make_backend(backend)
         self._first_map, self._later_map = map(self._given_map, (0.0, offset_gain * offset_free))
@@ -92,7 +94,7 @@ class MPC(Controller):
     def reset(self) -> None:
         super().reset()
         self.violation = 0.0
-        self._last_input = self._limit(np.zeros(self.model.frame.p))
+        self._last_input = self._limit(self.model.frame.u_eq)
         self._map = self._first_map
         self._given: Array = np.eye(len(self._map))[-1]
 
@@ -110,8 +112,8 @@ class MPC(Controller):
         r = r if len(r) > len(self.track) else r[None].repeat(self.horizon + 1, axis=0).ravel()
         last = self._last_input
         given = self._map.dot(np.concatenate([s, basis, last, r, self._given]))
-        v, self.violation = self._backend.solve(given) or self._no_plan(given)
-        u = self._limit(v * self.model.frame.u_scale)
+        u, self.violation = self._backend.solve(given) or self._no_plan(given)
+        u = self._limit(u)
         if self._rate_limited:
             u = np.minimum(np.maximum(u, last + self.du_min), last + self.du_max)
         self._last_input, self._given, self._map = u, given, self._later_map
@@ -145,7 +147,8 @@ class MPC(Controller):
         # Input bounds alone can always be met, but an unstable model that they cannot hold back
         # outgrows floating point over the horizon. Pushing at the limit is then the best there is.
         log.debug("The MPC plan diverges; applying the saturated unconstrained input.")
-        return self._unconstrained @ given, np.inf if has_state_bounds else 0.0
+        u = self._problem.input(self._unconstrained @ given)
+        return u, np.inf if has_state_bounds else 0.0
 
     def _make_backend(self, name: str) -> Backend:
         if name == "osqp":

@@ -15,6 +15,7 @@ class CvxpyBackend:
     def __init__(self, problem: Problem, extra: Callable[[Any, Any], list[Any]]) -> None:
         A, B, C, steps = problem.A, problem.B, problem.C, problem.horizon + 1
         n, (size, p) = len(problem.states[0]), B.shape
+        self.problem = problem
         self.given = given = cp.Parameter(2 * size + p + steps * len(C) + 1)
         start, last, d = given[:size], given[size : size + p], given[size + p : 2 * size + p]
         r = cp.reshape(given[2 * size + p : -1], (steps, len(C)), order="C")
@@ -47,7 +48,7 @@ class CvxpyBackend:
             return None
         if self.v.value is None or self.excess.value is None:
             return None
-        return self.v.value[0], float(np.abs(self.excess.value).max())
+        return self.problem.input(self.v.value[0]), float(np.abs(self.excess.value).max())
 
 
 def _within(rows: Any, bounds: Bounds) -> list[Any]:

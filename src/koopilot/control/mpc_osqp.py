@@ -19,7 +19,7 @@ class OsqpBackend:
     """Any plan that meets the optimality conditions is the optimum, so cheap guesses go first."""
 
     def __init__(self, problem: Problem) -> None:
-        self.p = problem.B.shape[1]
+        self.problem, self.p = problem, problem.B.shape[1]
         free, forced, low, high, self.excess = condense(problem)
         lengths = np.linalg.norm(forced, axis=1)
         self.lengths = np.where(lengths > 1e-9, lengths, 1)  # rows of unit length suit the solver
@@ -57,21 +57,23 @@ class OsqpBackend:
                 # A law costs as much as a solve, so wait until the same bounds stay active.
                 self.steady = self.steady + 1 if self.side is before and not excess else 0
                 self.law = self._affine_law() if self.steady > STEADY else self.unbounded_law
-                return (free[:p] + self.forced[:p].dot(w)) * self.lengths[:p], excess
+                v = (free[:p] + self.forced[:p].dot(w)) * self.lengths[:p]
+                return self.problem.input(v), excess
         return None
 
     def _affine_law(self) -> Array:
         """With the same bounds held, the optimum is a matrix times `given`.
 
-        Its rows are v_0, then values that all stay negative as long as that is the optimum.
+        Its rows are u_0, then values that all stay negative as long as that is the optimum.
         """
         held, one = self.side.nonzero()[0], np.eye(1, self.free.shape[1], self.free.shape[1] - 1)
         target = np.where(self.side > 0, self.high, self.low)[held, None] * one - self.free[held]
         push = np.linalg.solve(self.gram[held][:, held], target)
         rows = self.free + self.gram[:, held] @ push
+        problem, p = self.problem, self.p
         upper, lower = np.isfinite(self.high), np.isfinite(self.low)
         return np.vstack([
-            rows[: self.p] * self.lengths[: self.p, None],
+            rows[:p] * (self.lengths[:p] * problem.u_scale)[:, None] + problem.u_eq[:, None] * one,
             rows[upper] - self.high[upper, None] * one,
             self.low[lower, None] * one - rows[lower],
             self.side[held, None] * push,
@@ -80,23 +82,24 @@ class OsqpBackend:
 
     def _settle(self, low: Array, high: Array) -> Array | None:
         """The closed form with the bounds of the last step held, revised a few times."""
-        side = self.side
+        side, below, above = self.side, low - TOLERANCE, high + TOLERANCE
         for _ in range(GUESSES):
             held = side.nonzero()[0]
-            w, keep = np.zeros(self.forced.shape[1]), np.zeros(len(side))
+            signs, push = side[held], np.zeros(0)
             if len(held):
-                target = np.where(side > 0, high, low)[held]
+                target = np.where(signs > 0, high[held], low[held])
                 _, push, failed = dposv(self.gram.take(held, 0).take(held, 1), target)
                 if failed:
                     return None
-                w = push.dot(self.forced.take(held, 0))
-                keep[held] = side[held] * (push * side[held] <= 0)
+            w = push.dot(self.forced.take(held, 0))
             moved = self.forced.dot(w)
-            broken = (moved > high + TOLERANCE) * 1.0 - (moved < low - TOLERANCE)
-            if not broken.any() and np.count_nonzero(keep) == len(held):
+            revised = np.subtract(moved > above, moved < below, dtype=float)
+            wrong_way = push * signs > 0
+            if not (np.count_nonzero(revised) or np.count_nonzero(wrong_way)):
                 self.side = side
                 return w
-            side = np.where(broken, broken, keep)
+            revised[held] = np.where(wrong_way, 0, signs)
+            side = revised
         return None
 
     def _iterate(self, low: Array, high: Array) -> Array | None:

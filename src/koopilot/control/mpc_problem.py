@@ -29,11 +29,17 @@ class Problem:
     changes: Bounds
     states: Bounds
     soft: bool
+    u_scale: Array
+    u_eq: Array
+
+    def input(self, v: Array) -> Array:
+        """In the plant's units."""
+        return self.u_eq + self.u_scale * v
 
 
 class Backend(Protocol):
     def solve(self, given: Array) -> tuple[Array, float] | None:
-        """v_0 and the largest planned excess over a state bound, or None if no plan was found.
+        """u_0 and the largest planned excess over a state bound, or None if no plan was found.
 
         `given` is [z_0, the last input, d, r, 1].
         """

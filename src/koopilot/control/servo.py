@@ -68,9 +68,9 @@ class Servo(Controller):
     def _act(self, s: Array, basis: Array, r: Array) -> Array:
         z = self.model.embed(s, basis)
         integral = self._integral + (r - self.model.frame.x_eq[self.track]) - z[..., self.track]
-        wanted = integral.dot(self.K_integral.T) - z.dot(self.K.T)
+        wanted = integral.dot(self.K_integral.T) - z.dot(self.K.T) + self.model.frame.u_eq
         u = self._limit(wanted)
-        self._integral = integral + (u - (wanted + self.model.frame.u_eq)).dot(self.K_windup.T)
+        self._integral = integral + (u - wanted).dot(self.K_windup.T)
         return u
 
 

@@ -90,7 +90,7 @@ def _runs(name: str, given: Any) -> list[Array]:
                    for item in given[:1])  # fmt: skip
     else:
         many = np.ndim(given) == 3
-    runs = [checks.numbers(name, run) for run in (given if many else [given])]
+    runs = [checks.numbers(name, run).copy() for run in (given if many else [given])]
     if not runs or any(run.ndim not in (1, 2) for run in runs):
         raise DataError(f"{name} must be an array (samples, columns) or a list of such arrays.")
     return [run[:, None] if run.ndim == 1 else run for run in runs]

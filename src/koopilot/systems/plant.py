@@ -149,4 +149,4 @@ def _widths(name: str, given: ArrayLike) -> Array:
     widths = np.atleast_1d(checks.numbers(name, given, SettingError))
     if widths.ndim != 1 or not np.all((widths > 0) & np.isfinite(widths)):
         raise SettingError(f"{name} must be a list of positive numbers, not {given!r}.")
-    return widths
+    return widths.copy()
