@@ -32,6 +32,7 @@ reproduce: .venv/.dev
 	for name in $(STUDIES); do \
 		$(RUN) experiment=$$name launcher=parallel resume=true || exit; done
 	for study in example1 $(STUDIES); do $(COMPARE) --study $$study || exit; done
+	$(BIN)/python scripts/tables.py example1 $(STUDIES)
 
 benchmark: .venv/.peers
 	$(BIN)/python scripts/benchmark_control.py
@@ -44,7 +45,7 @@ benchmark-measured: .venv/.installed
 	$(RUN) -m launcher=parallel resume=true 'seed=range(5)' experiment=noisy_duffing \
 		model=oblique,linear,edmd,edmd_iv,orthogonal
 	$(COMPARE) --study measured
-	$(BIN)/python scripts/measured_table.py
+	$(BIN)/python scripts/tables.py measured
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

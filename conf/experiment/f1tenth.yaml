@@ -12,4 +12,4 @@ system:
   inputs: ["input.csv:0", "input.csv:1"]
   time: "time.csv:0"
   warmup: 10
-  delays: 1
+  delays: 3

@@ -17,4 +17,4 @@ system:
     arrow: {rows: [100, 40575]}
   warmup: 50
   feedthrough: true
-  delays: 3
+  delays: 6

@@ -15,4 +15,4 @@ system:
   tests:
     test: {rows: [28000, null]}
   warmup: 50
-  delays: 3
+  delays: 4

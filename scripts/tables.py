@@ -1,0 +1,93 @@
+"""The tables of docs/results.md and docs/paper.md, from the MLflow store: `tables.py STUDY...`."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+from common import OUTPUTS, SYSTEMS, table
+
+from koopilot.pipeline.compare import collect
+from koopilot.pipeline.tracking import Store
+from koopilot.report.comparison import Run
+
+Cells = dict[tuple[str, str, str], list[Run]]
+
+
+def median(runs: list[Run], metric: str = "") -> str:
+    """A run that diverged, or whose design failed, counts as infinitely wrong."""
+    values = [run.metrics.get(metric or run.headline, np.inf) for run in runs]
+    return f"{np.median(values):.3g}".replace("inf", "∞") if runs else "–"
+
+
+def outcome(runs: list[Run]) -> str:
+    return f"{sum(run.success for run in runs)}/{len(runs)}, {median(runs)}" if runs else "–"
+
+
+def grid(cells: Cells) -> None:
+    """Runs passed and the median error, for each model."""
+    columns = sorted({(system, task) for system, _, task in cells})
+    table(
+        ["Model", *(f"{system} {task}" for system, task in columns)],
+        (
+            [model, *(outcome(cells.get((system, model, task), [])) for system, task in columns)]
+            for model in sorted({model for _, model, _ in cells})
+        ),
+    )
+
+
+def medians(*metrics: str) -> Callable[[Cells], None]:
+    return lambda cells: table(
+        ["System", "Model", *metrics],
+        (
+            [*key[:2], *(median(runs, name) for name in metrics)]
+            for key, runs in sorted(cells.items())
+        ),
+    )
+
+
+def measured(cells: Cells) -> None:
+    rows = []
+    for (system, model, _), runs in sorted(cells.items()):
+        names = [name for name in runs[0].metrics if name.startswith("rmse") and "_x" not in name]
+        for name in ["relative_error"] if system == "duffing_noisy" else names:
+            values = [run.metrics.get(name, np.inf) for run in runs]
+            fallbacks = sum("fallback" in run.metrics for run in runs)
+            spread = f"{min(values):.3g} to {max(values):.3g}"
+            rows.append([system, model, name, median(runs, name), spread, fallbacks])
+    table(["Record", "Model", "Score", "Median", "Range", "Fallbacks"], rows)
+
+
+def paper(cells: Cells) -> None:
+    grid(cells)
+    rows = []
+    for system in SYSTEMS:
+        runs = [
+            run
+            for (name, _, task), cell in cells.items()
+            if name == system and task in ("lqr", "servo")
+            for run in cell
+        ]
+        verdicts = [(bool(run.metrics["preflight_passed"]), run.success) for run in runs]
+        wrong = [verdicts.count(case) for case in ((True, False), (False, True))]
+        rows.append([system, len(runs), len(runs) - sum(wrong), *wrong])
+    table(["Pre-flight", "Verdicts", "Agree", "Wrongly passed", "Wrongly failed"], rows)
+
+
+ERRORS = ("modelling_error", "state_error")
+TABLES = {
+    "measured": measured,
+    "paper": paper,
+    "example1": medians(*(f"modelling_error_{i}" for i in range(7))),
+    "example2": medians(*ERRORS),
+    "forecast": medians("forecast_error", "relative_error", *ERRORS, "spectral_radius"),
+}
+
+if __name__ == "__main__":
+    for study in sys.argv[1:]:
+        cells: Cells = defaultdict(list)
+        for run in collect(Store(OUTPUTS), study, series=False):
+            if run.finished:
+                cells[run.system, run.model, run.task].append(run)
+        print(f"## {study}\n")
+        TABLES.get(study, grid)(cells)
