@@ -5,7 +5,6 @@ import pytest
 from support import A, B, linear_data
 
 import koopilot as kp
-from koopilot.learning.delays import choose_delays
 from koopilot.learning.mlp import MLP
 from koopilot.learning.sindy import SINDy
 from koopilot.systems.benchmarks import pendulum
@@ -104,11 +103,24 @@ def test_delays_recover_a_second_order_plant_from_one_output(feedthrough):
             1.2 * y[k - 1] - 0.5 * y[k - 2] + u[k - 1] + 0.7 * u[k - (0 if feedthrough else 2)] + 1
         )
     data = kp.Trajectories(y[2:], u[2:], 1.0)
-    model = kp.EDMD(degree=1, delays=1, feedthrough=feedthrough).fit(data)
+    model = kp.EDMD(degree=1, delays="auto", feedthrough=feedthrough).fit(data)
     np.testing.assert_allclose(model.predict(y[50:54], u[50:100])[:50, 0], y[50:100], atol=1e-9)
-    assert choose_delays(data, feedthrough, most=6) == 1
+    assert model.frame.delays == 1
     with pytest.raises(kp.DataError, match="at least 2 measured rows"):
         model.predict(y[50], u[50:100])
+
+
+@pytest.mark.parametrize("measured, needed", [(2, 0), (1, 1)])
+def test_a_nonlinear_plant_gets_delays_only_for_what_is_hidden(data, measured, needed):
+    seen = kp.Trajectories([x[:, :measured] for x in data.states], data.inputs, data.dt)
+    assert kp.Oblique(delays="auto", recipe=FAST).fit(seen).frame.delays == needed
+
+
+def test_an_unstable_one_step_fit_is_not_the_last_word(records):
+    """Without feedthrough, least squares infers Silverbox's input by inverting the plant."""
+    data = kp.read_log(records / "silverbox/SNLS80mV.mat", "V2", "V1", dt=1, rows=[40650, 105712])
+    training = kp.Oblique(delays=4).fit(data).training
+    assert training.validation_error < training.linear_validation_error / 5
 
 
 def test_a_plant_without_inputs_only_predicts():

@@ -13,6 +13,8 @@ from koopilot.control.riccati import optimal_gain
 from koopilot.errors import DesignError, SettingError
 from koopilot.model.model import Model
 
+GENTLE = 1e-4  # the default integrator acts over about 100 samples, so that it seldom overshoots
+
 
 class Servo(Controller):
     """The paper's servo: w_k = w_{k-1} + r - y_k and u_k = u_eq - K z_k + K_integral w_k.
@@ -38,7 +40,7 @@ class Servo(Controller):
         count = len(self.track)
         self.Q, self.R = arguments.weights(Q, R, frame.x_scale, frame.u_scale)
         if Q_integral is None:
-            Q_integral = self.Q.diagonal()[self.track] / 100 if Q is None and R is None else 1.0
+            Q_integral = self.Q.diagonal()[self.track] * GENTLE if Q is None and R is None else 1.0
         on_integral = arguments.weight("Q_integral", Q_integral, count, definite=True)
 
         C = np.eye(size)[self.track]

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 from koopilot import checks
 from koopilot.data.samples import Samples, Windows
 from koopilot.data.trajectories import Trajectories
-from koopilot.errors import DataError
+from koopilot.errors import DataError, SettingError
 from koopilot.model.frame import Frame
 from koopilot.model.model import Predictor
 from koopilot.model.scores import free_run_error
@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 Fitted = TypeVar("Fitted", bound=Predictor)
 STARTS = 64  # training states kept in the model for the pre-flight check
 VALIDATION_STEPS, VALIDATION_BUDGET = 200, 6000
+DELAYS, NEGLIGIBLE = (0, 1, 2, 3, 4, 6), 1e-3
+SHORT_RECORD = 3000  # pairs
 _THREADS = ThreadpoolController()
 
 
@@ -27,33 +29,60 @@ _THREADS = ThreadpoolController()
 class Learner(ABC, Generic[Fitted]):
     """
     equilibrium: (x_eq, u_eq), or None to estimate one from the data.
-    delays: how many earlier outputs and inputs join the state.
+    delays: how many earlier outputs and inputs join the state, or "auto" to choose on validation.
     feedthrough: whether an output depends on the input of the same sample.
     """
 
     equilibrium: Any = None
-    delays: int = 0
+    delays: Any = 0
     feedthrough: bool = False
     seed: int = 0
 
     def __post_init__(self) -> None:
-        checks.whole("delays", self.delays, 0)
+        if self.delays != "auto":
+            checks.whole("delays", self.delays, 0)
         checks.flag("feedthrough", self.feedthrough)
         checks.whole("seed", self.seed, 0)
 
     def fit(self, data: Trajectories) -> Fitted:
         if not isinstance(data, Trajectories):
             raise DataError("fit takes koopilot.Trajectories(states, inputs, dt).")
+        if self.delays == "auto":
+            delays = self._scout(data)._fewest_delays(data)
+            log.info("delays=%d, chosen on validation data", delays)
+            return replace(self, delays=delays).fit(data)
+        model = self._fit_quietly(data)
+        for notice in model.training.notices:
+            log.warning(notice)
+        return model
+
+    def _fit_quietly(self, data: Trajectories) -> Fitted:
         samples = Samples.of(data, self.delays, self.feedthrough)
         frame = self._frame(data, samples)
         samples = replace(samples, x=samples.x - frame.x_eq, u=samples.u - frame.u_eq)
         starts = samples.states(samples.draw(STARTS, np.random.default_rng(0)))
         # One thread is as fast at these sizes, and rounding then does not depend on the core count.
         with _THREADS.limit(limits=1):
-            model = self._fit(samples, replace(frame, starts=starts))
-        for notice in model.training.notices:
-            log.warning(notice)
-        return model
+            return self._fit(samples, replace(frame, starts=starts))
+
+    def _scout(self, data: Trajectories) -> "Learner[Any]":
+        """A learner quick enough to be tried with each number of delays."""
+        return self
+
+    def _fewest_delays(self, data: Trajectories) -> int:
+        """The fewest that validate within 5% of the best."""
+        errors: dict[int, float] = {}
+        for delays in DELAYS:
+            try:
+                model = replace(self, delays=delays)._fit_quietly(data)
+            except (DataError, SettingError):  # too little data, or too large a lifting
+                if not errors:
+                    raise
+                break
+            errors[delays] = max(model.training.validation_error or 0.0, NEGLIGIBLE)
+            if errors[delays] == NEGLIGIBLE or errors[delays] > 3 * min(errors.values()):
+                break
+        return min(d for d, error in errors.items() if error <= 1.05 * min(errors.values()))
 
     @abstractmethod
     def _fit(self, samples: Samples, frame: Frame) -> Fitted:

@@ -1,16 +1,17 @@
 """Learners with a neural lifting (Uchida and Duraisamy, arXiv 2308.13051)."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from koopilot.data.samples import Samples
+from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
 from koopilot.learning.assembly import at_equilibrium
 from koopilot.learning.damping import best_damped, damped
 from koopilot.learning.edmd import EDMD
-from koopilot.learning.learner import Learner, annotated
+from koopilot.learning.learner import SHORT_RECORD, Learner, annotated
 from koopilot.learning.recipe import Recipe
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model
@@ -50,6 +51,13 @@ class Oblique(Learner[Model]):
         return (
             best_damped(model) if recipe.damping == "auto" else damped(model, float(recipe.damping))
         )
+
+    def _scout(self, data: Trajectories) -> Learner[Any]:
+        """A brief stage 1. A short record cannot rank such fits, so it gets the linear one."""
+        shared = {"equilibrium": self.equilibrium, "feedthrough": self.feedthrough}
+        if sum(map(len, data.states)) < SHORT_RECORD:
+            return EDMD(degree=1, **shared)
+        return LKIS(recipe=Recipe(restarts=1, iterations=12, damping=None), **shared)
 
     def _or_linear(self, model: Model, samples: Samples, folds: list[int]) -> Model:
         """The model, unless the linear one does as well on the same validation data."""

@@ -11,7 +11,14 @@ from koopilot.data.samples import FOLDS, Samples
 from koopilot.errors import SettingError
 from koopilot.learning import stage1, stage2
 from koopilot.learning.assembly import assemble
-from koopilot.learning.learner import annotated, rounded, standardised, validate, validation_windows
+from koopilot.learning.learner import (
+    SHORT_RECORD,
+    annotated,
+    rounded,
+    standardised,
+    validate,
+    validation_windows,
+)
 from koopilot.learning.network import Network, average, one_thread, random_layer, tensors
 from koopilot.learning.projection import project
 from koopilot.learning.projector import Projector
@@ -21,9 +28,9 @@ from koopilot.model.model import Model
 from koopilot.model.scores import geometric_mean
 
 log = logging.getLogger(__name__)
-SHORT_RECORD = 3000  # pairs
 PROJECTION_PAIRS = 6000
 MOST_WEIGHTS = 5000
+DIVERGED = 1.0  # a validation error no better than that of the data's mean
 RESTARTS = (("sin", 1.0), ("tanh", 1.0), ("sin", 10.0))  # activation, and a factor on the ridge
 
 
@@ -100,12 +107,21 @@ class Trainer:
         half = training.split(int(self.rng.integers(2)), 2)[1] if self.second else training
         s, v, following = tensors(*half.pairs(half.draw(recipe.pairs, self.rng)))
         W = random_layer(self.frame.m, self.hidden, 1.0 if self.short else 0.5, self.rng)
-        net = Network(self.frame, activation, self.constant, W, torch.zeros(0))
-        change = (following - s)[:, : self.frame.n]
-        net, losses = stage1.train(net, s, v, change, ridge, recipe.iterations)
-        error = self._error(net, held_out)
-        log.info("stage 1: loss %.2e, validation %.2e (%s)", losses[-1], error, activation)
-        return Candidate(net, error, ridge, {"stage1": losses})
+        change, n, delays = (following - s)[:, : self.frame.n], self.frame.n, self.frame.delays
+        tried: list[Candidate] = []
+        # Neighbouring samples are nearly collinear, so the best one-step fit can hide an unstable
+        # pole. While it does, the older outputs are left for stage 2 to bring in.
+        for kept in sorted({delays >> halvings for halvings in range(8)}, reverse=True):
+            older = slice(n * (kept + 1), n * (delays + 1))
+            s[:, older], W[:, older] = 0, 0
+            net = Network(self.frame, activation, self.constant, W.clone(), torch.zeros(0))
+            net, losses = stage1.train(net, s, v, change, ridge, recipe.iterations)
+            error = self._error(net, held_out)
+            log.info("stage 1: loss %.2e, validation %.2e (%s)", losses[-1], error, activation)
+            tried.append(Candidate(net, error, ridge, {"stage1": losses}))
+            if error < DIVERGED:
+                break
+        return min(tried, key=lambda candidate: candidate.error)
 
     def second_stage(self, first: Candidate, fold: int) -> Candidate:
         if not self.second:
@@ -129,8 +145,9 @@ class Trainer:
                 error = self._error(net, held_out)
                 options.append(replace(start, net=net, error=error, projector=projector))
         begin = min(options, key=lambda option: option.error)
-        if fold is None and self.recipe.test_functions == "residual":
-            begin = replace(best, projector=begin.projector)  # carry on from where it was
+        carry_on = fold is None or begin.error > max(best.error, DIVERGED)
+        if carry_on and self.recipe.test_functions == "residual":
+            begin = replace(best, projector=begin.projector)
         assert begin.projector is not None
         best, losses = min(best, begin, key=lambda one: one.error), []
         recipe, resumed = replace(self.recipe, ridge=start.ridge), fold is None

@@ -13,17 +13,15 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError, StorageError
-from koopilot.learning.delays import choose_delays
 from koopilot.learning.direct import DirectLearner
 from koopilot.learning.learner import Learner
-from koopilot.model.model import Training
+from koopilot.model.model import Predictor
 from koopilot.pipeline import cache, folder
 from koopilot.pipeline.schema import Job, Settings, build, construct
 from koopilot.pipeline.tracking import Store
 from koopilot.pipeline.user_files import load_function
-from koopilot.tasks.task import Result, Scenario, Task
+from koopilot.tasks.task import Result, Task
 
 log = logging.getLogger(__name__)
 KEY_FIGURES = r"\w*_error|rmse(_\D+)?|cost|settl\w+|overshoot|state_violation|preflight_passed"
@@ -37,7 +35,7 @@ def run_job(settings: Settings, sweep: str = "", number: int = 0) -> float:
         task: Task = build("task.", job.task)
         data, equilibrium, scenario = build("system.", job.system).open(job.seed)
         task.check(data)
-        learner = _learner(job, data, equilibrium, scenario)
+        learner = _learner(job, equilibrium)
         if task.needs_lifted_model and isinstance(learner, DirectLearner):
             raise SettingError(
                 f"model={job.tags['model']} only predicts: it has no linear operator for "
@@ -66,10 +64,10 @@ def run_job(settings: Settings, sweep: str = "", number: int = 0) -> float:
             model, trained = cache.fit_once(learner, data, outputs / "cache" / f"{key}.npz")
             result = task.run(model, scenario)
             ending = {
-                "headline": next(iter(result.series and result.metrics), ""),
+                "headline": next(iter(result.metrics)) if result.series else "",
                 "trained": str(trained).lower(),
             }
-            result = _with_training(result, model.training, learner.delays)
+            result = _with_training(result, model)
             title = "{system}, {model}, seed {seed}".format(**job.tags)
             folder.publish(draft, place, folder.write(draft, settings, model, result, title))
             store.finish(run_id, result, model.training, ending, draft)
@@ -77,13 +75,10 @@ def run_job(settings: Settings, sweep: str = "", number: int = 0) -> float:
         return result.metrics["validation_error"]
 
 
-def _learner(job: Job, data: Trajectories, equilibrium: Any, scenario: Scenario) -> Learner[Any]:
+def _learner(job: Job, equilibrium: Any) -> Learner[Any]:
     given = {"equilibrium": equilibrium, "seed": job.seed}
     if ":" in str(job.model.get("lifting")):
         given["lifting"] = load_function(job.model["lifting"])
-    if job.model["delays"] == "auto":
-        given["delays"] = choose_delays(data, job.model["feedthrough"], scenario.warmup - 1)
-        log.info("delays=%d, chosen on validation data", given["delays"])
     return build("model.", job.model, **given)
 
 
@@ -95,11 +90,12 @@ def _place(job: Job, sweep: str, number: int) -> Path:
     return Path(str(job.output_dir), f"{number}-{name}" if sweep else "")
 
 
-def _with_training(result: Result, training: Training, delays: int) -> Result:
+def _with_training(result: Result, model: Predictor) -> Result:
+    training = model.training
     facts = {
         "validation_error": training.validation_error,
         "linear_validation_error": training.linear_validation_error,
-        "delays": delays,
+        "delays": model.frame.delays,
         **training.choices,
     }
     metrics = result.metrics | {name: value for name, value in facts.items() if value is not None}
