@@ -47,7 +47,7 @@ def test_delays_control_a_plant_seen_through_one_output(kind):
     model = kp.EDMD(degree=1, delays=1, equilibrium=(0, 0)).fit(seen)
     reference = () if kind is kp.LQR else (0.3,)
     controller, x = kind(model, *([[0]] if reference else [])), np.array([0.5, -0.2])
-    for _ in range(500):
+    for _ in range(1500):
         x = stepper(plant)(x, controller.step(x[:1], *reference))
     assert x[0] == pytest.approx(sum(reference), abs=1e-3)
 

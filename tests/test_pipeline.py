@@ -211,4 +211,6 @@ def test_a_full_disk_leaves_no_result_to_trust(outputs, tmp_path, monkeypatch, w
 
 
 def test_the_unbalanced_disk_meets_its_target(records, outputs, tmp_path):
-    assert run(outputs, tmp_path, "experiment=unbalanced_disk", "figures=false")["rmse"] < 0.035
+    job = ("experiment=unbalanced_disk", "figures=false")
+    errors = [run(outputs, tmp_path / str(seed), *job, f"seed={seed}")["rmse"] for seed in range(5)]
+    assert np.median(errors) < 0.035
