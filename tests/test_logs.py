@@ -83,6 +83,22 @@ def test_binary_formats(tmp_path, suffix):
     assert_clean(kp.read_log(path, "level", "pump", time="time"))
 
 
+@pytest.mark.parametrize("cell", ["1,020.25", "1.020,25", "1 020,25", "1\u00a0020,25"])
+def test_thousands_beside_a_decimal_mark(tmp_path, cell):
+    data = read(tmp_path, f"time;pump;level\n0;1;{cell}\n1;2;7\n2;3;8\n")
+    assert data.states[0].ravel().tolist() == [1020.25, 7, 8]
+
+
+@pytest.mark.parametrize("cell", ["inf", "#DIV/0!", "about 0"])
+def test_a_bad_first_row_is_not_taken_for_the_header(tmp_path, cell):
+    text = CLEAN.replace("\n0.0,", f"\n{cell},")
+    if cell.startswith("about"):
+        with pytest.raises(kp.DataError, match="line 2: 'about 0' is not a number"):
+            read(tmp_path, text)
+    else:
+        assert read(tmp_path, text).states[0].ravel().tolist() == list(TABLE.iloc[1:, 2])
+
+
 def test_positions_without_a_header(tmp_path):
     assert_clean(
         read(tmp_path, TABLE.to_csv(index=False, header=False), states=2, inputs=[1], time=0)

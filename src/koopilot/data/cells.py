@@ -10,7 +10,8 @@ from koopilot.checks import Array
 from koopilot.errors import DataError
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>", "-", "--", "?"}
-NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+−]?\d+)?")
+MISSING |= {"inf", "-inf", "+inf", "#div/0!", "#value!", "#num!", "#ref!"}
+NUMBER = re.compile(r"[-+−]?(\d([\d.,]|[' \u00a0\u202f]\d{3})*|[.,]\d+)([eE][-+−]?\d+)?")
 STAMP = re.compile(
     r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?|\d{1,2}:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?"
 )
@@ -28,8 +29,10 @@ def to_numbers(cells: pd.Series, where: str, decimal: str | None) -> Array:
     text = text.mask(text.str.lower().isin(MISSING), "nan")
     text = text.replace({r"(?i)^true$": "1", r"(?i)^false$": "0"}, regex=True)
     commas = text[text.str.contains(",", regex=False)]
+    if decimal is None and len(both := commas[commas.str.contains(".", regex=False)]):
+        decimal = max(".,", key=both.iloc[0].rfind)
     if decimal is None and len(commas):
-        grouped = commas.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all()
+        grouped = commas.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+").all()
         if grouped or text.str.contains(".", regex=False).any():
             raise DataError(
                 f"{where}, line {commas.index[0]}: in {commas.iloc[0]!r} the comma may be a "

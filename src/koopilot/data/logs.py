@@ -128,6 +128,8 @@ class _Reader:
         values = np.full((length, len(names)), np.nan)
         for i, cells in enumerate(x + u):
             values[: len(cells), i] = to_numbers(cells, self._where(cells), self.decimal)
+            if length > 1 and np.isnan(values[:, i]).all():
+                log.warning("%s is empty.", self._where(cells))
         seconds = None
         if clock is not None:
             unit = re.search(r"[(\[_]\s*(\w+)\s*[)\]]?$", str(clock.name).lower())

@@ -90,7 +90,7 @@ def _sheet(path: Path) -> Grid:
 def _from_grid(grid: Grid, path: Path) -> pd.DataFrame:
     """Find the header and the data among titles, comments and empty rows."""
     rows = {line: _trimmed(row) for line, row in enumerate(grid, 1) if any(row)}
-    commented = {line for line, row in rows.items() if re.match(r"#(?!N/A)|%|//", row[0])}
+    commented = {line for line, row in rows.items() if _is_comment(row[0])}
     valued = [
         line for line, row in rows.items() if line not in commented and any(map(is_value, row))
     ]
@@ -101,7 +101,11 @@ def _from_grid(grid: Grid, path: Path) -> pd.DataFrame:
     first = next(
         line for line in valued if _texts(rows[line]) <= usual and len(grid[line - 1]) >= width
     )
-    above = [row for line, row in rows.items() if line < first and len(row) >= width]
+    wide = [line for line, row in rows.items() if line < first and len(row) >= width]
+    worded = [line for line in wide if not any(map(is_value, rows[line]))]
+    if worded:  # rows between a header of words and the clean data are data too, however dirty
+        first = min([first, *(line for line in wide if line > worded[-1] and line in valued)])
+    above = [rows[line] for line in wide if line < first]
     if len(above) > 1 and _is_units(above[-1]):
         above.pop()
     header = [re.sub(r"^(#|%|//)\s*", "", name) for name in above[-1]] if above else []
@@ -118,6 +122,10 @@ def _from_grid(grid: Grid, path: Path) -> pd.DataFrame:
     names = [name or str(i) for i, name in enumerate(header + [""] * (width - len(header)))]
     cells = [row + [""] * (width - len(row)) for row in data.values()]
     return pd.DataFrame(cells, index=list(data), columns=names, dtype=object)
+
+
+def _is_comment(cell: str) -> bool:
+    return cell.startswith(("#", "%", "//")) and cell.lower() not in MISSING
 
 
 def _texts(row: list[str]) -> int:
