@@ -74,19 +74,31 @@ def paper(cells: Cells) -> None:
     table(["Pre-flight", "Verdicts", "Agree", "Wrongly passed", "Wrongly failed"], rows)
 
 
-ERRORS = ("modelling_error", "state_error")
+def contours(cells: Cells) -> None:
+    """The median of E over the contour's grid, inside and outside the box of the training starts."""
+    rows = []
+    for (system, model, _), runs in sorted(cells.items()):
+        halves = []
+        for run in runs:
+            points = run.series["error_contour"][0]
+            reach = points.iloc[:, :2].abs().max(axis=1)
+            halves.append(points.groupby(reach > reach.max() / 2)["error"].median())
+        rows.append([system, model, *(f"{value:.2g}" for value in np.median(halves, axis=0))])
+    table(["System", "Model", "E inside", "E outside"], rows)
+
+
 TABLES = {
     "measured": measured,
     "paper": paper,
     "example1": medians(*(f"modelling_error_{i}" for i in range(7))),
-    "example2": medians(*ERRORS),
-    "forecast": medians("forecast_error", "relative_error", *ERRORS, "spectral_radius"),
+    "example2": contours,
+    "forecast": medians("forecast_error", "relative_error", "modelling_error", "state_error", "spectral_radius"),
 }
 
 if __name__ == "__main__":
     for study in sys.argv[1:]:
         cells: Cells = defaultdict(list)
-        for run in collect(Store(OUTPUTS), study, series=False):
+        for run in collect(Store(OUTPUTS), study, series=study == "example2"):
             if run.finished:
                 cells[run.system, run.model, run.task].append(run)
         print(f"## {study}\n")
