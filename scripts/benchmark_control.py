@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import ilqr
@@ -20,17 +21,17 @@ LIMITS = (("duffing", 5.0), ("duffing", 2.0), ("duffing", 1.0), ("pendulum", 1.0
 
 def lqr_costs() -> Iterator[list[str]]:
     for system in SYSTEMS:
-        costs = []
-        for seed in range(SEEDS):
-            case = Case(f"system={system}", "task=lqr", f"seed={seed}")
+        costs: dict[str, list[float]] = {"linear": [], "oblique": []}
+        for name, seed in product(costs, range(SEEDS)):
+            case = Case(f"system={system}", f"model={name}", "task=lqr", f"seed={seed}")
             model = case.model()
-            costs.append(case.task.run(model, case.scenario).metrics["cost"])
+            costs[name].append(case.task.run(model, case.scenario).metrics["cost"])
         task, plant = case.task, case.scenario.plant
         assert plant is not None
         starts = case.scenario.starts(model, task.starts, task.share)
         jacobian, optimum = ilqr.costs(plant, starts, np.diag(task.Q), np.eye(1), task.steps)
-        excess = (f"{cost / optimum - 1:+.1%}" for cost in (np.mean(costs), max(costs), jacobian))
-        yield [system, f"{optimum:.0f}", *excess]
+        shown = np.mean(costs["oblique"]), max(costs["oblique"]), jacobian, np.mean(costs["linear"])
+        yield [system, f"{optimum:.0f}", *(f"{cost / optimum - 1:+.1%}" for cost in shown)]
 
 
 def do_mpc_controller(model: kp.Model, track: int, limit: float, preview: Array) -> Any:
@@ -95,4 +96,7 @@ if __name__ == "__main__":
         ["MPC and input limit", "Steps at the limit", "Median", "99th percentile", "Largest Δu"],
         (mpc_steps(*case) for case in LIMITS),
     )
-    table(["Plant", "iLQR cost", "Mean of seeds", "Worst seed", "Jacobian LQR"], lqr_costs())
+    table(
+        ["Plant", "iLQR cost", "`oblique`", "Its worst seed", "True Jacobian", "`linear`"],
+        lqr_costs(),
+    )

@@ -92,7 +92,9 @@ TABLES = {
     "paper": paper,
     "example1": medians(*(f"modelling_error_{i}" for i in range(7))),
     "example2": contours,
-    "forecast": medians("forecast_error", "relative_error", "modelling_error", "state_error", "spectral_radius"),
+    "forecast": medians(
+        "forecast_error", "relative_error", "modelling_error", "state_error", "spectral_radius"
+    ),
 }
 
 if __name__ == "__main__":
