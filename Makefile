@@ -45,8 +45,8 @@ benchmark-measured: .venv/.installed
 		experiment=silverbox,cascaded_tanks,unbalanced_disk,tclab,f1tenth
 	$(RUN) -m launcher=parallel resume=true 'seed=range(5)' experiment=noisy_duffing \
 		model=oblique,linear,edmd,edmd_iv,orthogonal
-	$(COMPARE) --study measured
-	$(BIN)/python scripts/tables.py measured
+	$(COMPARE) --study measured && $(COMPARE) --study noisy
+	$(BIN)/python scripts/tables.py measured noisy
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -75,7 +75,7 @@ def paper(cells: Cells) -> None:
 
 
 def contours(cells: Cells) -> None:
-    """The median of E over the contour's grid, inside and outside the box of the training starts."""
+    """The median of E over the contour's grid, inside and outside the box of training starts."""
     rows = []
     for (system, model, _), runs in sorted(cells.items()):
         halves = []
@@ -89,6 +89,7 @@ def contours(cells: Cells) -> None:
 
 TABLES = {
     "measured": measured,
+    "noisy": measured,
     "paper": paper,
     "example1": medians(*(f"modelling_error_{i}" for i in range(7))),
     "example2": contours,

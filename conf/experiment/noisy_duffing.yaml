@@ -4,4 +4,4 @@ defaults:
   - override /system: duffing_noisy
   - override /task: predict
 
-study: measured
+study: noisy

@@ -6,7 +6,7 @@ name: oblique_paper
 recipe:
   optimiser: bfgs
   iterations: 500
-  pairs: 6000
+  pairs: null
   hidden: ${system.paper.hidden}
   activation: swish
   test_functions: ${system.paper.test_functions}

@@ -21,7 +21,6 @@ from koopilot.model.model import Model
 
 log = logging.getLogger(__name__)
 TEST_NEURONS = 10
-FINAL_PAIRS = 200_000  # for the last projection, which gives the model
 
 
 class Batch:
@@ -78,7 +77,8 @@ class LiteralTrainer:
                 losses["stage2"] = self._minimise(sample, self.recipe.iterations)
             else:  # the budget of both stages
                 losses = {"stage1": self._minimise(sample, 2 * self.recipe.iterations)}
-            model = self._model(Batch(training, FINAL_PAIRS, self.rng))
+            # Learned test functions suit these pairs only: on others the projection can be wild.
+            model = self._model(sample)
         error = validate(model, self.samples.split(0)[1])
         return annotated(model, validation_error=error, losses=losses), [0]
 

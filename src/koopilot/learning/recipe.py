@@ -67,7 +67,7 @@ class Recipe:
         literal = cls(
             optimiser="bfgs",
             iterations=500,
-            pairs=6000,
+            pairs=None,
             hidden=10,
             activation="swish",
             test_functions="network",

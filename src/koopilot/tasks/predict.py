@@ -9,7 +9,7 @@ from koopilot.errors import DataError
 from koopilot.model.model import Predictor
 from koopilot.model.scores import state_error
 from koopilot.tasks.open_loop import against_truth, error_contour, relative_error, true_runs, warmup
-from koopilot.tasks.task import Result, Scenario, Task
+from koopilot.tasks.task import Plot, Result, Scenario, Task
 
 SIMULATED_MARK, MEASURED_MARK = 0.1, 0.5
 
@@ -44,7 +44,14 @@ class Predict(Task):
                 squares = np.concatenate([(a - b) ** 2 for a, b in pairs]).mean(axis=0)
             metrics[f"rmse{suffix}"] = float(np.sqrt(squares.mean()))
             metrics |= {f"rmse{suffix}_x{i + 1}": float(np.sqrt(s)) for i, s in enumerate(squares)}
-            series[f"prediction{suffix}"] = against_truth("Prediction", model, estimates, truths)
+            title = f"Prediction: {name}" if suffix else "Prediction"
+            series[f"prediction{suffix}"] = against_truth(title, model, estimates, truths)
+            if scenario.plant is None:  # over a long record the two curves are one blur
+                misses = [a - b for a, b in zip(estimates, truths, strict=True)]
+                table = against_truth("", model, misses, truths)[0]
+                names = list(model.frame.state_names)
+                plot = Plot(f"{title}, minus the measurement", "lines", "time", names)
+                series[f"residual{suffix}"] = table[["run", "time", *names]], plot
         series |= error_contour("One-step state error", state_error, model, scenario)
 
         error = float(np.median(errors))
