@@ -82,3 +82,13 @@ def test_the_literal_loss_is_the_papers(data):
     expected = (np.sum(miss**2) + np.sum(miss[:, :2] ** 2)) / len(x)
     assert trainer.loss(batch).item() == pytest.approx(expected, rel=1e-6)
     assert trainer.tests[1].shape == (4, 11)  # four test functions of ten neurons
+
+
+def test_the_literal_model_is_the_one_that_was_trained(data):
+    """Its loss on all the data is near that on its sample, as no other projection's would be."""
+    recipe = kp.Recipe.paper(pairs=1500, iterations=300)
+    model = kp.Oblique(equilibrium=(0, 0), recipe=recipe, seed=1).fit(data)
+    samples = Samples.of(data, 0, False)
+    x, u, y = samples.pairs(samples.rows())
+    squares = np.sum((model.advance(x, u) - y) ** 2, axis=1)
+    assert np.median(squares) < model.training.losses["stage2"][-1]
