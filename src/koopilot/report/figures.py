@@ -59,7 +59,7 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
                 (legend["model" if truth and "target" not in truth else "run"],) = ax.plot(
                     run[plot.x], shown, f"C{i % 10}", lw=1.3
                 )
-                if truth:
+                if truth and not (i and np.array_equal(run[truth], known[-1])):
                     known.append(run[truth].to_numpy(float))
                     (legend["target" if "target" in truth else "true"],) = ax.plot(
                         run[plot.x], known[-1], "k--", lw=0.8, zorder=3
@@ -70,6 +70,7 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
             low, high = np.log10(row[0].get_ylim())
             row[0].set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
             row[0].minorticks_off()
+            row[0].yaxis.set_major_formatter("{x:.0e}")  # typeset powers take a tenth of a second
         else:
             row[0].set_ylim(view_limits(curves, known))
     if len(legend) > 1:

@@ -20,12 +20,12 @@ def rtac(x: Array, u: Array, epsilon: float = 0.2, as_printed: bool = False) -> 
 
     The paper prints the last equation without the factor ε cos z₃: `as_printed` selects that.
     """
-    z1, z2, z3, z4 = x
+    z1, z2, z3, z4, torque = x[0], x[1], x[2], x[3], u[0]
     e = epsilon * np.cos(z3)
     pull = epsilon * z4 * z4 * np.sin(z3) - z1
     reaction = pull if as_printed else e * pull
     mass = 1 - e * e
-    return [z2, (pull - e * u[0]) / mass, z4, (u[0] - reaction) / mass]
+    return [z2, (pull - e * torque) / mass, z4, (torque - reaction) / mass]
 
 
 def sine_map(x: Array, u: Array) -> list[Array]:

@@ -55,7 +55,7 @@ class Plant:
     def step(self, x: Array, u: Array) -> Array:
         """Hold each row of u for one sample, with the classical Runge-Kutta rule."""
         f, h = self._field, self.dt / self.substeps
-        x, u = x.T, u.T
+        x, u = x.T.copy(), u.T.copy()
         with np.errstate(all="ignore"):
             if self.discrete:
                 return f(x, u).T
