@@ -15,7 +15,7 @@ from koopilot.checks import Array
 
 SEEDS = 10
 HORIZON, STEPS = 20, 400
-# From limits that are never reached to ones that hold most of the time.
+# From a limit that is never reached to one that holds on nearly half of the steps.
 LIMITS = (("duffing", 5.0), ("duffing", 2.0), ("duffing", 1.0), ("pendulum", 1.0), ("rtac", 0.5))
 
 
