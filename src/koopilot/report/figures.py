@@ -51,7 +51,8 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
         [run for t in tables for run in _runs(t)[: None if alone else 1]] for tables in columns
     ]
     for row, name, truth in zip(axes, plot.ys, truths, strict=False):
-        curves, known = [], []
+        curves: list[Array] = []
+        known: list[Array] = []
         for ax, runs in zip(row, drawn, strict=True):
             for i, run in enumerate(runs):
                 curves.append(run[name].to_numpy(float))
