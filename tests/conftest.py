@@ -35,3 +35,8 @@ def records():
     if not folder or not Path(folder).is_dir():
         pytest.skip("KOOPILOT_DATA does not name the folder of measured records")
     return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def outputs(tmp_path_factory):
+    return tmp_path_factory.mktemp("outputs")

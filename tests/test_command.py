@@ -15,6 +15,8 @@ from support import COMMAND, QUICK, command, logged, run
 import koopilot as kp
 from koopilot.tasks.predict import Predict
 
+PAIR = ["-m", "launcher=parallel", "hydra.launcher.n_jobs=2", "seed=0,1"]
+
 
 def free_port():
     with socket.socket() as probe:
@@ -46,14 +48,29 @@ def test_parallel_jobs_on_a_fresh_store_lose_nothing(tmp_path):
     assert sum(r.data.tags["trained"] == "true" for r in runs) == 2
     assert len(list(tmp_path.glob("all/*/metrics.json"))) == 6
 
+
+@pytest.mark.parametrize(
+    "sweep, stop",
+    [
+        ([], lambda job: job.terminate()),
+        (PAIR, lambda job: job.terminate()),
+        (PAIR, lambda job: os.killpg(job.pid, signal.SIGTERM)),
+    ],
+)
+def test_a_stopped_run_is_marked_as_killed(outputs, tmp_path, sweep, stop):
+    slow = ["model=lkis", "model.recipe.iterations=100000", f"study={tmp_path.name}"]
+    models = set(outputs.glob("cache/*.npz"))
     job = subprocess.Popen(
-        [*COMMAND, "model=lkis", "study=killed"], cwd=tmp_path, stderr=subprocess.PIPE, text=True
-    )
-    assert any("training on" in line for line in job.stderr)
-    job.send_signal(signal.SIGTERM)
+        [*COMMAND, *sweep, *slow, f"outputs={outputs}"],
+        cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True,
+    )  # fmt: skip
+    training = (line for line in job.stderr if "training on" in line)
+    for _ in range(2 if sweep else 1):
+        next(training)
+    stop(job)
     assert "Traceback" not in job.communicate(timeout=60)[1] and job.returncode == 130
-    assert logged(tmp_path / "outputs", "killed")[0].info.status == "KILLED"
-    assert len(list(tmp_path.glob("outputs/cache/*.npz"))) == 2
+    assert {record.info.status for record in logged(outputs, tmp_path.name)} == {"KILLED"}
+    assert set(outputs.glob("cache/*.npz")) == models
 
 
 def test_an_unreachable_server_stops_the_job_before_training(tmp_path, monkeypatch):

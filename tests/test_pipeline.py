@@ -16,11 +16,6 @@ from koopilot.pipeline.tracking import Store
 TASKS = ("predict", "lqr", "servo", "mpc")
 
 
-@pytest.fixture(scope="module")
-def outputs(tmp_path_factory):
-    return tmp_path_factory.mktemp("outputs")
-
-
 @pytest.mark.parametrize("group", ["system", "model", "task", "experiment", "ablation"])
 def test_every_config_composes_and_builds(group):
     for file in (CONF / group).glob("*.yaml"):

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from koopilot.errors import KoopilotError
+from koopilot.pipeline import orphans
 from koopilot.pipeline.user_files import with_user_systems
 
 _PACKAGED = Path(__file__).parents[1] / "conf"
@@ -36,11 +38,13 @@ def main() -> None:
     # Searching the large imports for garbage, and again at exit, would be a fifth of a run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors reach us, to be told briefly
     try:
         sys.argv[1:] = with_user_systems(sys.argv[1:], CONF)
-        hydra.main(str(CONF.resolve()), "config", version_base="1.3")(job)()
+        with orphans.marked_as_killed():
+            hydra.main(str(CONF.resolve()), "config", version_base="1.3")(job)()
     except (KoopilotError, HydraException, OmegaConfBaseException) as error:
         if verbose:
             raise
@@ -54,6 +58,8 @@ def _brief(error: Exception) -> str:
     from koopilot.checks import suggest
 
     message = str(error).split("Config search path")[0].strip()
+    if "Could not find 'hydra/launcher/submitit" in message:
+        return 'The Slurm launcher needs submitit: pip install ".[slurm]".'
     if options := getattr(error, "options", None):
         typed = str(getattr(error, "missing_cfg_file", "")).rpartition("/")[2]
         return f"{message.splitlines()[0]}. {suggest(typed, options)}"

@@ -14,6 +14,7 @@ from filelock import FileLock
 
 from koopilot.errors import StorageError
 from koopilot.model.model import Training
+from koopilot.pipeline import orphans
 from koopilot.tasks.task import Result
 
 for _name, _value in {
@@ -84,17 +85,24 @@ class Store:
 
         with self._reaching():
             run_id = self.client.create_run(experiment, tags=tags, run_name=name).info.run_id
-        try:
-            with self._reaching():
-                self.client.log_batch(run_id, params=[Param(*item) for item in _flat(settings)])
-            yield run_id
-        except BaseException as error:
-            with self._best_effort():
-                self.client.set_tag(run_id, "reason", str(error)[:1000] or "interrupted")
-                self.client.set_terminated(
-                    run_id, "FAILED" if isinstance(error, Exception) else "KILLED"
-                )
-            raise
+        with orphans.noted(run_id, self.outputs):
+            try:
+                params = [Param(*item) for item in _flat(settings)]
+                with self._reaching():
+                    self.client.log_batch(run_id, params=params)
+                yield run_id
+            except Exception as error:
+                self.abandon(run_id, "FAILED", str(error)[:1000])
+                raise
+            except BaseException:
+                self.abandon(run_id)
+                raise
+
+    def abandon(self, run_id: str, status: str = "KILLED", reason: str = "interrupted") -> None:
+        with self._best_effort():
+            if self.client.get_run(run_id).info.status == "RUNNING":
+                self.client.set_tag(run_id, "reason", reason)
+                self.client.set_terminated(run_id, status)
 
     def finish(
         self, run_id: str, result: Result, training: Training, tags: dict[str, str], files: Path
@@ -124,7 +132,8 @@ class Store:
         try:
             yield
         except Exception as error:  # MLflow passes on errors of requests, SQLAlchemy and the OS
-            cause = str(error).replace(self.uri, self.shown).strip().split("\n")[0][:200]
+            said = str(error).replace(self.uri, self.shown).split("(sqlite3.OperationalError)")[-1]
+            cause = said.strip().split("\n")[0][:200]
             raise StorageError(
                 f"Cannot reach or use the MLflow store at {self.shown} ({cause}). "
                 "Check it, or unset MLFLOW_TRACKING_URI to log to a local file."
