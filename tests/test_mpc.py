@@ -1,3 +1,4 @@
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -105,6 +106,14 @@ def test_state_bounds_that_cannot_be_met(backend):
         hard.step([5, 0], 0)
     fresh = kp.MPC(exact_model(), [0], soft=False, **limits)
     np.testing.assert_allclose(hard.step([0.5, 0], 0), fresh.step([0.5, 0], 0), atol=1e-6)
+
+
+def test_a_copy_carries_on_where_the_original_is():
+    mpc = kp.MPC(exact_model(), [0], R=1.0, u_max=0.3)
+    mpc.step([0, 0], 1.0)
+    twin, expected = deepcopy(mpc), mpc.step([0.5, 0.2], 0.4)
+    mpc.step([-3, 0], 1.0)
+    np.testing.assert_allclose(twin.step([0.5, 0.2], 0.4), expected, atol=1e-6)
 
 
 def test_a_users_own_constraint_is_in_plant_units():

@@ -44,6 +44,10 @@ class OsqpBackend:
             verbose=False,
         )
 
+    def __deepcopy__(self, memo: object) -> "OsqpBackend":
+        """OSQP cannot be copied, and need not be: only guesses are kept between steps."""
+        return self
+
     def solve(self, given: Array) -> tuple[Array, float] | None:
         p, answer = self.p, self.law.dot(given)
         breaches = answer[p:]
