@@ -63,7 +63,7 @@ class Controller(ABC):
     def _step(self, x: ArrayLike, r: Array) -> Array:
         frame = self.model.frame
         s = checks.numbers("The measurement", x).ravel()
-        if len(s) != len(frame.x_eq):
+        if len(s) != frame.n:
             raise DataError(f"The measurement must have {frame.n} entries, not {len(s)}.")
         if not _modest(s):
             raise DataError(

@@ -87,7 +87,7 @@ class MPC(Controller):
             u_eq=frame.u_eq,
         )
         self._backend = self._make_backend(backend)
-        self._first_map, self._later_map = map(self._given_map, (0.0, offset_gain * offset_free))
+        self._first_map, self._later_map = self._given_maps(offset_gain * offset_free)
         self._unconstrained, self.spectral_radius = _unconstrained_law(self._problem)
         self.reset()
 
@@ -96,7 +96,7 @@ class MPC(Controller):
         self.violation = 0.0
         self._last_input = self._limit(self.model.frame.u_eq)
         self._map = self._first_map
-        self._given: Array = np.eye(len(self._map))[-1]
+        self._given: Array = np.append(np.zeros(len(self._map) - 1), 1.0)
 
     def step(self, x: ArrayLike, r: ArrayLike) -> Array:
         """The input to apply after measuring x. r is one set point, or horizon + 1 rows ahead."""
@@ -119,10 +119,11 @@ class MPC(Controller):
         self._last_input, self._given, self._map = u, given, self._later_map
         return u.copy()
 
-    def _given_map(self, gain: float) -> Array:
+    def _given_maps(self, gain: float) -> tuple[Array, Array]:
         """What a back end is given, as a matrix on [s, basis, last input, r, the last given].
 
-        Lifting, scaling and the disturbance estimate then take one product between them.
+        Lifting, scaling and the disturbance estimate then take one product between them. The
+        first matrix is for a step that has no earlier one to estimate a disturbance from.
         """
         frame, g, problem = self.model.frame, self.model.lifting, self._problem
         (size, p), ahead = problem.B.shape, np.tile(self.track, self.horizon + 1)
@@ -133,8 +134,8 @@ class MPC(Controller):
         v = (u - frame.u_eq[:, None] * one) / frame.u_scale[:, None]
         r = (r - frame.x_eq[ahead, None] * one) / frame.x_scale[ahead, None]
         error = z - problem.A @ z_before - problem.B @ v
-        d = d + gain * (error - d) if gain else 0 * d
-        return np.vstack([z, v, d, r, one])
+        d = d + gain * (error - d)
+        return np.vstack([z, v, 0 * d, r, one]), np.vstack([z, v, d, r, one])
 
     def _no_plan(self, given: Array) -> tuple[Array, float]:
         has_state_bounds = len(bounded(self._problem.states)) > 0

@@ -81,7 +81,7 @@ class OsqpBackend:
             rows[upper] - self.high[upper, None] * one,
             self.low[lower, None] * one - rows[lower],
             self.side[held, None] * push,
-            -one,
+            -one,  # so that there is such a value even without bounds
         ])  # fmt: skip
 
     def _settle(self, low: Array, high: Array) -> Array | None:
