@@ -34,8 +34,8 @@ class Case:
         self.task = build("task.", settings["task"])
 
     def model(self) -> Any:
-        key = cache.model_key(self.learner, self.data)
-        return cache.fit_once(self.learner, self.data, OUTPUTS / "cache" / f"{key}.npz")[0]
+        path = cache.model_path(self.learner, self.data, OUTPUTS)
+        return cache.fit_once(self.learner, self.data, path)[0]
 
     def error(self, model: Any) -> float:
         """The protocol's prediction error."""

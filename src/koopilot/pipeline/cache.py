@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 TRAINING_CODE = ("data", "model", "control", "learning")
 
 
-def model_key(learner: Learner[Any], data: Trajectories) -> str:
+def model_path(learner: Learner[Any], data: Trajectories, outputs: Path) -> Path:
     names = [type(learner).__name__, data.dt, data.state_names, data.input_names]
     key = digest(
         [code_version(*TRAINING_CODE), names, vars(learner), [len(x) for x in data.states]]
@@ -30,7 +30,7 @@ def model_key(learner: Learner[Any], data: Trajectories) -> str:
     arrays = hashlib.sha256(key.encode())
     for array in data.states + data.inputs:
         arrays.update(array.tobytes())
-    return arrays.hexdigest()[:24]
+    return outputs / "cache" / f"{arrays.hexdigest()[:24]}.npz"
 
 
 def fit_once(learner: Learner[Any], data: Trajectories, path: Path) -> tuple[Predictor, bool]:

@@ -41,9 +41,10 @@ def run_job(settings: Settings, sweep: str = "", number: int = 0) -> float:
                 f"model={job.tags['model']} only predicts: it has no linear operator for "
                 f"task={job.tags['task']}. Use task=predict, or a lifted model such as oblique."
             )
-        outputs, key = Path(str(job.outputs)), cache.model_key(learner, data)
+        outputs = Path(str(job.outputs))
+        cached = cache.model_path(learner, data, outputs)
         fingerprint = cache.digest(
-            [key, job.system, job.model, job.task, cache.code_version("tasks")]
+            [cached.stem, job.system, job.model, job.task, cache.code_version("tasks")]
         )
         store = Store(outputs)
         experiment = store.experiment(str(job.study))
@@ -61,7 +62,7 @@ def run_job(settings: Settings, sweep: str = "", number: int = 0) -> float:
             folder.staging(place) as draft,
             store.run(experiment, job.name, tags, settings) as run_id,
         ):
-            model, trained = cache.fit_once(learner, data, outputs / "cache" / f"{key}.npz")
+            model, trained = cache.fit_once(learner, data, cached)
             result = task.run(model, scenario)
             ending = {
                 "headline": next(iter(result.metrics)) if result.series else "",
