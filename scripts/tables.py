@@ -9,31 +9,30 @@ from common import OUTPUTS, SYSTEMS, table
 
 from koopilot.pipeline.compare import collect
 from koopilot.pipeline.tracking import Store
-from koopilot.report.comparison import Run
+from koopilot.report.comparison import Run, summary
 
 Cells = dict[tuple[str, str, str], list[Run]]
 
 
-def median(runs: list[Run], metric: str = "") -> str:
-    """A run that diverged, or whose design failed, counts as infinitely wrong."""
-    values = [run.metrics.get(metric or run.headline, np.inf) for run in runs]
-    return f"{np.median(values):.3g}".replace("inf", "∞") if runs else "–"
+def figure(value: float) -> str:
+    return f"{value:.3g}".replace("inf", "∞")
 
 
-def outcome(runs: list[Run]) -> str:
-    return f"{sum(run.success for run in runs)}/{len(runs)}, {median(runs)}" if runs else "–"
+def median(runs: list[Run], metric: str) -> str:
+    """A run without the metric has diverged, and counts as infinitely wrong."""
+    return figure(float(np.median([run.metrics.get(metric, np.inf) for run in runs])))
 
 
 def grid(cells: Cells) -> None:
-    """Runs passed and the median error, for each model."""
-    columns = sorted({(system, task) for system, _, task in cells})
-    table(
-        ["Model", *(f"{system} {task}" for system, task in columns)],
-        (
-            [model, *(outcome(cells.get((system, model, task), [])) for system, task in columns)]
-            for model in sorted({model for _, model, _ in cells})
-        ),
-    )
+    """Runs passed and the median error, for each model, as on the comparison page."""
+    rows = summary([run for runs in cells.values() for run in runs])
+    rows["outcome"] = [
+        f"{row.passed}/{row.runs}, {figure(row.median)}" if row.runs else "–"
+        for row in rows.itertuples()
+    ]
+    wide = rows.pivot(index="model", columns=["system", "task"], values="outcome")
+    wide = wide.sort_index(axis=1)
+    table(["Model", *map(" ".join, wide.columns)], wide.itertuples())
 
 
 def medians(*metrics: str) -> Callable[[Cells], None]:
