@@ -28,7 +28,7 @@ def lqr_costs() -> Iterator[list[str]]:
             costs[name].append(case.task.run(model, case.scenario).metrics["cost"])
         task, plant = case.task, case.scenario.plant
         assert plant is not None
-        starts = case.scenario.starts(model, task.starts, task.share)
+        starts = case.scenario.true_starts(task.starts, task.share)
         jacobian, optimum = ilqr.costs(plant, starts, np.diag(task.Q), np.eye(1), task.steps)
         shown = np.mean(costs["oblique"]), max(costs["oblique"]), jacobian, np.mean(costs["linear"])
         yield [system, f"{optimum:.0f}", *(f"{cost / optimum - 1:+.1%}" for cost in shown)]
@@ -66,7 +66,16 @@ def mpc_steps(system: str, limit: float) -> list[str]:
     """Each runs the protocol's task on its own, so that neither finds the cache cold."""
     case = Case(f"system={system}", "task=mpc")
     model, plant, preview = case.model(), case.scenario.plant, np.zeros(HORIZON + 1)
-    ours = kp.MPC(model, case.task.track, HORIZON, 1, u_min=-limit, u_max=limit, offset_free=False)
+    ours = kp.MPC(
+        model,
+        case.task.track,
+        HORIZON,
+        1,
+        u_min=-limit,
+        u_max=limit,
+        offset_free=False,
+        backend="daqp",
+    )
     theirs = do_mpc_controller(model, case.task.track[0], limit, preview)
     reference = np.where(np.arange(STEPS + HORIZON + 1) <= STEPS // 2, -1.0, 1.0)
 

@@ -17,6 +17,7 @@ from common import Case, table, timed
 
 import koopilot as kp
 from koopilot.checks import Array
+from koopilot.systems.rig import Rig
 from koopilot.tasks.task import Scenario
 
 Rows = Iterator[list[str]]
@@ -118,7 +119,7 @@ def chain(x: Array, u: Array) -> Array:
 def large_plant() -> Rows:
     case, plant = Case("system=rtac"), kp.Plant(chain, 0.05, [1] * 12, [1] * 4)
     rtac, _ = timed(lambda: case.learner.fit(case.data))
-    case.data, case.scenario = plant.simulate(), Scenario(plant.box, plant)
+    case.data, case.scenario = plant.simulate(), Scenario(plant.box, Rig(plant))
     seconds, model = timed(lambda: kp.Oblique(equilibrium=plant.equilibrium).fit(case.data))
     yield row("12 states, 4 inputs", seconds, "RTAC", rtac, f"error {case.error(model):.2g}")
 

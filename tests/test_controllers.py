@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.stats import ortho_group
@@ -33,7 +35,7 @@ def test_the_servo_integrates_the_current_output():
     np.testing.assert_allclose(u, -K @ [0.3, 0.2, 1.0 - 0.3], rtol=1e-8)
 
 
-@pytest.mark.parametrize("kind", [kp.Servo, kp.MPC])
+@pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
 def test_a_constant_disturbance_leaves_no_offset(model, plant, kind):
     x, _ = closed_loop(kind(model, [0], R=1.0), stepper(plant, 0.7), [0, 0], 400, 1.0)
     assert abs(x[-1, 0] - 1) < 1e-4
@@ -64,7 +66,7 @@ def test_anti_windup_lets_go_of_the_limit_at_once():
 def test_an_unstabilisable_mode_is_named_in_any_coordinates(seed, mode):
     T = ortho_group.rvs(3, random_state=seed)
     model = exact_model(T @ np.diag([0.5, 1.1, mode]) @ T.T, T @ [[1], [1], [0]])
-    for design in (kp.LQR, lambda model: kp.Servo(model, [0])):
+    for design in (kp.LQR, *(partial(kind, track=[0]) for kind in (kp.Servo, kp.MPC, kp.NMPC))):
         with pytest.raises(kp.DesignError, match=f"not stabilisable.*eigenvalue {mode:g}"):
             design(model)
 
@@ -80,7 +82,7 @@ def test_an_unstabilisable_mode_is_named_in_any_coordinates(seed, mode):
         (lambda m: kp.Servo(m, [0, 1]), "2 tracked outputs with 1 input"),
         (lambda m: kp.MPC(m, [2]), "track"),
         (lambda m: kp.MPC(m, [0], horizon=0), "horizon"),
-        (lambda m: kp.MPC(m, [0]).step([0, 0], np.zeros(20)), "21 rows"),
+        (lambda m: kp.MPC(m, [0]).step([0, 0], np.zeros((20, 2))), "1 set point"),
         (lambda m: kp.LQR(m).step([0, 0, 0]), "2 entries"),
     ],
 )
@@ -89,7 +91,7 @@ def test_refusals(model, design, cause):
         design(model)
 
 
-@pytest.mark.parametrize("kind", [kp.Servo, kp.MPC])
+@pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
 def test_a_refused_step_leaves_no_trace_and_reset_forgets(kind):
     model = kp.EDMD(degree=2, delays=1, ridge=1.0).fit(linear_data(noise=0.05))
     hurt, calm = kind(model, [0]), kind(model, [0])

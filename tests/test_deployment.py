@@ -67,7 +67,9 @@ def assert_c_matches(controller, step, folder, *reference):
 
 def test_c_matches_python_with_a_learned_lifting(model, plant, tmp_path):
     assert_c_matches(kp.LQR(model, u_min=-3), stepper(plant), tmp_path / "lqr")
-    assert_c_matches(kp.Servo(model, [0], u_min=-2, u_max=3.5), stepper(plant), tmp_path, [1.0])
+    assert_c_matches(
+        kp.Servo(model, [0], Q_integral=0.01, u_min=-2, u_max=3.5), stepper(plant), tmp_path, [1.0]
+    )
 
 
 @pytest.mark.parametrize(
@@ -80,5 +82,7 @@ def test_c_matches_python_with_a_learned_lifting(model, plant, tmp_path):
     ],
 )
 def test_c_matches_python_with_delays_and_two_inputs(learner, tmp_path):
-    servo = kp.Servo(learner.fit(linear_data(noise=0.02)), [0, 1], u_min=-0.4, u_max=0.4)
+    servo = kp.Servo(
+        learner.fit(linear_data(noise=0.02)), [0, 1], R=1, filter=False, u_min=-0.4, u_max=0.4
+    )
     assert_c_matches(servo, lambda x, u: A @ x + B @ u, tmp_path, [0.5, 0.2])

@@ -5,16 +5,16 @@ defaults:
 name: mpc
 _target_: koopilot.tasks.mpc.Follow
 Q: null # on the tracked outputs
-steps: 400
+steps: ${system.control.mpc_steps}
 track: ${system.control.track}
 first_set_point: ${system.control.first_set_point}
 set_point: ${system.control.set_point}
-horizon: 20
+horizon: ${system.control.horizon}
 du_min: null
 du_max: null
 x_min: null
 x_max: null
 soft: true
 offset_free: true
-offset_gain: 1.0 # below 1, the model error is smoothed over several steps
-backend: osqp # or cvxpy
+offset_gain: null # without a filter: below 1, the model error is smoothed over several steps
+backend: osqp # or daqp, cvxpy

@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from koopilot.control.export import export_c as export_c
-    from koopilot.control.export import to_statespace as to_statespace
+    from koopilot.control.estimator import Estimator as Estimator
     from koopilot.control.lqr import LQR as LQR
-    from koopilot.control.mpc import MPC as MPC
+    from koopilot.control.mpc.linear import MPC as MPC
+    from koopilot.control.mpc.nonlinear import NMPC as NMPC
     from koopilot.control.preflight import preflight as preflight
     from koopilot.control.servo import Servo as Servo
     from koopilot.data.logs import read_log as read_log
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from koopilot.errors import ModelFileError as ModelFileError
     from koopilot.errors import SettingError as SettingError
     from koopilot.errors import StorageError as StorageError
+    from koopilot.export.c import export_c as export_c
+    from koopilot.export.statespace import to_statespace as to_statespace
     from koopilot.learning.edmd import EDMD as EDMD
     from koopilot.learning.oblique import LKIS as LKIS
     from koopilot.learning.oblique import Oblique as Oblique
@@ -31,9 +33,10 @@ if TYPE_CHECKING:
     from koopilot.systems.plant import Plant as Plant
 
 _EXPORTS = {
-    "control.export": ("export_c", "to_statespace"),
+    "control.estimator": ("Estimator",),
     "control.lqr": ("LQR",),
-    "control.mpc": ("MPC",),
+    "control.mpc.linear": ("MPC",),
+    "control.mpc.nonlinear": ("NMPC",),
     "control.preflight": ("preflight",),
     "control.servo": ("Servo",),
     "data.logs": ("read_log",),
@@ -47,6 +50,8 @@ _EXPORTS = {
         "SettingError",
         "StorageError",
     ),
+    "export.c": ("export_c",),
+    "export.statespace": ("to_statespace",),
     "learning.edmd": ("EDMD",),
     "learning.oblique": ("LKIS", "Oblique"),
     "learning.recipe": ("Recipe",),

@@ -64,6 +64,20 @@ def vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array
     return np.broadcast_to(array, size).copy()
 
 
+def positions(name: str, value: Any, size: int) -> Index:
+    index = np.atleast_1d(value)
+    if (
+        index.ndim != 1
+        or index.dtype.kind not in "iu"
+        or not 0 < len(index) == len(set(index))
+        or np.any((index < 0) | (index >= size))
+    ):
+        raise SettingError(
+            f"{name} must list different states from 0 to {size - 1}, not {value!r}."
+        )
+    return index
+
+
 def operating_point(equilibrium: Any, n: int, p: int) -> tuple[Array, Array]:
     if not isinstance(equilibrium, tuple | list) or len(equilibrium) != 2:
         raise SettingError(f"equilibrium must be a pair (x_eq, u_eq), not {equilibrium!r}.")

@@ -10,8 +10,10 @@ control: # the tasks' settings for this plant; null follows the data
   set_point: null
   u_min: null
   u_max: null
+  horizon: null
   lqr_steps: null
   servo_steps: null
+  mpc_steps: null
 
 paper: # the baselines' settings for this plant
   degree: 3

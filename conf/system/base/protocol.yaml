@@ -13,8 +13,10 @@ control:
   R: 1
   first_set_point: -1
   set_point: 1
+  horizon: 20
   lqr_steps: 400
   servo_steps: 600
+  mpc_steps: 400
 paper:
   features: 2
   normalise: false

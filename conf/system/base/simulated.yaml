@@ -12,6 +12,14 @@ box: ??? # runs start within x_eq ± box
 amplitude: [] # inputs stay within u_eq ± amplitude
 unit: null # what counts as 1 in a pass mark; null is the box
 excitation: steps # or cosines, multisine
+hold: 10 # mean samples between the steps
 runs: 600
 length: 50
 noise: 0.0 # on the training data, as a share of each state's spread
+
+# A rig: training and every task go through these sensors.
+measured: null # the states that have a sensor, by position; null is all
+sensor_noise: 0.0 # each sensor's standard deviation, in its own units
+dead_time: 0 # samples from an input to its effect
+state_names: null # of the measured states, as in "angle (rad)"
+input_names: null

@@ -5,10 +5,20 @@ from typing import Any
 import numpy as np
 
 from koopilot import checks
-from koopilot.checks import Array, Index
+from koopilot.checks import Array
 from koopilot.errors import SettingError
+from koopilot.model.model import Model
 
 STATE_EMPHASIS = 10.0
+Bounds = tuple[Array, Array]
+
+
+def as_published(model: Model, stated: bool, filter_speed: float) -> bool:
+    """Whether a design is the paper's, with no target or terminal cost added to it.
+
+    That is so without a filter, if the user has stated the problem or the model is of format 1.
+    """
+    return not filter_speed and (stated or model.noise is None)
 
 
 def weights(Q: Any, R: Any, x_scale: Array, u_scale: Array) -> tuple[Array, Array]:
@@ -42,7 +52,17 @@ def weight(name: str, given: Any, size: int, *, definite: bool) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def bounds(name: str, low: Any, high: Any, size: int) -> tuple[Array, Array]:
+def unitless(weight: Array, scale: Array) -> Array:
+    return weight * np.outer(scale, scale)
+
+
+def root(weight: Array) -> Array:
+    """S with S S' = weight."""
+    values, vectors = np.linalg.eigh(weight)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def bounds(name: str, low: Any, high: Any, size: int) -> Bounds:
     """Lower and upper bounds. None, alone or in a list, means unbounded."""
 
     def side(suffix: str, given: Any, default: float) -> Array:
@@ -55,15 +75,3 @@ def bounds(name: str, low: Any, high: Any, size: int) -> tuple[Array, Array]:
     if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
         raise SettingError(f"{name}_min {low} must not exceed {name}_max {high}.")
     return low, high
-
-
-def tracked(track: Any, n: int) -> Index:
-    index = np.atleast_1d(track)
-    if (
-        index.ndim != 1
-        or index.dtype.kind not in "iu"
-        or not 0 < len(index) == len(set(index))
-        or np.any((index < 0) | (index >= n))
-    ):
-        raise SettingError(f"track must list different states from 0 to {n - 1}, not {track!r}.")
-    return index

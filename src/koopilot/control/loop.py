@@ -1,12 +1,14 @@
 """Closed-loop runs from many starts at once, around a plant or around a model's predictor."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.controller import Controller
+from koopilot.control.controller import Controller, Memory
+from koopilot.errors import DataError
 
 Advance = Callable[[Array, Array], Array]
 RUNAWAY = 1e3  # standard deviations of the training data
@@ -18,12 +20,41 @@ class Loop:
 
     x: Array  # (runs, steps + 1, n)
     v: Array  # (runs, steps, p)
+    notice: str = ""  # the controller's, at the end of the first run
 
     def cost(self, Q: Array, R: Array) -> Array:
         """Σ x'Qx + v'Rv of each run; infinite if it diverged."""
         x = self.x[:, :-1]
         total = ((x @ Q) * x).sum((1, 2)) + ((self.v @ R) * self.v).sum((1, 2))
         return np.where(np.isnan(self.x[:, -1, 0]), np.inf, total)
+
+
+class Fleet:
+    """One law with a memory for each of several plants. The controller's own is not touched."""
+
+    def __init__(self, controller: Controller, runs: int, known: Array | None) -> None:
+        self.controller, self.known = controller, known
+        self.memories: list[Memory | None] = [None] * runs
+
+    def inputs(self, y: Array, r: Array, alive: np.ndarray) -> Array:
+        """For unitless rows of readings and of set points. NaN where the law refuses a reading."""
+        if self.controller.takes_rows:
+            return self._input(0, slice(None), y, r)
+        u = np.full((len(y), self.controller.model.frame.p), np.nan)
+        for run in np.flatnonzero(alive).tolist():
+            with suppress(DataError):
+                u[run] = self._input(run, run, y[run], r)
+        return u
+
+    def _input(self, slot: int, rows: int | slice, y: Array, r: Array) -> Array:
+        law, memory = self.controller, self.memories[slot]
+        if memory is None and self.known is not None:
+            estimate = law.observer.knowing(self.known[rows])
+            memory = law.remembering(estimate, np.zeros_like(estimate.load))
+        else:
+            memory = law.observe(memory, y)
+        memory = self.memories[slot] = law.act(memory, r)
+        return memory.u
 
 
 def close_loop(
@@ -33,36 +64,38 @@ def close_loop(
     steps: int,
     reference: Array | None = None,
     noise: Array | None = None,
+    *,
+    known: bool = False,
 ) -> Loop:
-    """Run from delay states `starts`. `advance(s, v)` gives the next ones.
+    """Run plants from their states `starts`, rows that begin with the outputs.
 
-    `reference` is one row, or a row for every sample with enough to spare for an MPC's preview.
-    `noise` (steps + 1, runs, n) is added to what the controller measures.
+    `advance(states, v)` gives the next ones. All are measured from the model's equilibrium.
+    reference: one row, or a row for every sample with enough to spare for an MPC's preview.
+    noise: (steps + 1, runs, n), added to what the controller measures.
+    known: whether the starts are the model's own states, and the controller is told them.
     """
-    frame, runs = controller.model.frame, len(starts)
-    law, preview = controller.fleet(runs), getattr(controller, "horizon", 0) + 1
-    reference = frame.x_eq[None, controller.watched] + (0 if reference is None else reference)
+    frame, runs, watched = controller.model.frame, len(starts), controller.watched
+    fleet = Fleet(controller, runs, starts / frame.s_scale if known else None)
+    reference = (np.zeros((1, 1)) if reference is None else reference) / frame.x_scale[watched]
     noise = np.zeros((steps + 1, 1, frame.n)) if noise is None else noise
     x, v = np.full((steps + 1, runs, frame.n), np.nan), np.full((steps, runs, frame.p), np.nan)
-    s, seen = starts, starts + frame.stack(noise[0], np.zeros(frame.p))
-    x[0], lived, limit = s[:, : frame.n], np.zeros(runs, int), RUNAWAY * frame.x_scale
-    alive = np.ones(runs, bool)
+    s, alive, lived = starts, np.ones(runs, bool), np.zeros(runs, int)
+    x[0], limit = s[:, : frame.n], RUNAWAY * frame.x_scale
     with np.errstate(all="ignore"):
         for k in range(steps):
-            r = reference[k + 1 : k + 1 + preview] if len(reference) > 1 else reference
-            v[k] = law(seen, r.ravel()) - frame.u_eq
+            r = reference[k + 1 : k + 2 + controller.horizon] if len(reference) > 1 else reference
+            v[k] = fleet.inputs((x[k] + noise[k]) / frame.x_scale, r, alive) - frame.u_eq
             s = advance(s, v[k])
-            alive &= (np.abs(s[:, : frame.n]) < limit).all(axis=1)
+            alive &= (np.abs(s[:, : frame.n]) < limit).all(axis=1) & np.isfinite(v[k]).all(axis=1)
             lived += alive
             if not alive.all():
                 if not alive.any():
                     break
                 s = np.where(alive[:, None], s, 0)
             x[k + 1] = s[:, : frame.n]
-            seen = frame.shift(seen, x[k + 1] + noise[k + 1], v[k])
     over = np.arange(steps + 1)[:, None] > lived
     x[over], v[over[:-1]] = np.nan, np.nan
-    return Loop(x.swapaxes(0, 1), v.swapaxes(0, 1))
+    return Loop(x.swapaxes(0, 1), v.swapaxes(0, 1), controller.out_of_reach(fleet.memories[0]))
 
 
 def settling_steps(controller: Controller) -> int:

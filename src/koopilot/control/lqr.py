@@ -5,13 +5,52 @@ from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.controller import Controller
+from koopilot.control.controller import Controller, Memory
 from koopilot.control.riccati import optimal_gain
+from koopilot.control.signals import Missing
+from koopilot.control.target import SteadyState
 from koopilot.model.model import Model
 
 
-class LQR(Controller):
-    """u = u_eq - K z, clipped to its limits. K minimises Σ x'Qx + u'Ru on the lifted model."""
+class StateFeedback(Controller):
+    """v = v* - gain (z - z*), about the target (z*, v*), or about the equilibrium if none."""
+
+    gain: Array
+
+    @property
+    def K(self) -> Array:
+        """The gain on z in the plant's units."""
+        return self.model.frame.u_scale[:, None] * self.gain / self.model.z_scale
+
+    def act(self, memory: Memory, r: Array) -> Memory:
+        z, v = self._lift(memory.estimate.state), np.zeros(1)
+        if self.steady is not None:
+            memory = self._aimed(memory, r[0])
+            assert memory.target is not None
+            z, v = z - self._lift(memory.target.state), memory.target.input
+        u, v = self._limited(v - z.dot(self.gain.T))
+        return memory._replace(u=u, v=v)
+
+    def _weights(self) -> tuple[Array, Array]:
+        """Unitless, on z and on v."""
+        frame = self.model.frame
+        Q = arguments.unitless(self.Q, frame.x_scale)
+        return np.pad(Q, (0, len(self.model.A) - frame.n)), arguments.unitless(
+            self.R, frame.u_scale
+        )
+
+    def _design(self) -> None:
+        model = self.unitless
+        self.gain, self.spectral_radius = optimal_gain(model.A, model.B, *self._weights())
+
+
+class LQR(StateFeedback):
+    """u = u_eq - K z, clipped to its limits. K minimises Σ x'Qx + u'Ru on the lifted model.
+
+    Q (n, n), R (p, p): each a number, a diagonal or a matrix. With neither, they follow the data.
+    u_min, u_max: a number or p of them; None is unbounded.
+    filter: as for `Estimator`. With a filter, z is the estimate's and a constant load is cancelled.
+    """
 
     def __init__(
         self,
@@ -21,18 +60,23 @@ class LQR(Controller):
         *,
         u_min: ArrayLike | None = None,
         u_max: ArrayLike | None = None,
+        filter: float | str = "auto",
     ) -> None:
-        super().__init__(model, u_min, u_max)
+        super().__init__(model, u_min, u_max, filter)
         frame = model.frame
         self.Q, self.R = arguments.weights(Q, R, frame.x_scale, frame.u_scale)
-        lifted_Q = np.pad(self.Q, (0, len(model.A) - frame.n))
-        self.K, self.spectral_radius = optimal_gain(
-            model.A, model.B, lifted_Q, self.R, model.z_scale, frame.u_scale
-        )
+        self._design()
+        self._use_observer(drift_gain=0.0)
+        self.takes_rows = not self.filter
+        if self.filter:
+            self.steady = SteadyState(self.unitless, self.watched, np.eye(frame.n), self.limits)
 
-    def step(self, x: ArrayLike) -> Array:
-        """The input to apply after measuring x."""
-        return self._step(x, np.zeros(0))
+    def step(
+        self, x: ArrayLike, *, applied: ArrayLike | None = None, missing: Missing = None
+    ) -> Array:
+        """The input (p,) to apply after measuring x (n,).
 
-    def _act(self, s: Array, basis: Array, r: Array) -> Array:
-        return self._limit(self.model.frame.u_eq - self.model.embed(s, basis).dot(self.K.T))
+        applied: the input that really acted since the last step, if not the one returned then.
+        missing: the sensors, by position or name, whose entries in x are to be ignored.
+        """
+        return self._step(x, np.zeros((1, self.model.frame.n)), applied, missing)

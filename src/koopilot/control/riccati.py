@@ -1,25 +1,22 @@
-"""The infinite-horizon gain, refused unless it stabilises the model."""
+"""Riccati equations, and the refusal of a model that no gain can stabilise."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from koopilot.checks import Array
 from koopilot.errors import DesignError
+from koopilot.model.model import Model
 
 MARGIN = 1e-7  # a closed-loop pole this close to the unit circle is not called stable
 
 
-def optimal_gain(
-    A: Array, B: Array, Q: Array, R: Array, z_scale: Array, u_scale: Array
-) -> tuple[Array, float]:
+def optimal_gain(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, float]:
     """K of u = -K z that minimises Σ z'Qz + u'Ru, and the closed loop's spectral radius.
 
-    The equation is solved in units of the given scales. `dlqr` can return a gain that does not
-    stabilise without complaint, so the closed loop is always checked.
+    `dlqr` can return a gain that does not stabilise without complaint, so that is always checked.
     """
-    A, B = A * z_scale / z_scale[:, None], B * u_scale / z_scale[:, None]
-    Q, R = Q * np.outer(z_scale, z_scale), R * np.outer(u_scale, u_scale)
     size = np.trace(R)
-    _refuse_unreachable_modes(A, B)
     try:
         K = _gain(A, B, (Q + Q.T) / 2 / size, (R + R.T) / 2 / size)
         poles = np.linalg.eigvals(A - B @ K)
@@ -31,7 +28,47 @@ def optimal_gain(
             f"No stabilising gain was found for the mode at {_name(worst)}: Q does not weigh it, "
             "or the inputs barely reach it. Weigh more states, or refit on richer data."
         )
-    return u_scale[:, None] * K / z_scale, float(abs(worst))
+    return K, float(abs(worst))
+
+
+def cost_to_go(A: Array, B: Array, Q: Array, R: Array, doublings: int = 12) -> Array:
+    """P of the least Σ x'Qx + u'Ru over 2^doublings steps, by the doubling algorithm.
+
+    Unlike the algebraic equation's solution it always exists, also where a mode on the unit circle
+    carries no weight, as with a spare input. It stops short if an unreachable mode runs away.
+    """
+    reach, P = B @ np.linalg.solve(R, B.T), Q
+    for _ in range(doublings):
+        closed, spread = np.hsplit(np.linalg.solve(np.eye(len(A)) + reach @ P, np.c_[A, reach]), 2)
+        longer = P + A.T @ P @ closed
+        A, reach = A @ closed, reach + A @ spread @ A.T
+        if not np.abs(A).max() < 1e6:
+            break
+        P = (longer + longer.T) / 2
+    return P
+
+
+def refuse_unstabilisable(A: Array, B: Array, names: Sequence[str]) -> None:
+    """The Popov-Belevitch-Hautus test. `names` are those of the entries of the state."""
+    reach = B / max(float(np.linalg.norm(B)), 1e-4)
+    for mode in np.linalg.eigvals(A):
+        if abs(mode) > 1 - MARGIN:
+            left, strengths, _ = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), reach]))
+            if strengths[-1] < 1e-9:
+                raise DesignError(
+                    f"The model is not stabilisable: the inputs cannot move its mode at "
+                    f"{_name(mode)}, which lies mostly in {names[np.abs(left[:, -1]).argmax()]}. "
+                    "Add an input that does, or refit on richer data."
+                )
+
+
+def lifted_names(model: Model) -> list[str]:
+    """What each entry of z stands for, in a message."""
+    frame = model.frame
+    states = [f"the state {name!r}" for name in frame.state_names]
+    inputs = [f"the input {name!r}" for name in frame.input_names]
+    features = ["the lifting's features"] * model.lifting.size
+    return states * (frame.delays + 1) + inputs * frame.delays + features
 
 
 def _gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
@@ -44,19 +81,6 @@ def _gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
         # Its balancing can fail on the shift rows of delays.
         P = solve_discrete_are(A, B, Q, R, balanced=False)
         return np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), float)
-
-
-def _refuse_unreachable_modes(A: Array, B: Array) -> None:
-    """The Popov-Belevitch-Hautus test, which holds in any coordinates."""
-    reach = B / max(float(np.linalg.norm(B)), 1e-4)
-    for mode in np.linalg.eigvals(A):
-        if abs(mode) > 1 - MARGIN:
-            pencil = np.hstack([A - mode * np.eye(len(A)), reach])
-            if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-9:
-                raise DesignError(
-                    f"The model is not stabilisable: the inputs cannot move its mode at "
-                    f"{_name(mode)}. Add an input that does, or refit on richer data."
-                )
 
 
 def _name(mode: complex) -> str:

@@ -47,5 +47,7 @@ def _cost(model: Model) -> float:
     except DesignError:
         return np.inf
     return float(
-        close_loop(lqr, model.advance, model.frame.starts, STEPS).cost(lqr.Q, lqr.R).mean()
+        close_loop(lqr, model.advance, model.frame.starts, STEPS, known=True)
+        .cost(lqr.Q, lqr.R)
+        .mean()
     )

@@ -2,6 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -12,8 +13,9 @@ from koopilot import checks
 from koopilot.data.samples import Samples, Windows
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
+from koopilot.learning.noise import sensor_noise
 from koopilot.model.frame import Frame
-from koopilot.model.model import Predictor
+from koopilot.model.model import Model, Predictor
 from koopilot.model.scores import free_run_error
 
 log = logging.getLogger(__name__)
@@ -52,6 +54,8 @@ class Learner(ABC, Generic[Fitted]):
             log.info("delays=%d, chosen on validation data", delays)
             return replace(self, delays=delays).fit(data)
         model = self._fit_quietly(data)
+        if isinstance(model, Model):
+            model = self._with_noise(model, data)
         for notice in model.training.notices:
             log.warning(notice)
         return model
@@ -64,6 +68,19 @@ class Learner(ABC, Generic[Fitted]):
         # One thread is as fast at these sizes, and rounding then does not depend on the core count.
         with _THREADS.limit(limits=1):
             return self._fit(samples, replace(frame, starts=starts))
+
+    def _with_noise(self, model: Any, data: Trajectories) -> Any:
+        """The model with its sensors' noise and, if there is any, a second fit."""
+        samples, frame = Samples.of(data, self.delays, self.feedthrough), model.frame
+        samples = replace(samples, x=samples.x - frame.x_eq, u=samples.u - frame.u_eq)
+        noise, second = sensor_noise(model, samples), None
+        if noise.any():
+            with suppress(DataError), _THREADS.limit(limits=1):  # the rest may be too little
+                second = self._second_fit(samples.split(2)[0], frame)
+        return replace(model, noise=noise, second=second)
+
+    def _second_fit(self, samples: Samples, frame: Frame) -> Fitted:
+        return replace(self, seed=self.seed + 1)._fit(samples, frame)
 
     def _scout(self, data: Trajectories) -> "Learner[Any]":
         """A learner quick enough to be tried with each number of delays."""

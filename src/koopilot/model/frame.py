@@ -61,6 +61,19 @@ class Frame:
         s, v = np.hsplit(np.eye(self.m + self.p), [self.m])
         return self.shift(s, s[:, : self.n], v).T.copy()
 
+    def unitless(self) -> "Frame":
+        """Centred on the equilibrium, and in units of the data's spread."""
+        return replace(
+            self,
+            x_eq=np.zeros(self.n),
+            u_eq=np.zeros(self.p),
+            x_scale=np.ones(self.n),
+            u_scale=np.ones(self.p),
+            x_range=(self.x_range - self.x_eq) / self.x_scale,
+            u_range=(self.u_range - self.u_eq) / self.u_scale,
+            starts=self.starts / self.s_scale,
+        )
+
     def moved(self, dx: Array, du: Array) -> "Frame":
         starts = self.starts - self.stack(dx, du)
         return replace(self, x_eq=self.x_eq + dx, u_eq=self.u_eq + du, starts=starts)

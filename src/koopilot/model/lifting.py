@@ -31,6 +31,11 @@ def _swish(a: Array) -> Array:
     return a * (1 + np.tanh(a / 2)) / 2
 
 
+def _swish_slope(a: Array) -> Array:
+    sigmoid = (1 + np.tanh(a / 2)) / 2
+    return sigmoid * (1 + a * (1 - sigmoid))
+
+
 def _two_relu_layers(a: Array, weights: Array, bias: Array) -> Array:
     return np.maximum(np.maximum(a, 0) @ weights + bias, 0)
 
@@ -43,6 +48,12 @@ BASES: dict[str, Callable[..., Array]] = {
     "gaussians": _gaussians,
     "relu": _two_relu_layers,
 }
+SLOPES: dict[str, Callable[[Array], Array]] = {  # of the bases that act entry by entry
+    "sin": np.cos,
+    "tanh": lambda a: 1 - np.tanh(a) ** 2,
+    "swish": _swish_slope,
+}
+NUDGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +93,19 @@ class Lifting:
             return BASES[self.kind](a, *self.tables)
         return self.function(a[None])[0] if a.ndim == 1 else self.function(a)
 
-    def __call__(self, s: Array, basis: Array | None = None) -> Array:
-        return (self.basis(s) if basis is None else basis).dot(self.V) + s.dot(self.L) + self.c
+    def __call__(self, s: Array) -> Array:
+        return self.basis(s).dot(self.V) + s.dot(self.L) + self.c
+
+    def slope(self, s: Array, scale: Array) -> Array:
+        """∂g/∂s, (..., features, len(s)). `scale` is a typical size for each entry of s."""
+        if self.kind in SLOPES:
+            steepness = SLOPES[self.kind](s.dot(self.W) + self.b)
+            return (self.V.T * steepness[..., None, :]) @ self.W.T + self.L.T
+        nudges = np.diag(NUDGE * scale)
+        ahead, behind = (
+            self((s[..., None, :] + side).reshape(-1, len(scale))) for side in (nudges, -nudges)
+        )
+        return (ahead - behind).reshape(*s.shape, -1).mT / (2 * NUDGE * scale)
 
     def about(self, origin: Array) -> "Lifting":
         """g(origin + s) - g(origin)."""

@@ -1,7 +1,7 @@
 """Fitted models: immutable, in the plant's units, and independent of how they were trained."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -90,10 +90,16 @@ class Predictor(ABC):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Predictor):
-    """The lifted linear model z+ = A z + B (u - u_eq), with z = [x - x_eq, g(x)]."""
+    """The lifted linear model z+ = A z + B (u - u_eq), with z = [x - x_eq, g(x)].
+
+    `noise` is each sensor's standard deviation: zero on clean data, and None if it was never
+    measured. `second` is another fit of the same noisy record, for the pre-flight check.
+    """
 
     A: Array
     B: Array
+    noise: Array | None = None
+    second: "Model | None" = None
 
     def lift(self, x: ArrayLike) -> Array:
         """z for one state or for rows of states.
@@ -108,12 +114,47 @@ class Model(Predictor):
             )
         return self.embed(state - self.frame.stack(*self.equilibrium))
 
-    def embed(self, s: Array, basis: Array | None = None) -> Array:
-        return np.concatenate([s, self.lifting(s, basis)], axis=-1)
+    def embed(self, s: Array) -> Array:
+        return np.concatenate([s, self.lifting(s)], axis=-1)
 
     def advance(self, s: Array, v: Array) -> Array:
         on_state, on_basis, on_input, constant = self._state_rows
         return s.dot(on_state) + self.lifting.basis(s).dot(on_basis) + v.dot(on_input) + constant
+
+    def jacobian(self, s: Array, v: Array) -> Array:
+        """[∂s+/∂s, ∂s+/∂v] of the predictor, (..., m, m + p)."""
+        m = self.frame.m
+        jacobian = np.empty((*s.shape, m + self.frame.p))
+        slope = self.lifting.slope(s, self._s_scale)
+        jacobian[..., :m], jacobian[..., m:] = self.A[:m, :m] + self.A[:m, m:] @ slope, self.B[:m]
+        return jacobian
+
+    @cached_property
+    def tangent(self) -> tuple[Array, Array]:
+        """The predictor's (A, B) at the equilibrium."""
+        jacobian = self.jacobian(np.zeros(self.frame.m), np.zeros(self.frame.p))
+        return jacobian[:, : self.frame.m], jacobian[:, self.frame.m :]
+
+    @cached_property
+    def unitless(self) -> "Model":
+        """The same model with z and the input in units of their spread. Controllers work on it."""
+        frame, g, z_scale = self.frame, self.lifting, self.z_scale
+        per_spread = frame.s_scale[:, None]
+        g = replace(g, W=g.W * per_spread, L=g.L * per_spread)
+        return replace(
+            self,
+            frame=frame.unitless(),
+            lifting=g.mixed(np.diag(1 / z_scale[frame.m :])),
+            drift=self.drift / frame.x_scale,
+            A=self.A * z_scale / z_scale[:, None],
+            B=self.B * frame.u_scale / z_scale[:, None],
+            noise=None if self.noise is None else self.noise / frame.x_scale,
+            second=None,
+        )
+
+    @cached_property
+    def _s_scale(self) -> Array:
+        return self.frame.s_scale
 
     @cached_property
     def z_scale(self) -> Array:
@@ -140,14 +181,19 @@ class NonlinearModel(Predictor):
 
 def load(path: PathLike, lifting: UserFunction | None = None) -> Any:
     """Read a saved model. Files hold no code, so a user's own `lifting` must be passed again."""
-    parts = storage.read(path, lifting)
     try:
-        training = parts.pop("training")
-        training = Training(**{**training, "notices": tuple(training["notices"])})
-        model = (Model if "A" in parts else NonlinearModel)(training=training, **parts)
-        model.advance(model.frame.starts[0], model.frame.u_eq * 0)
+        return _from_parts(storage.read(path, lifting))
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise ModelFileError(f"{path} is damaged: its parts do not fit ({error}).") from error
+
+
+def _from_parts(parts: dict[str, Any]) -> Predictor:
+    training = parts["training"]
+    parts["training"] = Training(**{**training, "notices": tuple(training["notices"])})
+    if "second" in parts:
+        parts["second"] = _from_parts(parts["second"])
+    model = (Model if "A" in parts else NonlinearModel)(**parts)
+    model.advance(model.frame.starts[0], model.frame.u_eq * 0)
     return model
 
 

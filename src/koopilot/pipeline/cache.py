@@ -62,7 +62,7 @@ def digest(value: object) -> str:
 @cache
 def code_version(*packages: str) -> str:
     root = Path(koopilot.__file__).parent
-    sources = [file for package in packages for file in sorted((root / package).glob("*.py"))]
+    sources = [file for package in packages for file in sorted((root / package).rglob("*.py"))]
     return digest([koopilot.__version__, *(file.read_text("utf-8") for file in sources)])
 
 

@@ -14,9 +14,11 @@ from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
 from koopilot.pipeline.user_files import load_function
 from koopilot.systems.plant import Plant
-from koopilot.tasks.task import Scenario
+from koopilot.systems.rig import Rig
+from koopilot.tasks.task import TEST_STREAM, Scenario
 
 log = logging.getLogger(__name__)
+WARM_UP = 20  # samples of a rig's test log that the model is shown
 READING = ("path", "states", "inputs", "time", "dt", "episode", "rows", "decimal", "encoding")
 
 
@@ -45,6 +47,12 @@ class Simulated(Source):
     runs: int
     length: int
     noise: float
+    hold: float = 10
+    measured: Any = None
+    sensor_noise: Any = 0.0
+    dead_time: int = 0
+    state_names: Any = None
+    input_names: Any = None
 
     def open(self, seed: int) -> tuple[Trajectories, Any, Scenario]:
         """Training data, the equilibrium if it is known, and the scenario."""
@@ -62,9 +70,27 @@ class Simulated(Source):
                 "The plant does not rest at x=%s, u=%s. An equilibrium will be estimated.",
                 plant.x_eq, plant.u_eq,
             )  # fmt: skip
-        data = plant.simulate(self.runs, self.length, self.excitation, self.noise, seed)
-        unit = plant.box if self.unit is None else checks.vector("system.unit", self.unit, plant.n)
-        return data, plant.equilibrium, Scenario(unit, plant)
+        rig = Rig(plant, self.measured, self.sensor_noise, self.dead_time)
+        unit = plant.box[rig.measured]
+        if self.unit is not None:
+            unit = checks.vector("system.unit", self.unit, len(unit))
+        equilibrium = plant.equilibrium and (plant.x_eq[rig.measured], plant.u_eq)
+        # A rig's hidden states cannot be set, so it is tested on a second log.
+        records = {} if rig.plain else {"test": self._record(rig, TEST_STREAM)}
+        return (
+            self._record(rig, seed),
+            equilibrium,
+            Scenario(unit, rig, records, WARM_UP if records else 1),
+        )
+
+    def _record(self, rig: Rig, seed: int) -> Trajectories:
+        data = rig.plant.simulate(
+            self.runs, self.length, self.excitation, self.noise, seed, hold=self.hold
+        )
+        if not rig.plain:
+            data = rig.observed(data, np.random.default_rng([seed, 1]))
+        names = {"state_names": self.state_names, "input_names": self.input_names}
+        return Trajectories(data.states, data.inputs, data.dt, **names)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ import pandas as pd
 from koopilot.report.figures import Columns, draw
 from koopilot.tasks.task import Plot
 
-TASK_ORDER = ("predict", "lqr", "servo", "mpc")
+TASK_ORDER = ("predict", "lqr", "servo", "mpc", "nmpc")
 MOST_COLUMNS = 6
 
 

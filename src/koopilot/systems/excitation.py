@@ -17,9 +17,9 @@ def cosines(shape: Shape, rng: np.random.Generator) -> Array:
     return np.cos(i * np.arange(steps)[:, None], dtype=float)
 
 
-def steps(shape: Shape, rng: np.random.Generator) -> Array:
-    """Random levels, held for ten samples on average."""
-    moments = np.arange(shape[1])[:, None] * (rng.random(shape) < 0.1)
+def steps(shape: Shape, rng: np.random.Generator, hold: float = 10) -> Array:
+    """Random levels, held for `hold` samples on average."""
+    moments = np.arange(shape[1])[:, None] * (rng.random(shape) < 1 / hold)
     return np.take_along_axis(rng.uniform(-1, 1, shape), np.maximum.accumulate(moments, 1), 1)
 
 

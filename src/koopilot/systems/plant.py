@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
-from koopilot.systems.excitation import EXCITATIONS
+from koopilot.systems.excitation import EXCITATIONS, steps
 
 log = logging.getLogger(__name__)
 Equations = Callable[[Array, Array], Any]
@@ -84,15 +85,22 @@ class Plant:
         excitation: str = "steps",
         noise: float = 0.0,
         seed: int = 0,
+        *,
+        hold: float = 10,
     ) -> Trajectories:
-        """Training data. `noise` is the sensors' standard deviation, as a share of each state's."""
+        """Training data. `noise` is the sensors' standard deviation, as a share of each state's.
+
+        `hold` is the mean number of samples between the steps of that excitation.
+        """
+        checks.positive("hold", hold)
         checks.whole("runs", runs, 1)
         checks.whole("length", length, 2)
         checks.choice("excitation", excitation, EXCITATIONS)
         checks.positive("noise", noise, or_zero=True)
         rng = np.random.default_rng(seed)
         x0 = self.starts(runs, 1, rng)
-        u = self.u_eq + self.amplitude * EXCITATIONS[excitation]((runs, length - 1, self.p), rng)
+        signal = partial(steps, hold=hold) if excitation == "steps" else EXCITATIONS[excitation]
+        u = self.u_eq + self.amplitude * signal((runs, length - 1, self.p), rng)
         x = self.respond(x0, u)
         sound = np.logical_and.accumulate((np.abs(x - self.x_eq) < RUNAWAY * self.box).all(-1), 1)
         if not sound[:, 1].any():

@@ -1,7 +1,9 @@
 """What the control tasks share: design, pre-flight check, the run itself and its measures."""
 
+import copy
 import time
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -13,14 +15,16 @@ from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.controller import Controller
 from koopilot.control.loop import Loop, close_loop, settling_steps
-from koopilot.control.preflight import verdict
+from koopilot.control.observers import check_filter
+from koopilot.control.preflight import FEW_STARTS, TOLERANCE, peak_input, verdict
+from koopilot.control.trials import patience
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DesignError, InfeasibleError, SettingError
 from koopilot.model.model import Model, Predictor
+from koopilot.tasks import measures
 from koopilot.tasks.task import TEST_STREAM, Plot, Result, Scenario, Task, lifted, named, time_table
 
 C = TypeVar("C", bound=Controller)
-Series = dict[str, tuple[pd.DataFrame, Plot]]
 SHOWN_RUNS = 5
 NOT_THE_PLANT = (
     "This loop ran on the learned predictor, not on the plant. It is not a test of the rig."
@@ -39,6 +43,7 @@ class ControlTask(Task, Generic[C]):
     u_max: Any = None
     disturbance: Any = 0.0
     noise: float = 0.0
+    filter: Any = "auto"
 
     share: ClassVar[float]  # of the box, for the starts
     mark: ClassVar[float]
@@ -48,6 +53,8 @@ class ControlTask(Task, Generic[C]):
         if self.steps is not None:
             checks.whole("task.steps", self.steps, 16)
         checks.positive("task.noise", self.noise, or_zero=True)
+        if self.filter != "auto":
+            check_filter(self.filter)
 
     def check(self, data: Trajectories) -> None:
         if not data.p:
@@ -64,17 +71,25 @@ class ControlTask(Task, Generic[C]):
     def design(self, model: Model) -> C: ...
 
     @abstractmethod
-    def final_errors(self, misses: Array) -> Array:
+    def final_errors(self, misses: Array, controller: C) -> Array:
         """Each run's error, from misses (runs, samples, watched states) in the scenario's unit."""
+
+    def emphasis(self, controller: C, scenario: Scenario) -> Array:
+        """A weight for each watched state, to choose the one whose overshoot is told."""
+        return 1 / scenario.unit[controller.watched]
+
+    def length(self, controller: C) -> int:
+        """The samples in a run."""
+        waiting = 3 * patience(controller) if controller.filter else 0
+        return self.steps or max(settling_steps(controller), waiting)
 
     def reference(self, controller: C, scenario: Scenario, steps: int) -> Array:
         """A row of set points for each sample and as far ahead as the controller looks."""
         return np.zeros((1, len(controller.watched)))
 
-    def extras(
-        self, controller: C, loop: Loop, settled: np.ndarray
-    ) -> tuple[dict[str, float], Series]:
-        return {}, {}
+    def extras(self, controller: C, loop: Loop, settled: np.ndarray, scenario: Scenario) -> Result:
+        """What this kind of task adds to the result. It may fail the run."""
+        return Result(True)
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
         notes: tuple[str, ...] = (NOT_THE_PLANT,) if scenario.plant is None else ()
@@ -84,73 +99,88 @@ class ControlTask(Task, Generic[C]):
             return Result(
                 False, f"the design failed. {error}", {"preflight_passed": 0.0}, notes=notes
             )
-        frame, steps = model.frame, self.steps or settling_steps(controller)
-        starts = scenario.starts(model, self.starts, self.share)
+        frame, steps, watched = model.frame, self.length(controller), controller.watched
         reference = self.reference(controller, scenario, steps)
-        watched = controller.watched
         target = np.broadcast_to(reference[: steps + 1], (steps + 1, len(watched)))
 
-        def misses(loop: Loop) -> Array:
-            return (loop.x[..., watched] - target) / scenario.unit[watched]
+        def errors_of(loop: Loop) -> Array:
+            misses = (loop.x[..., watched] - target) / scenario.unit[watched]
+            return np.nan_to_num(self.final_errors(misses, controller), nan=np.inf)
 
-        def plant(s: Array, v: Array) -> Array:
-            return scenario.advance(model, s, v + push)
-
-        push = checks.vector("task.disturbance", self.disturbance, frame.p)
-        noise = np.random.default_rng(TEST_STREAM).normal(size=(steps + 1, len(starts), frame.n))
-        checked = {"preflight_passed": 0.0}
+        checked, complaint = self._preflight(controller, scenario, reference, errors_of)
+        notes += (f"The pre-flight check fails: {complaint}.",) * bool(complaint)
         try:
-            trial = close_loop(controller, model.advance, starts, steps, reference)
-            judged = verdict(controller, trial, self.final_errors(misses(trial)) < self.mark)
-            checked = {f"preflight_{name}": float(value) for name, value in asdict(judged).items()}
-        except InfeasibleError:
-            notes += ("The pre-flight check met an infeasible MPC problem.",)
-        try:
-            loop = close_loop(
-                controller, plant, starts, steps, reference, self.noise * frame.x_scale * noise
-            )
+            loop = self._on_the_plant(controller, scenario, reference)
         except InfeasibleError as error:
             return Result(False, str(error), checked, notes=notes)
 
-        errors = np.nan_to_num(self.final_errors(misses(loop)), nan=np.inf)
+        errors = errors_of(loop)
         settled, diverged = errors < self.mark, int(np.isinf(errors).sum())
-        metrics, series = self.extras(controller, loop, settled)
+        extras = self.extras(controller, loop, settled, scenario)
+        misses = (loop.x[..., watched] - target) / scenario.unit[watched]
         metrics = {
             "final_error": float(errors.max()),
             "settled_share": float(settled.mean()),
-            **metrics,
-            **_transient(misses(loop), target, self.mark, frame.dt),
+            **extras.metrics,
+            "settling_time": frame.dt * measures.settling_time(misses, target, self.mark),
+            "overshoot": measures.overshoot(
+                loop.x[..., watched], target, self.emphasis(controller, scenario)
+            ),
             "effort": float(np.square(loop.v).sum(axis=(1, 2)).mean() * frame.dt),
-            "peak_input": verdict(controller, loop, settled).peak_input,
+            "peak_input": peak_input(controller, loop),
             "step_time": _step_time(controller, loop, target),
             **checked,
         }
-        reason = (
-            f"{diverged} of {len(errors)} runs diverged" if diverged
-            else f"{(~settled).sum()} of {len(errors)} runs end {self.mark} or more off target"
-        )  # fmt: skip
-        series = {"response": _response(controller, loop, target, scenario), **series}
-        passed = bool(settled.all())
-        return Result(passed, "" if passed else reason, metrics, series, notes)
+        reason = extras.reason
+        if diverged:
+            reason = f"{diverged} of {len(errors)} runs diverged"
+        elif not settled.all():
+            reason = f"{(~settled).sum()} of {len(errors)} runs end {self.mark} or more off target"
+        series = {"response": _response(controller, loop, target, scenario), **extras.series}
+        notes += extras.notes + (loop.notice,) * bool(loop.notice)
+        return Result(not reason, reason, metrics, series, notes)
 
+    def _preflight(
+        self,
+        controller: C,
+        scenario: Scenario,
+        reference: Array,
+        errors_of: Callable[[Loop], Array],
+    ) -> tuple[dict[str, float], str]:
+        """Its metrics, and its complaint if it has one. It uses the task's starts and mark."""
+        model = controller.model
+        count = min(self.starts, FEW_STARTS) if controller.filter else self.starts
+        starts, steps = scenario.model_starts(model, count, self.share), self.length(controller)
+        try:
+            loop = close_loop(controller, model.advance, starts, steps, reference, known=True)
+        except InfeasibleError:
+            return {"preflight_passed": 0.0}, "it met an infeasible MPC problem"
+        band = TOLERANCE * model.frame.x_scale[controller.watched]
+        facts = asdict(verdict(controller, loop, errors_of(loop) < self.mark, reference[-1], band))
+        complaint = facts.pop("reason")
+        return {f"preflight_{name}": float(value) for name, value in facts.items()}, complaint
 
-def _transient(misses: Array, target: Array, mark: float, dt: float) -> dict[str, float]:
-    """The worst settling time and overshoot since the set point last changed."""
-    changed = np.flatnonzero(np.diff(target, axis=0).any(axis=1)).max(initial=-1) + 1
-    after = misses[:, changed:]
-    outside = np.asarray(~(np.abs(after) < mark).all(axis=(0, 2)))
-    step = misses[:, 0] if not changed else misses[:, changed] - misses[:, changed - 1]
-    leading = np.abs(np.nan_to_num(step)).argmax(axis=1)  # the state with the farthest to go
-    runs = np.arange(len(misses))
-    with np.errstate(all="ignore"):
-        overshoot = np.max(-after[runs, :, leading] / step[runs, leading, None], initial=0)
-    settling = np.inf if outside[-1] else dt * (np.flatnonzero(outside).max(initial=-1) + 1)
-    return {"settling_time": float(settling), "overshoot": float(overshoot)}
+    def _on_the_plant(self, controller: C, scenario: Scenario, reference: Array) -> Loop:
+        model, frame, steps = controller.model, controller.model.frame, self.length(controller)
+        starts, advance = scenario.truth(model, self.starts, self.share)
+        push = checks.vector("task.disturbance", self.disturbance, frame.p)
+        sensors = model.noise if scenario.rig is None else scenario.rig.noise
+        spread = np.hypot(self.noise * frame.x_scale, 0 if sensors is None else sensors)
+        noise = np.random.default_rng(TEST_STREAM).normal(size=(steps + 1, len(starts), frame.n))
+        return close_loop(
+            controller,
+            lambda s, v: advance(s, v + push),
+            starts,
+            steps,
+            reference,
+            spread * noise,
+            known=scenario.rig is None,
+        )
 
 
 def _step_time(controller: Any, loop: Loop, target: Array) -> float:
     """Median seconds for one `step`, over the start of the first run."""
-    frame, times = controller.model.frame, []
+    frame, times, controller = controller.model.frame, [], copy.copy(controller)
     for x, r in zip(loop.x[0, :50] + frame.x_eq, target, strict=False):
         given = (x, r + frame.x_eq[controller.track]) if len(controller.track) else (x,)
         if np.isfinite(x).all():

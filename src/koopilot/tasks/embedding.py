@@ -25,7 +25,7 @@ class Embedding(Task):
         listed = checks.numbers("task.inputs", self.inputs).ravel()
         u = np.r_[listed, np.linspace(listed.min(), listed.max(), 100)]
         s, v = np.zeros((len(u), frame.m)), np.outer(u - frame.u_eq[0], np.eye(frame.p)[0])
-        following = scenario.advance(model, s, v)
+        following = scenario.plant.step(s + frame.x_eq, v + frame.u_eq) - frame.x_eq
         errors = modelling_error(model, s, v, following)[: len(listed)]
         z, estimate = model.embed(following), model.embed(s) @ model.A.T + v @ model.B.T
         x, g = "next state", "next feature"

@@ -9,8 +9,8 @@ from koopilot.checks import Array
 from koopilot.control.loop import Loop
 from koopilot.control.lqr import LQR
 from koopilot.model.model import Model
-from koopilot.tasks.closed_loop import ControlTask, Series
-from koopilot.tasks.task import Plot, named
+from koopilot.tasks.closed_loop import ControlTask
+from koopilot.tasks.task import Plot, Result, Scenario, named
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,17 +21,23 @@ class Stabilise(ControlTask[LQR]):
     mark = 0.05
 
     def design(self, model: Model) -> LQR:
-        return LQR(model, self.Q, self.R, u_min=self.u_min, u_max=self.u_max)
+        return LQR(model, self.Q, self.R, u_min=self.u_min, u_max=self.u_max, filter=self.filter)
 
-    def final_errors(self, misses: Array) -> Array:
+    def final_errors(self, misses: Array, controller: LQR) -> Array:
         return np.linalg.norm(misses[:, -1], axis=-1)
 
+    def emphasis(self, controller: LQR, scenario: Scenario) -> Array:
+        """Only the state that weighs most: a speed must pass zero to bring its position home."""
+        weights = controller.Q.diagonal() * scenario.unit**2
+        return np.eye(len(weights))[np.argmax(weights > 0.5 * weights.max())]
+
     def extras(
-        self, controller: LQR, loop: Loop, settled: np.ndarray
-    ) -> tuple[dict[str, float], Series]:
+        self, controller: LQR, loop: Loop, settled: np.ndarray, scenario: Scenario
+    ) -> Result:
         frame = controller.model.frame
         starts = pd.DataFrame(named(frame.state_names, loop.x[:, 0] + frame.x_eq))
         a, b = frame.state_names[0], frame.state_names[frame.n // 2]
         plot = Plot("Basin of attraction", "starts", a, [b], value="settled")
         cost = float(loop.cost(controller.Q, controller.R).mean())
-        return {"cost": cost}, {"basin": (starts.assign(settled=settled.astype(int)), plot)}
+        basin = starts.assign(settled=settled.astype(int)), plot
+        return Result(True, metrics={"cost": cost}, series={"basin": basin})

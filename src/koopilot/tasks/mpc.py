@@ -1,7 +1,7 @@
-"""Following a reference that steps halfway through the run."""
+"""Following a reference that steps halfway through the run, with MPC or NMPC."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,65 +9,101 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.loop import Loop
-from koopilot.control.mpc import MPC, check_settings
+from koopilot.control.mpc.linear import MPC
+from koopilot.control.mpc.nonlinear import NMPC
+from koopilot.control.mpc.planner import PAPERS_HORIZON, Planner, check_settings, rate_bounds
+from koopilot.control.trials import patience
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Model
-from koopilot.tasks.closed_loop import ControlTask, Series, set_point
-from koopilot.tasks.task import Scenario
+from koopilot.tasks.closed_loop import ControlTask, set_point
+from koopilot.tasks.task import Result, Scenario
 
 PASSED_ON = ("Q", "u_min", "u_max", "du_min", "du_max", "x_min", "x_max", "soft", "offset_free",
-             "offset_gain", "backend")  # fmt: skip
+             "offset_gain", "backend", "filter")  # fmt: skip
+FEWEST_STEPS = 400
+BREACH = 0.05  # units past a state bound, at which the run fails
 
 
 @dataclass(frozen=True, kw_only=True)
-class Follow(ControlTask[MPC]):
-    """Passes on the mean error shortly before the step comes into view, and at the end."""
+class Follow(ControlTask[Planner]):
+    """Passes on the mean error shortly before the step comes into view, and at the end.
+
+    A horizon beyond the paper's lengthens the first half by as much, so that every controller has
+    the same time to settle before it sees the step.
+    """
 
     starts: int = 1
     track: list[int]
     first_set_point: Any = None
     set_point: Any = None
-    horizon: int
+    horizon: int | None
     du_min: Any
     du_max: Any
     x_min: Any
     x_max: Any
     soft: bool
     offset_free: bool
-    offset_gain: float
+    offset_gain: float | None
     backend: str
     share = 0.0
     mark = 0.01
+    planner: ClassVar[type[Planner]] = MPC
 
     def check(self, data: Trajectories) -> None:
         super().check(data)
         check_settings(self.horizon, self.soft, self.offset_free, self.offset_gain, self.backend)
-        arguments.bounds("du", self.du_min, self.du_max, data.p)
+        rate_bounds(self.du_min, self.du_max, data.p)
         arguments.bounds("x", self.x_min, self.x_max, data.n)
         for given in (self.first_set_point, self.set_point):
             if given is not None:
                 checks.vector("task.set_point", given, self.weighted(data.n))
 
     def weighted(self, n: int) -> int:
-        return len(arguments.tracked(self.track, n))
+        return len(checks.positions("track", self.track, n))
 
-    def design(self, model: Model) -> MPC:
+    def design(self, model: Model) -> Planner:
         settings = {name: getattr(self, name) for name in PASSED_ON}
-        return MPC(model, self.track, self.horizon, self.R, **settings)
+        return self.planner(model, self.track, self.horizon, self.R, **settings)
 
-    def reference(self, controller: MPC, scenario: Scenario, steps: int) -> Array:
+    def length(self, controller: Planner) -> int:
+        return (self.steps or max(3 * patience(controller), FEWEST_STEPS)) + _wait(controller)
+
+    def reference(self, controller: Planner, scenario: Scenario, steps: int) -> Array:
         first = set_point(self.first_set_point, controller, scenario, -1)
-        early = np.arange(steps + self.horizon + 1)[:, None] <= steps // 2
-        return np.where(early, first, set_point(self.set_point, controller, scenario))
+        early = np.arange(steps + controller.horizon + 1) <= (steps + _wait(controller)) // 2
+        return np.where(early[:, None], first, set_point(self.set_point, controller, scenario))
 
-    def final_errors(self, misses: Array) -> Array:
+    def final_errors(self, misses: Array, controller: Planner) -> Array:
         errors = np.abs(misses[:, 1:]).max(axis=-1)
-        part = errors.shape[1] // 16  # of 400 steps: 150 to 174, and the last 25
-        return np.maximum(errors[:, 6 * part : 7 * part].mean(1), errors[:, -part:].mean(1))
+        steps = errors.shape[1] - _wait(controller)
+        part = steps // 16  # of 400 steps: 150 to 174, and the last 25
+        unseen = min(7 * part, steps // 2 - min(controller.horizon, PAPERS_HORIZON))
+        end = max(unseen, part)
+        return np.maximum(errors[:, end - part : end].mean(1), errors[:, -part:].mean(1))
 
     def extras(
-        self, controller: MPC, loop: Loop, settled: np.ndarray
-    ) -> tuple[dict[str, float], Series]:
-        x = loop.x + controller.model.frame.x_eq
-        excess = np.maximum(controller.x_min - x, x - controller.x_max)
-        return {"state_violation": float(np.max(excess, initial=0))}, {}
+        self, controller: Planner, loop: Loop, settled: np.ndarray, scenario: Scenario
+    ) -> Result:
+        frame = controller.model.frame
+        x = loop.x + frame.x_eq
+        excess = np.maximum(np.maximum(controller.x_min - x, x - controller.x_max), 0)
+        metrics = {"state_violation": float(excess.max())}
+        # A run that starts beyond a bound is not to blame until it has come inside.
+        entered = np.logical_or.accumulate(excess == 0, axis=1)
+        entered[:, -1] = True
+        worst = np.nan_to_num(np.where(entered, excess, 0)).max(axis=(0, 1))
+        i = int(np.argmax(worst / scenario.unit))
+        breach = f"{frame.state_names[i]} passes its bound by {worst[i]:.3g}"
+        if worst[i] > BREACH * scenario.unit[i]:
+            return Result(False, breach, metrics)
+        notes = (f"The state {breach}.",) if worst[i] > self.mark * scenario.unit[i] else ()
+        return Result(True, metrics=metrics, notes=notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FollowNonlinear(Follow):
+    planner = NMPC
+
+
+def _wait(controller: Planner) -> int:
+    return max(controller.horizon - PAPERS_HORIZON, 0)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from koopilot.checks import Array
 from koopilot.model.model import Predictor
-from koopilot.tasks.task import TEST_STREAM, Plot, Scenario, named, time_table
+from koopilot.tasks.task import Plot, Scenario, named, time_table
 
 SHOWN_RUNS = 3
 Run = tuple[Array, Array]
@@ -16,12 +16,12 @@ Run = tuple[Array, Array]
 
 def true_runs(scenario: Scenario, count: int, steps: int) -> dict[str, list[Run]]:
     """(states, inputs) of each test record, or of the plant left alone in 2/3 of its box."""
-    if (plant := scenario.plant) is None:
+    if (plant := scenario.plant) is None or scenario.records:
         return {
             name: list(zip(record.states, record.inputs, strict=True))
             for name, record in scenario.records.items()
         }
-    x0 = plant.starts(count, 2 / 3, np.random.default_rng(TEST_STREAM))
+    x0 = scenario.true_starts(count, 2 / 3)
     inputs = np.tile(plant.u_eq, (count, steps + 1, 1))
     return {"test": list(zip(plant.respond(x0, inputs[:, :-1]), inputs, strict=True))}
 
@@ -32,7 +32,8 @@ def warmup(model: Predictor, scenario: Scenario) -> int:
 
 def relative_error(estimate: Array, truth: Array, model: Predictor, scenario: Scenario) -> float:
     """|estimate - truth| over |truth - equilibrium| along one run. Infinite if either diverged."""
-    origin = model.frame.x_eq if scenario.plant is None else scenario.plant.x_eq
+    rig = scenario.rig
+    origin = model.frame.x_eq if rig is None else rig.plant.x_eq[rig.measured]
     with np.errstate(all="ignore"):
         miss, size = (
             np.linalg.norm((a - b) / scenario.unit) for a, b in ((estimate, truth), (truth, origin))
@@ -59,7 +60,7 @@ def error_contour(
 ) -> dict[str, tuple[pd.DataFrame, Plot]]:
     """Over twice the box, in two states, with the others and the input at equilibrium."""
     frame, plant = model.frame, scenario.plant
-    if plant is None or frame.n < 2 or frame.delays:
+    if plant is None or scenario.records or frame.n < 2 or frame.m > frame.n:
         return {}
     shown = [0, frame.n // 2]
     grid = np.stack(np.meshgrid(*[np.linspace(-2, 2, 40)] * 2), axis=-1).reshape(-1, 2)
@@ -67,7 +68,7 @@ def error_contour(
     x[:, shown] += grid * plant.box[shown]
     s, v = x - frame.x_eq, np.tile(plant.u_eq - frame.u_eq, (len(grid), 1))
     with np.errstate(all="ignore"):
-        values = error(model, s, v, scenario.advance(model, s, v))
+        values = error(model, s, v, plant.step(x, v + frame.u_eq) - frame.x_eq)
     a, b = (frame.state_names[i] for i in shown)
     table = pd.DataFrame({a: x[:, shown[0]], b: x[:, shown[1]], "error": values})
     return {"error_contour": (table, Plot(title, "contour", a, [b], value="error"))}

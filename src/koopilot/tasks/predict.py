@@ -46,7 +46,7 @@ class Predict(Task):
             metrics |= {f"rmse{suffix}_x{i + 1}": float(np.sqrt(s)) for i, s in enumerate(squares)}
             title = f"Prediction: {name}" if suffix else "Prediction"
             series[f"prediction{suffix}"] = against_truth(title, model, estimates, truths)
-            if scenario.plant is None:  # over a long record the two curves are one blur
+            if scenario.records:  # over a long record the two curves are one blur
                 misses = [a - b for a, b in zip(estimates, truths, strict=True)]
                 table = against_truth("", model, misses, truths)[0]
                 names = list(model.frame.state_names)

@@ -1,4 +1,4 @@
-"""Holding a set point with the paper's integrator."""
+"""Holding a set point."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -34,11 +34,11 @@ class Hold(ControlTask[Servo]):
             arguments.weight("Q_integral", self.Q_integral, count, definite=True)
 
     def design(self, model: Model) -> Servo:
-        limits = {"u_min": self.u_min, "u_max": self.u_max}
-        return Servo(model, self.track, self.Q, self.R, Q_integral=self.Q_integral, **limits)
+        shared = {"u_min": self.u_min, "u_max": self.u_max, "filter": self.filter}
+        return Servo(model, self.track, self.Q, self.R, Q_integral=self.Q_integral, **shared)
 
     def reference(self, controller: Servo, scenario: Scenario, steps: int) -> Array:
         return set_point(self.set_point, controller, scenario)[None]
 
-    def final_errors(self, misses: Array) -> Array:
+    def final_errors(self, misses: Array, controller: Servo) -> Array:
         return np.abs(misses[:, -100:]).max(axis=(1, 2))

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from koopilot.checks import Array
+from koopilot.control.loop import Advance
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
 from koopilot.model.model import Model, Predictor
 from koopilot.systems.plant import Plant
+from koopilot.systems.rig import Rig
 
 TEST_STREAM = 2**40  # apart from every training seed; all models meet the same starts
 
@@ -21,25 +23,39 @@ class Scenario:
     """The truth that a model is judged against: a simulator, or records that it has not seen."""
 
     unit: Array  # what counts as 1 in a pass mark, for each state
-    plant: Plant | None = None
+    rig: Rig | None = None
     records: dict[str, Trajectories] = field(default_factory=dict)
     warmup: int = 1
 
-    def starts(self, model: Predictor, count: int, share: float) -> Array:
-        """Delay states within a share of the plant's box, or of the training data."""
-        frame = model.frame
-        if self.plant is None:
-            return share * frame.starts[:count]
-        x = self.plant.starts(count, share, np.random.default_rng(TEST_STREAM))
-        return frame.stack(x - frame.x_eq, np.zeros(frame.p))
+    @property
+    def plant(self) -> Plant | None:
+        return None if self.rig is None else self.rig.plant
 
-    def advance(self, model: Predictor, s: Array, v: Array) -> Array:
-        """The plant's next delay state in the model's coordinates, or failing that the model's."""
+    def true_starts(self, count: int, share: float) -> Array:
+        """States within a share of the plant's box. Every model meets the same ones."""
+        assert self.plant is not None
+        return self.plant.starts(count, share, np.random.default_rng(TEST_STREAM))
+
+    def model_starts(self, model: Predictor, count: int, share: float) -> Array:
+        """The model's states at those starts, or else within that share of its training data."""
         frame = model.frame
-        if self.plant is None:
-            return model.advance(s, v)
-        x = self.plant.step(s[:, : frame.n] + frame.x_eq, v + frame.u_eq)
-        return frame.shift(s, x - frame.x_eq, v)
+        if self.rig is None or not self.rig.plain:
+            return share * frame.starts[:count]
+        return frame.stack(self.true_starts(count, share) - frame.x_eq, np.zeros(frame.p))
+
+    def truth(self, model: Predictor, count: int, share: float) -> tuple[Array, Advance]:
+        """Starts and a step for `close_loop`: the rig's, or failing that the model's own."""
+        frame, rig = model.frame, self.rig
+        if rig is None:
+            return self.model_starts(model, count, share), model.advance
+
+        def shown(state: Array) -> Array:
+            return np.concatenate([state[:, rig.measured] - frame.x_eq, state], axis=1)
+
+        def advance(rows: Array, v: Array) -> Array:
+            return shown(rig.step(rows[:, frame.n :], v + frame.u_eq))
+
+        return shown(rig.at(self.true_starts(count, share))), advance
 
 
 @dataclass(frozen=True)

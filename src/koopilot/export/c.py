@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import jinja2
 import numpy as np
@@ -11,27 +10,16 @@ from koopilot.control.lqr import LQR
 from koopilot.control.servo import Servo
 from koopilot.errors import SettingError
 from koopilot.files import PathLike, write_atomically
-from koopilot.model.model import Model
-
-if TYPE_CHECKING:
-    from control import StateSpace
 
 C_BASES = ("sin", "tanh", "swish", "monomials", "gaussians")
-
-
-def to_statespace(model: Model) -> "StateSpace":
-    """The lifted model, from u - u_eq to x - x_eq, with the data's sample time."""
-    import control
-
-    if not isinstance(model, Model):
-        raise SettingError("Only a lifted linear model has a state-space form.")
-    return control.ss(model.A, model.B, np.eye(model.frame.n, len(model.A)), 0, model.frame.dt)
 
 
 def export_c(controller: LQR | Servo, folder: PathLike, name: str = "controller") -> list[Path]:
     """Write `name`.c and `name`.h: C99 with no allocation, needing only libm."""
     if not isinstance(controller, LQR | Servo):
         raise SettingError("Only an LQR or a servo can be exported to C.")
+    if controller.filter or controller.steady is not None:
+        raise SettingError("A controller with a filter or a target cannot be exported to C.")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise SettingError(f"name must be a C identifier, not {name!r}.")
     lifting = controller.model.lifting

@@ -1,0 +1,8 @@
+# What the shipped rigs share: one long log, and a memory that the learner has to find.
+defaults:
+  - simulated@_here_
+  - _self_
+
+runs: 1
+length: 4000
+delays: auto

@@ -1,0 +1,7 @@
+defaults:
+  - mpc
+  - _self_
+
+name: nmpc
+_target_: koopilot.tasks.mpc.FollowNonlinear
+backend: daqp

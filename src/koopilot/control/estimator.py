@@ -1,0 +1,63 @@
+"""The controllers' state estimator on its own, as a soft sensor."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopilot.checks import Array
+from koopilot.control import signals
+from koopilot.control.observers import Estimate, Kalman, Observer, Readings, filter_speed
+from koopilot.errors import DataError, DesignError
+from koopilot.model.model import Model
+
+
+class Estimator:
+    """An extended Kalman filter on the model's predictor, with an estimate of the load.
+
+    filter: "auto" filters by the noise that the learner measured, and so does nothing on clean
+        data. A number scales the process noise: above 1 is quicker, and below 1 quieter. False
+        passes the readings through.
+    """
+
+    def __init__(self, model: Model, *, filter: float | str = "auto") -> None:
+        if not isinstance(model, Model):
+            raise DesignError("An estimator needs a lifted linear model, such as oblique.")
+        self.model, speed = model, filter_speed(model, filter)
+        self._observer: Observer = (
+            Kalman(model.unitless, speed) if speed else Readings(model.unitless, 0.0)
+        )
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past. The next step takes the plant to have been at rest where it is."""
+        self._estimate: Estimate | None = None
+
+    def step(
+        self, x: ArrayLike, applied: ArrayLike | None = None, *, missing: signals.Missing = None
+    ) -> Array:
+        """The outputs (n,) without their noise.
+
+        x: the readings (n,). Those of the sensors listed in `missing` are ignored.
+        applied: the input (p,) that has acted since the last step. The first step needs none.
+        """
+        frame = self.model.frame
+        y, seen = signals.reading(frame, x, missing)
+        v = None if frame.p else np.zeros(0)
+        if applied is not None:
+            v = (signals.applied_input(frame, applied) - frame.u_eq) / frame.u_scale
+        with np.errstate(all="ignore"):
+            if self._estimate is None:
+                estimate = self._observer.start(y, v, seen)[0]
+            elif v is None:
+                raise DataError("Give the input that was applied since the last step.")
+            else:
+                estimate = self._observer.update(self._estimate, v, y, seen)
+        if not signals.modest(estimate.state):
+            raise DataError(f"The model overflows, or is NaN, at the measurement {x!r}.")
+        self._estimate = estimate
+        return frame.x_eq + frame.x_scale * estimate.state[: frame.n]
+
+    @property
+    def load(self) -> Array:
+        """The constant that seems to be added to each input, in the input's units."""
+        frame = self.model.frame
+        return frame.u_scale * (0 if self._estimate is None else self._estimate.load)

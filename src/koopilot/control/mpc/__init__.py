@@ -1,0 +1,1 @@
+"""Model predictive control: one problem, one condensing, thin back ends. NMPC repeats them."""

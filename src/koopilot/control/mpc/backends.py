@@ -1,0 +1,46 @@
+"""The `osqp` and `daqp` back ends: the condensed problem, handed to that solver."""
+
+from functools import cached_property
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.control.mpc.condensing import Condensed, Limits
+from koopilot.control.mpc.problem import SOFT_PENALTY, Plan
+from koopilot.control.qp import TOLERANCE, Daqp, Osqp, Solver
+
+SOLVERS: dict[str, type[Solver]] = {"osqp": Osqp, "daqp": Daqp}
+
+
+class CondensedBackend:
+    """Gives the first `steps` rows of a plan. The solver is called if a bound is in the way."""
+
+    def __init__(
+        self, name: str, condensed: Condensed, limits: Limits, width: int, steps: int
+    ) -> None:
+        self.name, self.limits, self.steps = name, limits, steps
+        planned = condensed.states[:steps].reshape(-1, condensed.rows.shape[1])
+        self.count, self.corrections = len(planned), planned.shape[1] - width
+        self.forced, self.forced_rows = planned[:, width:].copy(), condensed.rows[:, width:]
+        self.free = np.concatenate([planned[:, :width], condensed.rows[:, :width]])
+
+    def __deepcopy__(self, memo: object) -> "CondensedBackend":
+        """A solver cannot be copied, and need not be: it keeps only a warm start."""
+        return self
+
+    @cached_property
+    def solver(self) -> Solver:
+        return SOLVERS[self.name](np.concatenate([self.forced_rows, self.limits.slack], axis=1))
+
+    def solve(self, given: Array) -> Plan | None:
+        free = self.free.dot(given)
+        states, rows = free[: self.count], free[self.count :]
+        low, high = self.limits.low - rows, self.limits.high - rows
+        if not len(rows) or (low[low.argmax()] <= TOLERANCE and high[high.argmin()] >= -TOLERANCE):
+            return Plan(states.reshape(self.steps, -1), 0.0)
+        if (w := self.solver.solve(low, high)) is None:
+            return None
+        slacks = w[self.corrections :]
+        excess = float(np.abs(slacks).max()) / SOFT_PENALTY**0.5 if len(slacks) else 0.0
+        states = states + self.forced.dot(w[: self.corrections])
+        return Plan(states.reshape(self.steps, -1), excess)

@@ -1,0 +1,97 @@
+"""The MPC problem reduced to a least-distance problem.
+
+A Riccati recursion gives the unconstrained optimum as a feedback law. Writing each move as that
+law plus a correction w_k, suitably scaled, turns the cost into |w|² plus a constant. The
+predictions then run through the closed loop, so an unstable model stays well conditioned over a
+long horizon, and w = 0 is the answer when no bound is in the way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv, dtrtri
+
+from koopilot.checks import Array
+from koopilot.control.mpc.problem import SOFT_PENALTY, Design, Problem, bounded
+
+
+class Move(NamedTuple):
+    """Δv = -gain @ [x, θ] + spread @ w_k."""
+
+    gain: Array
+    spread: Array
+
+
+class Condensed(NamedTuple):
+    """Each planned quantity as a matrix on [x_0, θ, w]."""
+
+    states: Array  # (steps, len(x), columns)
+    rows: Array  # those that have bounds
+    laws: dict[int, Move]
+
+
+class Limits(NamedTuple):
+    """The bounds on `Condensed.rows`: inputs, then their changes, then states."""
+
+    low: Array
+    high: Array
+    slack: Array  # more columns of w, one for each soft row
+
+
+def limits(design: Design) -> Limits:
+    sides: list[list[Array]] = [[], []]
+    for bounds, factors in (
+        (design.inputs, np.ones(len(design.moves))),
+        (design.changes, design.gaps),
+        (design.states, np.ones(design.steps)),
+    ):
+        for side, values in zip(sides, bounds, strict=True):
+            side.append(np.outer(factors, values[bounded(bounds)]).ravel())
+    low, high = map(np.concatenate, sides)
+    soft = len(sides[0][-1]) * design.soft
+    return Limits(low, high, np.eye(len(low), soft, soft - len(low)) / np.sqrt(SOFT_PENALTY))
+
+
+def condense(problem: Problem) -> Condensed:
+    design, (steps, size, width) = problem.design, problem.dynamics.shape
+    p, laws = len(design.R), feedback_laws(problem)
+    held, column = slice(size - p, size), width
+    point = np.eye(width, width + len(laws) * p)  # [x_k, θ]
+    states, changes = np.empty((steps, size, point.shape[1])), []
+    for k, dynamics in enumerate(problem.dynamics):
+        if move := laws.get(k):
+            change = -move.gain.dot(point)
+            change[:, column : column + p] = move.spread
+            point[held] += change
+            changes.append(change)
+            column += p
+        point[:size] = states[k] = dynamics.dot(point)
+    rows = (
+        states[design.moves, held][:, bounded(design.inputs)],
+        np.array(changes)[:, bounded(design.changes)],
+        states[:, bounded(design.states)],
+    )
+    return Condensed(states, np.concatenate([part.reshape(-1, column) for part in rows]), laws)
+
+
+def feedback_laws(problem: Problem) -> dict[int, Move]:
+    """The backward recursion. Half the gradient of the cost to go is P @ [x, θ]."""
+    design, (steps, size, width) = problem.design, problem.dynamics.shape
+    n, held = len(design.states[0]), slice(size - len(design.R), size)
+    weighted = np.eye(n)[:, design.track] @ design.Q
+    stage = np.zeros((steps, n, width))
+    stage[..., design.track], stage[..., size:] = weighted, -weighted @ problem.references
+    P = np.concatenate([design.terminal, -design.terminal.dot(problem.resting)], axis=1)
+    moves, laws = set(design.moves.tolist()), {}
+    for k in reversed(range(steps)):
+        dynamics = problem.dynamics[k]
+        P[:n] += stage[k]
+        ahead = P[:, :size].dot(dynamics)
+        ahead[:, size:] += P[:, size:]
+        P = dynamics[:, :size].T.dot(ahead)
+        if k in moves:
+            factor, gain, _ = dposv(design.R + P[held, held], P[held])
+            spread = dtrtri(factor)[0]
+            laws[k] = Move(gain, spread if len(spread) == 1 else np.triu(spread))
+            P -= P[:, held].dot(gain)
+    return laws

@@ -1,0 +1,81 @@
+"""What `step` is given, checked once and made unitless."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopilot import checks
+from koopilot.checks import Array
+from koopilot.control.observers import Seen
+from koopilot.errors import DataError
+from koopilot.model.frame import Frame
+
+HUGE = 1e30  # beyond any measurement, and far enough from overflow to be multiplied by gains
+Missing = Sequence[int | str] | int | str | None
+
+
+def reading(frame: Frame, x: ArrayLike, missing: Missing) -> tuple[Array, Seen]:
+    """The measurement, and which entries of it count. A missing one stands at the equilibrium."""
+    y, seen = checks.numbers("The measurement", x).ravel(), None
+    if len(y) != frame.n:
+        raise DataError(f"The measurement must have {frame.n} entries, not {len(y)}.")
+    if missing is not None:
+        seen = _present(frame, missing)
+        y = np.where(seen, y, frame.x_eq)
+    if not modest(y):
+        raise DataError(
+            f"The measurement {y} holds NaN, infinity or an absurdly large number. No input was "
+            "computed. If a sensor gave no reading, list it in `missing`."
+        )
+    return (y - frame.x_eq) / frame.x_scale, seen
+
+
+def applied_input(frame: Frame, applied: ArrayLike) -> Array:
+    """In the plant's units."""
+    u = checks.numbers("applied", applied).ravel()
+    if len(u) != frame.p or not modest(u):
+        raise DataError(f"applied must be {frame.p} finite input(s), not {applied!r}.")
+    return u.copy()
+
+
+def preview(r: ArrayLike, width: int) -> Array:
+    """Rows of set points, from one set point or any number of them."""
+    rows = checks.numbers("The reference", r)
+    if rows.ndim < 2:
+        rows = (
+            rows.reshape(-1, 1)
+            if width == 1
+            else rows * np.ones((1, rows.size if rows.ndim else width))
+        )
+    if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
+        raise DataError(
+            f"The reference must hold {width} set point(s), or rows of them, "
+            f"but its shape is {np.shape(r)}."
+        )
+    if not modest(rows.ravel()):
+        raise DataError("The reference holds NaN or infinity. No input was computed.")
+    return rows
+
+
+def modest(values: Array) -> bool:
+    """False for NaN too. On so few numbers Python is several times quicker than NumPy."""
+    return math.hypot(*values.tolist()) < HUGE
+
+
+def _present(frame: Frame, missing: Missing) -> np.ndarray:
+    seen = np.ones(frame.n, bool)
+    for sensor in np.atleast_1d(np.array(missing, object)):
+        index = frame.state_names.index(sensor) if sensor in frame.state_names else sensor
+        if (
+            isinstance(index, bool)
+            or not isinstance(index, int | np.integer)
+            or not 0 <= index < frame.n
+        ):
+            raise DataError(
+                f"missing must list sensors by position from 0, or by name "
+                f"({', '.join(frame.state_names)}), not {missing!r}."
+            )
+        seen[index] = False
+    return seen

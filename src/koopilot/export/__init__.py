@@ -1,0 +1,1 @@
+"""Taking a model or a controller elsewhere: python-control, or C."""

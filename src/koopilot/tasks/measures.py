@@ -1,0 +1,31 @@
+"""Figures of merit of a transient, since the set point last changed."""
+
+import numpy as np
+
+from koopilot.checks import Array
+
+
+def settling_time(misses: Array, target: Array, mark: float) -> float:
+    """Samples until all misses (runs, samples, states) stay within the mark."""
+    outside = np.asarray(~(np.abs(misses[:, _last_change(target) :]) < mark).all(axis=(0, 2)))
+    return np.inf if outside[-1] else float(np.flatnonzero(outside).max(initial=-1) + 1)
+
+
+def overshoot(y: Array, target: Array, emphasis: Array) -> float:
+    """How far an output passes its set point, as a share of the way it had to come.
+
+    That way is the step in the set point or, without one, the output's largest distance from it.
+    Of several runs and outputs, the one with the longest way by `emphasis` counts.
+    """
+    changed = _last_change(target)
+    misses = y[:, changed:] - target[changed:]
+    if not np.isfinite(misses).all():
+        return np.inf
+    ways = misses if not changed else (target[changed - 1] - target[changed])[None, None]
+    run, begin, i = np.unravel_index(np.argmax(np.abs(ways) * emphasis), ways.shape)
+    way = ways[run, begin, i]
+    return float(np.max(-misses[run, begin:, i] / way, initial=0)) if way else 0.0
+
+
+def _last_change(target: Array) -> int:
+    return int(np.flatnonzero(np.diff(target, axis=0).any(axis=1)).max(initial=-1) + 1)
