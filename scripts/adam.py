@@ -8,8 +8,8 @@ import torch
 
 from koopilot import Model, Trajectories
 from koopilot.data.samples import Samples
+from koopilot.learning.layers import Network, one_thread, random_layer, tensors
 from koopilot.learning.learner import standardised, validation_windows
-from koopilot.learning.network import Network, one_thread, random_layer, tensors
 from koopilot.learning.projection import project
 from koopilot.model.scores import score
 

@@ -3,9 +3,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from filelock import FileLock
+from support import ROOT
 
 import koopilot as kp
 from koopilot.systems.benchmarks import duffing
+from koopilot.systems.rigs import flexible_arm
 
 
 @pytest.fixture(autouse=True)
@@ -27,6 +30,22 @@ def data(plant):
 @pytest.fixture(scope="session")
 def model(data):
     return kp.Oblique(equilibrium=(np.zeros(2), np.zeros(1)), seed=11).fit(data)
+
+
+@pytest.fixture(scope="session")
+def arm():
+    return kp.Plant(flexible_arm, 0.04, [1] * 4, [1.3])
+
+
+@pytest.fixture(scope="session")
+def arm_model(tmp_path_factory):
+    """Learned from the example log, once for all workers."""
+    path = tmp_path_factory.getbasetemp().parent / f"arm-{os.environ.get('PYTEST_XDIST_TESTRUNUID', os.getpid())}.npz"
+    with FileLock(path.with_suffix(".lock")):
+        if not path.exists():
+            log = kp.read_log(ROOT / "examples/flexible_arm.csv", "angle", "torque", time="time")
+            kp.Oblique(delays="auto").fit(log).save(path)
+    return kp.load(path)
 
 
 @pytest.fixture(scope="session")

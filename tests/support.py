@@ -38,6 +38,11 @@ def exact_model(A=A, B=B):
     return replace(kp.EDMD(degree=1, equilibrium=(0, 0)).fit(stand_in), A=A, B=B)
 
 
+def noisy_model(A=A, B=B, noise=0.01):
+    """Those matrices, as if learned through sensors with this noise."""
+    return replace(exact_model(A, B), noise=np.full(len(A), noise))
+
+
 def closed_loop(controller, step, x, steps, *reference):
     states, inputs = [np.array(x, float)], []
     for _ in range(steps):

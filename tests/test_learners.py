@@ -5,8 +5,8 @@ import pytest
 from support import A, B, linear_data
 
 import koopilot as kp
-from koopilot.learning.mlp import MLP
-from koopilot.learning.sindy import SINDy
+from koopilot.learning.baselines.mlp import MLP
+from koopilot.learning.baselines.sindy import SINDy
 from koopilot.systems.benchmarks import pendulum
 
 FAST = kp.Recipe(iterations=6, restarts=1)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from koopilot.learning.projector import Projector
 
 import koopilot as kp
 from koopilot.data.samples import Samples
 from koopilot.learning import stage2
-from koopilot.learning.literal import Batch, LiteralTrainer
-from koopilot.learning.network import Network, random_layer, tensors
-from koopilot.learning.projector import Projector
+from koopilot.learning.layers import Network, random_layer, tensors
+from koopilot.learning.paper.literal import Batch, LiteralTrainer
 from koopilot.learning.two_stage import Trainer
 
 

@@ -3,6 +3,6 @@ defaults:
   - _self_
 
 name: mlp
-_target_: koopilot.learning.mlp.MLP
+_target_: koopilot.learning.baselines.mlp.MLP
 hidden: 64
 iterations: 3000

@@ -3,6 +3,6 @@ defaults:
   - _self_
 
 name: sindy
-_target_: koopilot.learning.sindy.SINDy
+_target_: koopilot.learning.baselines.sindy.SINDy
 degree: 9
 threshold: 1e-4

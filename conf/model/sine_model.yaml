@@ -3,4 +3,4 @@ defaults:
   - _self_
 
 name: sine_model
-_target_: koopilot.learning.sine_model.SineModel
+_target_: koopilot.learning.paper.sine_model.SineModel

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from koopilot.control.mpc.nonlinear import NMPC as NMPC
     from koopilot.control.preflight import preflight as preflight
     from koopilot.control.servo import Servo as Servo
+    from koopilot.control.storage import load_controller as load_controller
     from koopilot.data.logs import read_log as read_log
     from koopilot.data.trajectories import Trajectories as Trajectories
     from koopilot.errors import DataError as DataError
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from koopilot.errors import StorageError as StorageError
     from koopilot.export.c import export_c as export_c
     from koopilot.export.statespace import to_statespace as to_statespace
-    from koopilot.learning.edmd import EDMD as EDMD
+    from koopilot.learning.baselines.edmd import EDMD as EDMD
     from koopilot.learning.oblique import LKIS as LKIS
     from koopilot.learning.oblique import Oblique as Oblique
     from koopilot.learning.recipe import Recipe as Recipe
@@ -39,6 +40,7 @@ _EXPORTS = {
     "control.mpc.nonlinear": ("NMPC",),
     "control.preflight": ("preflight",),
     "control.servo": ("Servo",),
+    "control.storage": ("load_controller",),
     "data.logs": ("read_log",),
     "data.trajectories": ("Trajectories",),
     "errors": (
@@ -52,7 +54,7 @@ _EXPORTS = {
     ),
     "export.c": ("export_c",),
     "export.statespace": ("to_statespace",),
-    "learning.edmd": ("EDMD",),
+    "learning.baselines.edmd": ("EDMD",),
     "learning.oblique": ("LKIS", "Oblique"),
     "learning.recipe": ("Recipe",),
     "model.model": ("Model", "load"),

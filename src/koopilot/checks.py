@@ -1,7 +1,8 @@
 """Checks on what users pass in, made once at the edge so that the algebra needs none."""
 
 import difflib
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -52,6 +53,43 @@ def numbers(name: str, value: Any, error: type[KoopilotError] = DataError) -> Ar
         return array.astype(float, copy=False)
     except (TypeError, ValueError) as cause:
         raise error(f"{name} must be a regular array of real numbers ({cause}).") from None
+
+
+def by_name(value: Any, names: Sequence[str]) -> Any:
+    """A pandas DataFrame or Series in the order of `names`. Anything else is left as it is.
+
+    So are labels that are all unrelated to a model without names of its own, or only positions.
+    """
+    if not hasattr(value, "iloc"):
+        return value
+    labels = [str(label) for label in value.axes[-1]]
+    places = [_place(name, labels) for name in names]
+    if None not in places:
+        return value.iloc[:, places] if value.ndim == 2 else value.iloc[places]
+    unnamed = all(re.fullmatch(r"[xu]\d+", name) for name in names) and set(places) == {None}
+    if unnamed or not any(isinstance(label, str) for label in value.axes[-1]):
+        return value
+    raise DataError(
+        f"The model needs {names[places.index(None)]!r}, but the labels given are {labels[:20]}. "
+        "Rename them, or pass `.to_numpy()` to go by position."
+    )
+
+
+def _place(name: str, labels: list[str]) -> int | None:
+    """The label that is `name`, or else the one that is `name` without its unit."""
+    bare = re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name)
+    return next((labels.index(form) for form in (name, bare) if form in labels), None)
+
+
+def rows(name: str, value: Any, names: Sequence[str]) -> Array:
+    """Finite rows with a column for each of `names`."""
+    array, width = numbers(name, by_name(value, names)), len(names)
+    table = array.reshape(-1, 1) if array.ndim < 2 and width == 1 else np.atleast_2d(array)
+    if table.ndim != 2 or table.shape[1] != width:
+        raise DataError(f"{name} must have {width} columns, but its shape is {array.shape}.")
+    if not np.isfinite(table).all():
+        raise DataError(f"{name} holds NaN or infinity.")
+    return table
 
 
 def vector(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:

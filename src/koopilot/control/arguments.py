@@ -7,6 +7,7 @@ import numpy as np
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.errors import SettingError
+from koopilot.model.frame import Frame
 from koopilot.model.model import Model
 
 STATE_EMPHASIS = 10.0
@@ -18,7 +19,7 @@ def as_published(model: Model, stated: bool, filter_speed: float) -> bool:
 
     That is so without a filter, if the user has stated the problem or the model is of format 1.
     """
-    return not filter_speed and (stated or model.noise is None)
+    return not (filter_speed or model.frame.disturbances) and (stated or model.noise is None)
 
 
 def weights(Q: Any, R: Any, x_scale: Array, u_scale: Array) -> tuple[Array, Array]:
@@ -75,3 +76,15 @@ def bounds(name: str, low: Any, high: Any, size: int) -> Bounds:
     if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
         raise SettingError(f"{name}_min {low} must not exceed {name}_max {high}.")
     return low, high
+
+
+def for_all_inputs(frame: Frame, limits: Bounds) -> Bounds:
+    """Bounds on the settable inputs, with none for the measured disturbances."""
+    free = np.full(frame.disturbances, np.inf)
+    return np.r_[limits[0], -free], np.r_[limits[1], free]
+
+
+def input_weight(frame: Frame, R: Array) -> Array:
+    """Unitless, and for all inputs. What stands for the measured disturbances has no effect."""
+    R = unitless(R, frame.u_scale[: frame.settable])
+    return np.pad(R, (0, frame.disturbances)) + np.diag(R.max() * (np.arange(frame.p) >= len(R)))

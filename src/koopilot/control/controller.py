@@ -5,18 +5,23 @@ Inside, everything is unitless: measured from the equilibrium, in units of the d
 
 import logging
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from koopilot.checks import Array, Index
-from koopilot.control import arguments, signals
+from koopilot.control import arguments, signals, storage
 from koopilot.control.observers import Estimate, Kalman, Observer, Readings, Seen, filter_speed
 from koopilot.control.riccati import lifted_names, refuse_unstabilisable
+from koopilot.control.steered import steered
 from koopilot.control.target import SteadyState, Target
 from koopilot.errors import DataError, DesignError, InfeasibleError
+from koopilot.files import PathLike
 from koopilot.model.model import Model
+
+if TYPE_CHECKING:
+    from koopilot.export.compiled import Compiled
 
 log = logging.getLogger(__name__)
 SMOOTHING = 0.1  # without a filter, the share of each one-step error that joins the drift
@@ -40,6 +45,7 @@ class Memory(NamedTuple):
 class Controller(ABC):
     """Memory changes only when a step succeeds, so a refused measurement leaves no trace."""
 
+    kind: ClassVar[str]
     track: Index = np.zeros(0, int)
     horizon = 0  # how many rows of a preview it reads after the first
     Q: Array  # on the states (MPC: the tracked ones), in the plant's units
@@ -47,22 +53,25 @@ class Controller(ABC):
     spectral_radius: float  # of the closed loop on the lifted model, with no limit active
     observer: Observer
     steady: SteadyState | None = None  # None where the law needs no target
+    quiet = False  # whether to keep notices out of the log
     takes_rows = False  # whether `observe` and `act` can take a row for each of many plants
 
-    def __init__(self, model: Model, u_min: Any, u_max: Any, filter: Any) -> None:
+    def __init__(self, model: Model, **given: Any) -> None:
+        """`given` are all the subclass's other arguments, to be saved with the model."""
         if not isinstance(model, Model):
             raise DesignError(
                 "This model only predicts: a controller needs a lifted linear one, "
                 "such as oblique, lkis, edmd or linear."
             )
         frame = model.frame
-        if not frame.p:
+        if not frame.settable:
             raise DesignError("This model has no inputs, so it only predicts.")
-        self.model, self.unitless = model, model.unitless
+        self.model, self.unitless = model, steered(model)
         refuse_unstabilisable(self.unitless.A, self.unitless.B, lifted_names(model))
-        self.u_min, self.u_max = arguments.bounds("u", u_min, u_max, frame.p)
+        self.u_min, self.u_max = arguments.for_all_inputs(frame, arguments.bounds("u", given["u_min"], given["u_max"], frame.settable))
         self.limits = self.unitless_input(self.u_min), self.unitless_input(self.u_max)
-        self.filter = filter_speed(model, filter)
+        self.filter = filter_speed(model, given["filter"])
+        self.arguments = {name: storage.plain(value) for name, value in given.items()}
         self.reset()
 
     @property
@@ -77,23 +86,49 @@ class Controller(ABC):
         self._noticed: Array | float = np.inf  # the set point that was last warned of
         self._interrupted = False
 
+    def save(self, path: PathLike) -> None:
+        """For `load_controller`. The file holds the model and the design, but not the memory."""
+        storage.write(path, self)
+
+    def compiled(self, precision: str = "double") -> "Compiled":
+        """This law as exported C, built with the system's compiler, with the same `step`."""
+        from koopilot.export.compiled import Compiled
+
+        return Compiled(self, precision)
+
     def unitless_input(self, u: Array) -> Array:
         return (u - self.model.frame.u_eq) / self.model.frame.u_scale
 
     def observe(
-        self, memory: Memory | None, y: Array, seen: Seen = None, applied: Array | None = None
+        self,
+        memory: Memory | None,
+        y: Array,
+        seen: Seen = None,
+        applied: Array | None = None,
+        disturbances: Array | None = None,
     ) -> Memory:
         """The memory after a reading."""
-        if applied is None and memory is not None:
-            return Memory(self.observer.update(memory.estimate, memory.v, y, seen), *memory[1:])
         v = None if applied is None else self.unitless_input(applied)
         if memory is None:
-            fresh = self.remembering(*self.observer.start(y, v, seen))
+            load = np.zeros(self.model.frame.p)
+            load[self.model.frame.settable :] = 0 if disturbances is None else disturbances
+            fresh = self.remembering(*self.observer.start(y, v, load))
             return fresh if v is None else self._take_over(None, fresh)
-        assert v is not None
-        estimate = self.observer.update(memory.estimate, v, y, seen)
+        estimate = self.observer.update(memory.estimate, memory.v if v is None else v, y, seen)
+        if disturbances is not None:
+            estimate = estimate.under(disturbances)
+        if v is None:
+            return Memory(estimate, *memory[1:])
         u, v = self._limited(v)
         return self._take_over(memory, memory._replace(estimate=estimate, u=u, v=v))
+
+    def decide(self, memory: Memory, r: Array) -> Memory:
+        """The memory with the next input in it. A wrapped angle goes the short way round."""
+        if (frame := self.unitless.frame).turns:
+            wanted = np.zeros((len(r), frame.n))
+            wanted[:, self.watched] = r
+            r = frame.nearest_turn(wanted, memory.estimate.state)[:, self.watched]
+        return self.act(memory, r)
 
     def remembering(self, estimate: Estimate, v: Array) -> Memory:
         """A memory with no past but this estimate and this last input."""
@@ -115,18 +150,21 @@ class Controller(ABC):
         )
 
     def _step(
-        self, x: ArrayLike, r: Array, applied: ArrayLike | None, missing: signals.Missing
+        self, x: ArrayLike, r: Array, applied: ArrayLike | None, missing: signals.Missing, disturbances: ArrayLike | None
     ) -> Array:
         frame, before = self.model.frame, self.memory
         y, seen = signals.reading(frame, x, missing)
         u = None if applied is None else signals.applied_input(frame, applied)
+        known = None
+        if frame.disturbances or disturbances is not None:
+            known = signals.measured_load(frame, disturbances)
         if self._interrupted and u is None and before is not None:
             # The plant has moved under an input that nobody told us, so the past is void.
-            observed = self.observe(None, y, seen)._replace(u=before.u, v=before.v)
+            observed = self.observe(None, y, seen, None, known)._replace(u=before.u, v=before.v)
         else:
-            observed = self.observe(before, y, seen, u)
+            observed = self.observe(before, y, seen, u, known)
         try:
-            memory = self.act(observed, r)
+            memory = self.decide(observed, r)
         except InfeasibleError:
             self.memory, self._interrupted = observed._replace(carry=None, plan=None), True
             raise
@@ -135,10 +173,10 @@ class Controller(ABC):
         self.memory, self._interrupted = memory, False
         if memory.target is not None:
             self.notice = self.out_of_reach(memory)
-            if self.notice and not np.abs(self._noticed - r[-1]).max() < FRESH:
+            if self.notice and not self.quiet and not np.abs(self._noticed - r[-1]).max() < FRESH:
                 self._noticed = r[-1]
                 log.warning(self.notice)
-        return memory.u.copy()
+        return memory.u[: frame.settable].copy()
 
     def _reference(self, r: ArrayLike) -> Array:
         rows = signals.preview(r, len(self.track))[: self.horizon + 1]
@@ -178,12 +216,12 @@ class Controller(ABC):
         nearest, r = memory.target.state[self.track], np.asarray(memory.set_point)
         if np.abs(nearest - r).max() < OUT_OF_REACH:
             return ""
-        asked, held = (self._r_origin + self._r_scale * point for point in (r, nearest))
-        return (
-            f"No input within the limits holds the set point {_shown(asked)}. "
-            f"The nearest that can be held is {_shown(held)}."
-        )
+        return reach_notice(*(self._r_origin + self._r_scale * point for point in (r, nearest)))
 
 
-def _shown(values: Array) -> str:
-    return ", ".join(f"{value:.4g}" for value in values)
+def reach_notice(asked: Array, held: Array) -> str:
+    wanted, nearest = (", ".join(f"{value:.4g}" for value in point) for point in (asked, held))
+    return (
+        f"No input within the limits holds the set point {wanted}. "
+        f"The nearest that can be held is {nearest}."
+    )

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from koopilot.checks import Array
 from koopilot.control import signals
 from koopilot.control.observers import Estimate, Kalman, Observer, Readings, filter_speed
+from koopilot.control.steered import steered
 from koopilot.errors import DataError, DesignError
 from koopilot.model.model import Model
 
@@ -23,7 +24,7 @@ class Estimator:
             raise DesignError("An estimator needs a lifted linear model, such as oblique.")
         self.model, speed = model, filter_speed(model, filter)
         self._observer: Observer = (
-            Kalman(model.unitless, speed) if speed else Readings(model.unitless, 0.0)
+            Kalman(steered(model), speed) if speed else Readings(steered(model), 0.0)
         )
         self.reset()
 
@@ -32,32 +33,35 @@ class Estimator:
         self._estimate: Estimate | None = None
 
     def step(
-        self, x: ArrayLike, applied: ArrayLike | None = None, *, missing: signals.Missing = None
+        self, x: ArrayLike, applied: ArrayLike | None = None, *, missing: signals.Missing = None, disturbances: ArrayLike | None = None
     ) -> Array:
         """The outputs (n,) without their noise.
 
         x: the readings (n,). Those of the sensors listed in `missing` are ignored.
         applied: the input (p,) that has acted since the last step. The first step needs none.
+        disturbances: the present values of the measured ones, if the model has any.
         """
         frame = self.model.frame
         y, seen = signals.reading(frame, x, missing)
-        v = None if frame.p else np.zeros(0)
+        known = signals.measured_load(frame, disturbances)
+        v = None if frame.settable else np.zeros(frame.p)
         if applied is not None:
             v = (signals.applied_input(frame, applied) - frame.u_eq) / frame.u_scale
         with np.errstate(all="ignore"):
             if self._estimate is None:
-                estimate = self._observer.start(y, v, seen)[0]
+                estimate = self._observer.start(y, v, np.r_[np.zeros(frame.settable), known])[0]
             elif v is None:
                 raise DataError("Give the input that was applied since the last step.")
             else:
                 estimate = self._observer.update(self._estimate, v, y, seen)
         if not signals.modest(estimate.state):
             raise DataError(f"The model overflows, or is NaN, at the measurement {x!r}.")
-        self._estimate = estimate
-        return frame.x_eq + frame.x_scale * estimate.state[: frame.n]
+        self._estimate = estimate.under(known)
+        return frame.wrapped(frame.x_eq + frame.x_scale * estimate.state[: frame.n])
 
     @property
     def load(self) -> Array:
         """The constant that seems to be added to each input, in the input's units."""
         frame = self.model.frame
-        return frame.u_scale * (0 if self._estimate is None else self._estimate.load)
+        load = 0 if self._estimate is None else self._estimate.load
+        return (frame.u_scale * load)[: frame.settable]

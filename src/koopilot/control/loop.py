@@ -53,7 +53,7 @@ class Fleet:
             memory = law.remembering(estimate, np.zeros_like(estimate.load))
         else:
             memory = law.observe(memory, y)
-        memory = self.memories[slot] = law.act(memory, r)
+        memory = self.memories[slot] = law.decide(memory, r)
         return memory.u
 
 
@@ -80,7 +80,7 @@ def close_loop(
     noise = np.zeros((steps + 1, 1, frame.n)) if noise is None else noise
     x, v = np.full((steps + 1, runs, frame.n), np.nan), np.full((steps, runs, frame.p), np.nan)
     s, alive, lived = starts, np.ones(runs, bool), np.zeros(runs, int)
-    x[0], limit = s[:, : frame.n], RUNAWAY * frame.x_scale
+    x[0], limit, goal = s[:, : frame.n], RUNAWAY * frame.x_scale, np.zeros(frame.n)
     with np.errstate(all="ignore"):
         for k in range(steps):
             r = reference[k + 1 : k + 2 + controller.horizon] if len(reference) > 1 else reference
@@ -93,6 +93,9 @@ def close_loop(
                     break
                 s = np.where(alive[:, None], s, 0)
             x[k + 1] = s[:, : frame.n]
+            if frame.turns:
+                goal[watched] = r[0] * frame.x_scale[watched]
+                x[k + 1] = frame.nearest_turn(x[k + 1], goal)
     over = np.arange(steps + 1)[:, None] > lived
     x[over], v[over[:-1]] = np.nan, np.nan
     return Loop(x.swapaxes(0, 1), v.swapaxes(0, 1), controller.out_of_reach(fleet.memories[0]))

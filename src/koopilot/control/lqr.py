@@ -35,9 +35,7 @@ class StateFeedback(Controller):
         """Unitless, on z and on v."""
         frame = self.model.frame
         Q = arguments.unitless(self.Q, frame.x_scale)
-        return np.pad(Q, (0, len(self.model.A) - frame.n)), arguments.unitless(
-            self.R, frame.u_scale
-        )
+        return np.pad(Q, (0, len(self.model.A) - frame.n)), arguments.input_weight(frame, self.R)
 
     def _design(self) -> None:
         model = self.unitless
@@ -52,6 +50,8 @@ class LQR(StateFeedback):
     filter: as for `Estimator`. With a filter, z is the estimate's and a constant load is cancelled.
     """
 
+    kind = "LQR"
+
     def __init__(
         self,
         model: Model,
@@ -62,21 +62,22 @@ class LQR(StateFeedback):
         u_max: ArrayLike | None = None,
         filter: float | str = "auto",
     ) -> None:
-        super().__init__(model, u_min, u_max, filter)
+        super().__init__(model, Q=Q, R=R, u_min=u_min, u_max=u_max, filter=filter)
         frame = model.frame
-        self.Q, self.R = arguments.weights(Q, R, frame.x_scale, frame.u_scale)
+        self.Q, self.R = arguments.weights(Q, R, frame.x_scale, frame.u_scale[: frame.settable])
         self._design()
         self._use_observer(drift_gain=0.0)
-        self.takes_rows = not self.filter
-        if self.filter:
+        self.takes_rows = not (self.filter or frame.disturbances or frame.turns)
+        if not self.takes_rows:
             self.steady = SteadyState(self.unitless, self.watched, np.eye(frame.n), self.limits)
 
     def step(
-        self, x: ArrayLike, *, applied: ArrayLike | None = None, missing: Missing = None
+        self, x: ArrayLike, *, applied: ArrayLike | None = None, missing: Missing = None, disturbances: ArrayLike | None = None
     ) -> Array:
         """The input (p,) to apply after measuring x (n,).
 
         applied: the input that really acted since the last step, if not the one returned then.
         missing: the sensors, by position or name, whose entries in x are to be ignored.
+        disturbances: the present values of the measured ones, if the model has any.
         """
-        return self._step(x, np.zeros((1, self.model.frame.n)), applied, missing)
+        return self._step(x, np.zeros((1, self.model.frame.n)), applied, missing, disturbances)

@@ -21,6 +21,7 @@ JITTER, WALK = 0.02, 0.003
 ASSUMED_NOISE = 0.01  # for a filter that is asked for where no noise was measured
 LEAST_NOISE = 1e-4
 START_DOUBT = 0.1  # how far from rest the plant may be at first, as a share of the data's spread
+UNFILTERED = 1e3  # hidden states need an observer; one this quick follows every reading
 LOST = 1e3  # a prediction this far from the reading is given up
 Seen = np.ndarray | None  # which sensors gave a reading; None is all
 
@@ -30,6 +31,10 @@ class Estimate(NamedTuple):
     load: Array
     drift: Array
     covariance: Array | None = None
+
+    def under(self, disturbances: Array) -> "Estimate":
+        """With these measured disturbances as the last entries of the load."""
+        return self._replace(load=np.r_[self.load[: len(self.load) - len(disturbances)], disturbances])
 
 
 class Readings:
@@ -44,17 +49,17 @@ class Readings:
     def knowing(self, s: Array) -> Estimate:
         return Estimate(s, np.zeros(self.model.frame.p), np.zeros_like(s))
 
-    def start(self, y: Array, v: Array | None, seen: Seen) -> tuple[Estimate, Array]:
-        """A plant at rest at y, and the input under which it is: v, if that is known."""
-        held = np.zeros(self.model.frame.p) if v is None else v
-        estimate = self.knowing(self.model.frame.stack(y, held))
-        if self.gain and v is not None:
-            s = estimate.state
-            estimate = estimate._replace(drift=s - self.model.advance(s, v))
-        return estimate, held
+    def start(self, y: Array, v: Array | None, load: Array) -> tuple[Estimate, Array]:
+        """A plant at rest at y under a known load, and its input: v, if that is known too."""
+        held = np.zeros_like(load) if v is None else v
+        s = self.model.frame.stack(y, held + load)
+        drift = s - self.model.advance(s, v + load) if self.gain and v is not None else 0 * s
+        return Estimate(s, load, drift), held
 
     def update(self, before: Estimate, v: Array, y: Array, seen: Seen) -> Estimate:
         frame, (s, load, drift, _) = self.model.frame, before
+        if frame.disturbances or frame.turns:
+            y, v = frame.nearest_turn(y, s), v + load
         if not self.gain and seen is None:
             return Estimate(frame.shift(s, y, v), load, drift)
         expected = self.model.advance(s, v) + drift
@@ -73,7 +78,8 @@ class Kalman:
         frame, (A, B) = model.frame, model.tangent
         n, m = frame.n, frame.m
         self.model = model
-        noise = model.noise if model.noise is not None and model.noise.any() else ASSUMED_NOISE
+        measured = model.noise is not None and (model.noise.any() or frame.hidden)
+        noise = np.asarray(model.noise if measured else ASSUMED_NOISE)
         self.variances = np.maximum(noise * np.ones(n), LEAST_NOISE) ** 2
         self.to_load, self.to_drift = _disturbance_channels(model)
         entry = B @ self.to_load + self.to_drift
@@ -85,25 +91,25 @@ class Kalman:
         # Filtering is the dual of control. This is the covariance before a reading.
         sensors = np.eye(m + n, n)
         steady = cost_to_go(self._transition.T, sensors, self.process, np.diag(self.variances))
-        doubt = START_DOUBT**2 * frame.starts.T @ frame.starts / len(frame.starts)
+        doubt = START_DOUBT**2 * np.atleast_2d(np.cov(frame.starts.T))
         self.first_covariance = steady + np.pad(doubt, (0, n))
         unlimited = np.full(frame.p, -np.inf), np.full(frame.p, np.inf)
-        self._rest = SteadyState(model, np.arange(n), np.eye(n), unlimited)
+        self.rest = SteadyState(model, np.arange(n), np.eye(n), unlimited)
 
     def knowing(self, s: Array) -> Estimate:
         return Estimate(s, np.zeros(self.model.frame.p), np.zeros_like(s), self.first_covariance)
 
-    def start(self, y: Array, v: Array | None, seen: Seen) -> tuple[Estimate, Array]:
-        """A plant at rest at y, and the input under which it is: v, if that is known."""
+    def start(self, y: Array, v: Array | None, load: Array) -> tuple[Estimate, Array]:
+        """A plant at rest at y under a known load, and its input: v, if that is known too."""
         frame = self.model.frame
         held = np.zeros(frame.p) if v is None else v
-        guess = Target(frame.stack(y, held), held)
-        rest = self._rest.solve(y, np.zeros(frame.p), np.zeros(frame.m), guess)
+        guess = Target(frame.stack(y, held + load), held)
+        rest = self.rest.solve(y, load, np.zeros(frame.m), guess)
         rest = rest if rest.found else guess
-        estimate = self.knowing(np.r_[y, rest.state[frame.n :]])
-        if v is None:
-            return estimate, rest.input
-        return estimate._replace(load=(rest.input - v) * self.offset_free), v
+        if v is not None and self.offset_free:
+            load = load + rest.input - v
+        estimate = self.knowing(np.r_[y, rest.state[frame.n :]])._replace(load=load)
+        return estimate, rest.input if v is None else v
 
     def update(self, before: Estimate, v: Array, y: Array, seen: Seen) -> Estimate:
         s, load, drift, P = before
@@ -112,8 +118,9 @@ class Kalman:
         F[:m, :m], F[:m, m:] = jacobian[:, :m], jacobian[:, m:].dot(self.to_load) + self.to_drift
         P = F.dot(P).dot(F.T) + self.process  # type: ignore[arg-type]
         x = np.concatenate([self.model.advance(s, v + load) + drift, np.zeros(len(y))])
+        y = self.model.frame.nearest_turn(y, x)
         if not np.abs(x[: len(y)] - y).max() < LOST:
-            return self.start(y, v, seen)[0]
+            return self.start(y, v, load * (np.arange(len(v)) >= self.model.frame.settable))[0]
         # The sensors' noises are independent, so their readings can be taken one at a time.
         for i in range(len(y)) if seen is None else np.flatnonzero(seen):
             gain = P[i] / (P[i, i] + self.variances[i])
@@ -129,8 +136,9 @@ Observer = Readings | Kalman
 def filter_speed(model: Model, setting: Any) -> float:
     """The `filter` argument as a number. Zero is no filter."""
     if isinstance(setting, str) and setting == "auto":
-        return float(model.noise is not None and model.noise.any())
-    return check_filter(setting)
+        return float(model.frame.hidden > 0 or (model.noise is not None and model.noise.any()))
+    speed = check_filter(setting)
+    return speed or UNFILTERED * (model.frame.hidden > 0)
 
 
 def check_filter(setting: Any) -> float:
@@ -153,11 +161,13 @@ def _disturbance_channels(model: Model) -> tuple[Array, Array]:
     explain. The drifts are chosen to show where no load does, and as strongly.
     """
     frame, (A, B) = model.frame, model.tangent
-    n, m, loads = frame.n, frame.m, min(frame.p, frame.n)
+    n, m, loads = frame.n, frame.m, min(frame.settable, frame.n)
     shows = np.linalg.svd(np.vstack([np.eye(m) - A, np.eye(n, m)]))[0][:m, m:].T
     directions, strengths, inputs = np.linalg.svd(shows @ B)
     strength = strengths[0] if loads else np.linalg.norm(A[:n] - np.eye(n, m), 2)
     to_load, to_drift = np.zeros((frame.p, n)), np.zeros((m, n))
     to_load[:, :loads] = inputs[:loads].T
-    to_drift[:n, loads:] = strength * np.linalg.pinv(shows[:, :n], 1e-3) @ directions[:, loads:]
+    to_drift[: frame.order, loads:] = (
+        strength * np.linalg.pinv(shows[:, : frame.order], 1e-3) @ directions[:, loads:]
+    )
     return to_load, to_drift

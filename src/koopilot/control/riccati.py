@@ -68,7 +68,11 @@ def lifted_names(model: Model) -> list[str]:
     states = [f"the state {name!r}" for name in frame.state_names]
     inputs = [f"the input {name!r}" for name in frame.input_names]
     features = ["the lifting's features"] * model.lifting.size
-    return states * (frame.delays + 1) + inputs * frame.delays + features
+    hidden, stored = (
+        ["a hidden state"] * frame.hidden,
+        [inputs[i] for i in frame.stored_inputs[:, 1]],
+    )
+    return states + hidden + states * frame.delays + stored + features
 
 
 def _gain(A: Array, B: Array, Q: Array, R: Array) -> Array:

@@ -34,6 +34,8 @@ class Servo(StateFeedback):
     The other arguments are those of `LQR`.
     """
 
+    kind = "Servo"
+
     def __init__(
         self,
         model: Model,
@@ -46,16 +48,17 @@ class Servo(StateFeedback):
         u_max: ArrayLike | None = None,
         filter: float | str = "auto",
     ) -> None:
-        super().__init__(model, u_min, u_max, filter)
+        shared = {"u_min": u_min, "u_max": u_max, "filter": filter}
+        super().__init__(model, track=track, Q=Q, R=R, Q_integral=Q_integral, **shared)
         frame, own_weights = model.frame, Q is not None or R is not None
-        self._follow(servo_outputs(track, frame.n, frame.p))
-        self.Q, self.R = arguments.weights(Q, R, frame.x_scale, frame.u_scale)
+        self._follow(servo_outputs(track, frame.n, frame.settable))
+        self.Q, self.R = arguments.weights(Q, R, frame.x_scale, frame.u_scale[: frame.settable])
         if Q_integral is not None or arguments.as_published(model, own_weights, self.filter):
             if Q_integral is None:
                 Q_integral = 1.0 if own_weights else self.Q.diagonal()[self.track] * GENTLE
             self._design_with_integrator(Q_integral)
             self._use_observer(drift_gain=0.0)
-            self.takes_rows = not self.filter
+            self.takes_rows = not (self.filter or frame.turns)
         else:
             self._integrating_system()  # refuses outputs that no constant input holds
             self._design()
@@ -68,10 +71,6 @@ class Servo(StateFeedback):
         """The paper's servo's gain on w, in the plant's units."""
         return self.model.frame.u_scale[:, None] * self.integral_gain / self._r_scale
 
-    @property
-    def K_windup(self) -> Array:
-        return self._r_scale[:, None] * self.windup_gain / self.model.frame.u_scale
-
     def step(
         self,
         x: ArrayLike,
@@ -79,12 +78,13 @@ class Servo(StateFeedback):
         *,
         applied: ArrayLike | None = None,
         missing: Missing = None,
+        disturbances: ArrayLike | None = None,
     ) -> Array:
         """The input (p,) to apply after measuring x (n,), for set point r.
 
-        Of a preview, only the first row counts. `applied` and `missing` are as for `LQR.step`.
+        Of a preview, only the first row counts. The other arguments are as for `LQR.step`.
         """
-        return self._step(x, self._reference(r), applied, missing)
+        return self._step(x, self._reference(r), applied, missing, disturbances)
 
     def act(self, memory: Memory, r: Array) -> Memory:
         if self.steady is not None:

@@ -17,27 +17,48 @@ Missing = Sequence[int | str] | int | str | None
 
 
 def reading(frame: Frame, x: ArrayLike, missing: Missing) -> tuple[Array, Seen]:
+    y, seen = measurement(frame, x, missing)
+    return (y - frame.x_eq) / frame.x_scale, seen
+
+
+def measurement(frame: Frame, x: ArrayLike, missing: Missing) -> tuple[Array, Seen]:
     """The measurement, and which entries of it count. A missing one stands at the equilibrium."""
-    y, seen = checks.numbers("The measurement", x).ravel(), None
+    y, seen = checks.numbers("The measurement", checks.by_name(x, frame.state_names)).ravel(), None
     if len(y) != frame.n:
         raise DataError(f"The measurement must have {frame.n} entries, not {len(y)}.")
     if missing is not None:
-        seen = _present(frame, missing)
+        seen = present(frame, missing)
         y = np.where(seen, y, frame.x_eq)
     if not modest(y):
         raise DataError(
             f"The measurement {y} holds NaN, infinity or an absurdly large number. No input was "
             "computed. If a sensor gave no reading, list it in `missing`."
         )
-    return (y - frame.x_eq) / frame.x_scale, seen
+    return y, seen
 
 
 def applied_input(frame: Frame, applied: ArrayLike) -> Array:
+    """In the plant's units, with the measured disturbances at their equilibrium."""
+    u = _finite("applied", applied, frame.input_names[: frame.settable])
+    return np.concatenate([u, frame.u_eq[frame.settable :]])
+
+
+def measured_disturbances(frame: Frame, disturbances: ArrayLike | None) -> Array:
     """In the plant's units."""
-    u = checks.numbers("applied", applied).ravel()
-    if len(u) != frame.p or not modest(u):
-        raise DataError(f"applied must be {frame.p} finite input(s), not {applied!r}.")
-    return u.copy()
+    given = () if disturbances is None else disturbances
+    return _finite("disturbances", given, frame.input_names[frame.settable :])
+
+
+def measured_load(frame: Frame, disturbances: ArrayLike | None) -> Array:
+    rest = slice(frame.settable, None)
+    return (measured_disturbances(frame, disturbances) - frame.u_eq[rest]) / frame.u_scale[rest]
+
+
+def _finite(name: str, given: ArrayLike, names: Sequence[str]) -> Array:
+    values = checks.numbers(name, checks.by_name(given, names)).ravel()
+    if len(values) != len(names) or not modest(values):
+        raise DataError(f"{name} must hold a finite number for each of {list(names)}, not {given!r}.")
+    return values
 
 
 def preview(r: ArrayLike, width: int) -> Array:
@@ -64,7 +85,7 @@ def modest(values: Array) -> bool:
     return math.hypot(*values.tolist()) < HUGE
 
 
-def _present(frame: Frame, missing: Missing) -> np.ndarray:
+def present(frame: Frame, missing: Missing) -> np.ndarray:
     seen = np.ones(frame.n, bool)
     for sensor in np.atleast_1d(np.array(missing, object)):
         index = frame.state_names.index(sensor) if sensor in frame.state_names else sensor

@@ -14,6 +14,7 @@ ITERATIONS = 6  # in one sample; the next sample carries on
 CONVERGED = 0.01  # after a step this short, Newton's next one is negligible
 STEADINESS = 1e4  # the weight on s+ = s, beside a weight of 1 on the set point
 DAMPING = 1e-3  # on a step, so that a spare input stays where it is
+SHRINK, GROW = 0.4, 1.5  # the radius, after a step that turns back and one that does not
 RESERVE = 0.05  # of an input's range, kept for feedback where the plant is unstable
 
 
@@ -62,7 +63,7 @@ class SteadyState:
             dv = _bounded_step(triangle[m:, m:-1], triangle[m:, -1], low, high)
             ds = dtrtrs(triangle[:m, :m], triangle[:m, -1] - triangle[:m, m:-1].dot(dv))[0]
             if np.abs(dv).max(initial=0) > 0.999 * radius:
-                radius = max(radius * (0.4 if np.sum(dv * heading) < 0 else 1.5), CONVERGED / 10)
+                radius = max(radius * (SHRINK if np.sum(dv * heading) < 0 else GROW), CONVERGED / 10)
             s, v, heading = s + ds, v + dv, dv
             if found := bool(max(np.abs(ds).max(), np.abs(dv).max(initial=0)) < CONVERGED):
                 break

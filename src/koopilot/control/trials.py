@@ -76,11 +76,11 @@ def patience(controller: Controller) -> int:
 
 def chatter(controller: Controller, v: Array) -> float:
     """The worst input's RMS change in a sample, as a share of its range. v is (runs, steps, p)."""
-    moves = np.diff(v, axis=1) / np.ptp(_input_range(controller), axis=0)
+    moves = np.diff(v, axis=1) / np.ptp(input_range(controller), axis=0)
     return float(np.sqrt(np.mean(moves**2, axis=(0, 1))).max())
 
 
-def _input_range(controller: Controller) -> Array:
+def input_range(controller: Controller) -> Array:
     """The limits, or where there are none, what the data covered."""
     limits = np.array([controller.u_min, controller.u_max])
     given = np.isfinite(limits).all(axis=0) & (limits[1] > limits[0])
@@ -89,10 +89,11 @@ def _input_range(controller: Controller) -> Array:
 
 def _run(controller: Controller, trial: Trial, r: Array, rest: Target, half: int) -> Loop:
     frame, plant, n = controller.model.frame, trial.plant, controller.model.frame.n
-    low, high = _input_range(controller) - frame.u_eq
+    low, high = input_range(controller) - frame.u_eq
     held = frame.u_scale * rest.input
     # The load and the changed gain are such that the set point stays within reach.
     load = LOAD * (high - low) * np.where(held > (low + high) / 2, 1, -1)
+    load[frame.settable :] = 0
     loads = iter(np.arange(2 * half)[:, None] // half * load)
     dx, du = plant.frame.x_eq - frame.x_eq, plant.frame.u_eq - frame.u_eq
 

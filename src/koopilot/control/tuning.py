@@ -8,7 +8,7 @@ from koopilot.checks import Array, Index
 from koopilot.control.riccati import cost_to_go
 
 SHORTEST, LONGEST = 20, 100  # horizons
-SETTLED = 0.02  # of a step
+SETTLED = 0.05  # of a step
 MOST_MOVES = 12
 UNBLOCKED = 21  # a plan of no more steps may move in each
 

@@ -38,6 +38,7 @@ class Samples:
     u: Array
     spans: Index
     delays: int
+    y: Array | None = None  # the readings, where x holds estimates of them and of hidden states
 
     @classmethod
     def of(cls, data: Trajectories, delays: int, feedthrough: bool) -> "Samples":
@@ -54,6 +55,10 @@ class Samples:
 
     def __len__(self) -> int:
         return int(np.sum(self.spans[:, 1] - self.spans[:, 0]))
+
+    @property
+    def readings(self) -> Array:
+        return self.x if self.y is None else self.y
 
     @property
     def longest(self) -> int:
@@ -79,18 +84,26 @@ class Samples:
         return Pairs(self.states(rows), self.u.take(rows, axis=0), self.states(rows + 1))
 
     def windows(self, steps: int, budget: int, rng: np.random.Generator) -> Windows:
-        """Overlapping stretches of `steps` steps, about `budget` steps in all."""
+        """Stretches of `steps` steps, at most about `budget` steps in all."""
         steps = min(steps, self.longest)
+        return self.stretches(*self.window_rows(steps, budget, rng), steps)
+
+    def window_rows(self, steps: int, budget: int, rng: np.random.Generator) -> tuple[Index, Index]:
+        """The first row of each such window, and the end of its span."""
         slack = np.maximum(self.spans[:, 1] - self.spans[:, 0] - steps, 0)
-        counts = 1 + -(-4 * slack // steps)  # a start every quarter of a window
+        overlap = int(np.clip(budget // max(len(self), 1), 1, 4))  # what the budget allows
+        counts = 1 + -(-overlap * slack // steps)
         span = np.repeat(np.arange(len(counts)), counts)
         place = np.arange(len(span)) - np.repeat(np.cumsum(counts) - counts, counts)
         first = self.spans[span, 0] + place * slack[span] // np.maximum(counts[span] - 1, 1)
-        chosen = rng.permutation(len(first))[: max(budget // steps, 4)]
-        first, end = first[chosen], self.spans[span[chosen], 1:]
+        chosen = rng.permutation(len(first))[: max(-(-budget // steps), 4)]
+        return first[chosen], self.spans[span[chosen], 1]
+
+    def stretches(self, first: Index, end: Index, steps: int) -> Windows:
+        """From each of the rows `first`, for `steps` steps or until its `end`."""
         rows = first[:, None] + np.arange(steps)
-        mask, rows = (rows < end)[..., None].astype(float), np.minimum(rows, end - 1)
-        return Windows(self.states(first), self.u[rows], self.x[rows + 1], mask)
+        mask, rows = (rows < end[:, None])[..., None].astype(float), np.minimum(rows, end[:, None] - 1)
+        return Windows(self.states(first), self.u[rows], self.readings[rows + 1], mask)
 
     def split(self, part: int, parts: int = FOLDS) -> tuple["Samples", "Samples"]:
         """(the rest, one part in `parts`): whole episodes if there are enough, else a stretch."""
@@ -104,6 +117,12 @@ class Samples:
         cuts = self.spans[:, :1] + np.clip(edges - before[:, None], 0, lengths[:, None])
         ends = [np.c_[self.spans[:, 0], cuts[:, 0]], np.c_[cuts[:, 1], self.spans[:, 1]]]
         return self._over(np.concatenate(ends)), self._over(cuts)
+
+    def after(self, first: Index) -> "Samples":
+        """Only the rows at or after `first`, which gives for each row the earliest of its run."""
+        return self._over(
+            np.c_[np.maximum(self.spans[:, 0], first[self.spans[:, 0]]), self.spans[:, 1]]
+        )
 
     def _over(self, spans: Index) -> "Samples":
         return replace(self, spans=spans[spans[:, 1] > spans[:, 0]])

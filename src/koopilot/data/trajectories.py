@@ -15,6 +15,10 @@ class Trajectories:
 
     `states` is one run (T, n) or a list of runs, which may differ in length. `inputs` has T - 1 or
     T rows for each run, row k acting from sample k to k + 1, or is None for a plant without inputs.
+
+    disturbances: how many of the inputs, counted from the last, are measured but cannot be set.
+    excitation: for a log taken in closed loop, the set point or the signal added to the input,
+        in the form of `inputs`.
     """
 
     def __init__(
@@ -25,6 +29,8 @@ class Trajectories:
         *,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        disturbances: int = 0,
+        excitation: Any = None,
     ) -> None:
         checks.positive("dt", dt)
         self.dt = float(dt)
@@ -43,6 +49,19 @@ class Trajectories:
             self._check_run(number, x, u)
         self.state_names = _names("x", state_names, self.n)
         self.input_names = _names("u", input_names, self.p)
+        checks.whole("disturbances", disturbances, 0)
+        if disturbances > self.p:
+            raise DataError(
+                f"There are only {self.p} inputs, so {disturbances} cannot be disturbances."
+            )
+        self.disturbances, self.excitation = int(disturbances), None
+        if excitation is not None:
+            try:
+                self.excitation = Trajectories(self.states, excitation, dt).inputs
+            except DataError as error:
+                raise DataError(
+                    f"The excitation must have the form of the inputs. {error}"
+                ) from None
 
     def __len__(self) -> int:
         return len(self.states)
@@ -53,14 +72,32 @@ class Trajectories:
 
     def pieces(self, spans: Iterable[tuple[int, int, int]]) -> "Trajectories":
         """New runs cut from these, each given as (run, first row, row after the last)."""
-        cuts = [(self.states[i][a:b], self.inputs[i][a:b]) for i, a, b in spans]
-        return Trajectories(
-            [x for x, _ in cuts],
-            [u for _, u in cuts],
-            self.dt,
-            state_names=self.state_names,
-            input_names=self.input_names,
+        cuts = [(run, slice(first, end)) for run, first, end in spans]
+        parts = {"states": self.states, "inputs": self.inputs, "excitation": self.excitation}
+        return self.changed(
+            **{name: runs and [runs[i][rows] for i, rows in cuts] for name, runs in parts.items()}
         )
+
+    def changed(self, **changes: Any) -> "Trajectories":
+        """A copy with some of the constructor's arguments replaced."""
+        kept = (
+            "states",
+            "inputs",
+            "dt",
+            "state_names",
+            "input_names",
+            "disturbances",
+            "excitation",
+        )
+        return Trajectories(**{name: getattr(self, name) for name in kept} | changes)
+
+    def require_sample_time(self, dt: float) -> None:
+        """For a test record: a model holds only at the sample time that it was trained at."""
+        if abs(self.dt - dt) > 0.01 * dt:
+            raise DataError(
+                f"The test record's sample time is {self.dt:.6g}, but the training record's is "
+                f"{dt:.6g}. Read both with `resample` set to the same value."
+            )
 
     def _check_run(self, number: int, x: Array, u: Array) -> None:
         shapes = f"Run {number} has states of shape {x.shape} and inputs of shape {u.shape}"

@@ -1,52 +1,70 @@
-"""Taking a model or a controller elsewhere: python-control, or C99."""
+"""A controller as a folder of C99 that is ready to hand over."""
 
+import copy
+import logging
 import re
 from pathlib import Path
 
-import jinja2
 import numpy as np
 
-from koopilot.control.lqr import LQR
-from koopilot.control.servo import Servo
-from koopilot.errors import SettingError
+from koopilot.control.controller import Controller
+from koopilot.control.trials import input_range
+from koopilot.errors import KoopilotError
+from koopilot.export.source import Source
 from koopilot.files import PathLike, write_atomically
 
-C_BASES = ("sin", "tanh", "swish", "monomials", "gaussians")
+log = logging.getLogger(__name__)
+SAMPLES = 60  # in the self-test
 
 
-def export_c(controller: LQR | Servo, folder: PathLike, name: str = "controller") -> list[Path]:
-    """Write `name`.c and `name`.h: C99 with no allocation, needing only libm."""
-    if not isinstance(controller, LQR | Servo):
-        raise SettingError("Only an LQR or a servo can be exported to C.")
-    if controller.filter or controller.steady is not None:
-        raise SettingError("A controller with a filter or a target cannot be exported to C.")
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
-        raise SettingError(f"name must be a C identifier, not {name!r}.")
-    lifting = controller.model.lifting
-    if lifting.kind not in C_BASES:
-        raise SettingError("A lifting written in Python cannot be exported. Use a built-in one.")
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    templates.filters["c"] = _initialiser
-    paths = [Path(folder) / f"{name}.{suffix}" for suffix in "ch"]
-    for path in paths:
-        source = templates.get_template(f"controller{path.suffix}.jinja").render(
-            name=name,
-            law=controller,
-            frame=controller.model.frame,
-            g=lifting,
-            servo=isinstance(controller, Servo),
-        )
-        write_atomically(path, source)
-    return paths
+def export_c(
+    controller: Controller, folder: PathLike, name: str = "controller", precision: str = "double"
+) -> list[Path]:
+    """Write `name`.c and `name`.h, which are returned: C99 with no allocation, needing only libm.
+
+    Beside them go a self-test, a Makefile and an Arduino sketch. The last two are for you to edit,
+    so one that is there already is left alone. `precision` is "double" or "float".
+    """
+    source, folder = Source(controller, name, precision), Path(folder)
+    vectors = _vectors(controller)
+    files = {
+        f"{name}.c": source.controller(),
+        f"{name}.h": source.render("controller.h"),
+        f"{name}_selftest.c": source.render("selftest.c", vectors=vectors),
+    }
+    # The Arduino IDE wants a sketch named after its folder.
+    sketch = folder.resolve().name if re.fullmatch(r"[\w.-]+", folder.resolve().name, re.A) else name
+    for file, template in (("Makefile", "Makefile"), (f"{sketch}.ino", "sketch.ino")):
+        text = source.render(template, vectors=vectors)
+        if not (folder / file).exists():
+            files[file] = text
+        elif (folder / file).read_bytes() != text.encode():
+            log.warning("%s is left as it was. Delete it to get a new one.", folder / file)
+    for file, text in files.items():
+        write_atomically(folder / file, text)
+    return [folder / f"{name}.{suffix}" for suffix in "ch"]
 
 
-def _initialiser(array: np.ndarray) -> str:
-    """Python's shortest repr of a float reads back exactly in C."""
-    if array.ndim > 1:
-        return "{\n    " + ",\n    ".join(map(_initialiser, array)) + "\n}"
-    return "{" + ", ".join(map(repr, array.tolist())).replace("inf", "INFINITY") + "}"
+def _vectors(controller: Controller) -> dict[str, np.ndarray]:
+    """A noisy closed loop on the predictor, with two set points. It ends early if it goes astray."""
+    law, model, frame = copy.copy(controller), controller.model, controller.model.frame
+    law.reset()
+    law.quiet, rng, rows = True, np.random.default_rng(0), []
+    w, noise = frame.u_eq[frame.settable :], 0 if model.noise is None else model.noise
+    s, u = frame.starts[0] / 4, None
+    for k in range(SAMPLES):
+        x = frame.x_eq + s[: frame.n] + noise * rng.normal(size=frame.n)
+        r = (frame.x_eq + frame.x_scale * (0.5 if 2 * k < SAMPLES else -0.5))[law.track]
+        try:
+            u = law.step(x, *[r] * bool(len(r)), applied=u, disturbances=w)  # type: ignore[attr-defined]
+        except KoopilotError:
+            if not rows:
+                raise
+            break
+        rows.append((x, r, u))
+        s = model.advance(s, np.r_[u, w] - frame.u_eq)
+        if not np.abs(s[: frame.n] / frame.x_scale).max() < 10:
+            break
+    vectors = dict(zip(("measurements", "set_points", "inputs"), map(np.array, zip(*rows, strict=True)), strict=True))
+    vectors |= {"ranges": np.ptp(input_range(law), axis=0)[: frame.settable], "disturbances": w}
+    return {name: values for name, values in vectors.items() if values.size}

@@ -9,10 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from koopilot.control.loop import close_loop
+from koopilot.control.arguments import STATE_EMPHASIS
+from koopilot.control.loop import RUNAWAY
 from koopilot.control.lqr import LQR
 from koopilot.errors import DesignError
-from koopilot.learning.learner import annotated
+from koopilot.learning.assembly import annotated
 from koopilot.model.model import Model
 
 CANDIDATES = (0.0, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9)
@@ -22,12 +23,12 @@ STEPS = 150
 def damped(model: Model, rho: float) -> Model:
     """The same predictor, with ∇g = 0 at the equilibrium and g+ = ρ g."""
     m, g = model.frame.m, model.lifting
-    nudges = 1e-5 * model.frame.s_scale
-    tangent = (g(np.diag(nudges)) - g(-np.diag(nudges))) / (2 * nudges[:, None])
+    tangent = model.features.slope(np.zeros(m), model.frame.s_scale)
     A, B = model.A.copy(), model.B.copy()
-    A[:m, :m] += A[:m, m:] @ tangent.T
+    A[:m, :m] += A[:m, m:] @ tangent
     A[m:], B[m:] = rho * np.eye(len(A))[m:], 0
-    model = replace(model, lifting=replace(g, L=g.L - tangent), A=A, B=B)
+    flat = g.plus(-np.pad(tangent.T, ((0, len(g.W) - m), (0, 0))))
+    model = replace(model, lifting=flat, A=A, B=B)
     return annotated(model, choices={**model.training.choices, "damping": float(rho)})
 
 
@@ -42,12 +43,17 @@ def best_damped(model: Model) -> Model:
 
 
 def _cost(model: Model) -> float:
+    """Of the default LQR, from the training states."""
     try:
-        lqr = LQR(model)
+        gain = LQR(model).gain
     except DesignError:
         return np.inf
-    return float(
-        close_loop(lqr, model.advance, model.frame.starts, STEPS, known=True)
-        .cost(lqr.Q, lqr.R)
-        .mean()
-    )
+    model, n = model.unitless, model.frame.n
+    s, total = model.frame.starts, 0.0
+    gain = np.pad(gain, ((0, model.frame.disturbances), (0, 0)))
+    with np.errstate(all="ignore"):
+        for _ in range(STEPS):
+            v = -model.embed(s).dot(gain.T)
+            total += STATE_EMPHASIS * np.sum(s[:, :n] ** 2) + np.sum(v**2)
+            s = model.advance(s, v)
+    return total if np.abs(s).max() < RUNAWAY else np.inf

@@ -4,26 +4,24 @@ import logging
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
+import scipy.linalg  # noqa: F401  (its own BLAS must be loaded for the thread limit to see it)
 from threadpoolctl import ThreadpoolController
 
 from koopilot import checks
-from koopilot.data.samples import Samples, Windows
+from koopilot.data.samples import Samples
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
-from koopilot.learning.noise import sensor_noise
+from koopilot.learning import evidence, selection
+from koopilot.learning.assembly import Fitted, annotated
 from koopilot.model.frame import Frame
-from koopilot.model.model import Model, Predictor
-from koopilot.model.scores import free_run_error
+from koopilot.model.model import Model
 
 log = logging.getLogger(__name__)
-Fitted = TypeVar("Fitted", bound=Predictor)
 STARTS = 64  # training states kept in the model for the pre-flight check
-VALIDATION_STEPS, VALIDATION_BUDGET = 200, 6000
-DELAYS, NEGLIGIBLE = (0, 1, 2, 3, 4, 6), 1e-3
-SHORT_RECORD = 3000  # pairs
+DELAYS = (0, 1, 2, 3, 4, 6)
 _THREADS = ThreadpoolController()
 
 
@@ -49,68 +47,72 @@ class Learner(ABC, Generic[Fitted]):
     def fit(self, data: Trajectories) -> Fitted:
         if not isinstance(data, Trajectories):
             raise DataError("fit takes koopilot.Trajectories(states, inputs, dt).")
-        if self.delays == "auto":
-            delays = self._scout(data)._fewest_delays(data)
-            log.info("delays=%d, chosen on validation data", delays)
-            return replace(self, delays=delays).fit(data)
-        model = self._fit_quietly(data)
-        if isinstance(model, Model):
-            model = self._with_noise(model, data)
+        # One thread is as fast at these sizes, and rounding then does not depend on the core count.
+        with _THREADS.limit(limits=1), np.errstate(all="ignore"):
+            model = self._learn(data)
         for notice in model.training.notices:
             log.warning(notice)
         return model
 
-    def _fit_quietly(self, data: Trajectories) -> Fitted:
-        samples = Samples.of(data, self.delays, self.feedthrough)
+    def _learn(self, data: Trajectories) -> Fitted:
+        if self.delays == "auto":
+            return replace(self, delays=self._scout()._best_delays(data))._learn(data)
+        samples, frame = self._prepared(data, self.delays)
+        model = self._fit(samples, frame)
+        if model.lifting.size:
+            model = replace(model, linear=evidence.linear_model(samples, frame))
+        if isinstance(model, Model):
+            model = self._with_noise(model, samples, frame)  # type: ignore[assignment]
+        return annotated(model, *evidence.input_warnings(samples, frame))
+
+    def _with_noise(self, model: Model, samples: Samples, frame: Frame) -> Model:
+        """The model with its sensors' noise and, if there is any, a second fit."""
+        dx, du = model.frame.x_eq - frame.x_eq, model.frame.u_eq - frame.u_eq
+        centred = replace(samples, x=samples.x - dx, u=samples.u - du)
+        noise, second = evidence.noise_of(model, centred), None
+        if noise.any():
+            with suppress(DataError):  # four fifths of the record may be too little
+                second = replace(self, seed=self.seed + 1)._fit(samples.split(2)[0], frame)
+        return replace(model, noise=noise, second=second)  # type: ignore[arg-type]
+
+    def _prepared(self, data: Trajectories, delays: int) -> tuple[Samples, Frame]:
+        """The samples, measured from the given equilibrium or else from the data's mean."""
+        samples = Samples.of(data, delays, self.feedthrough)
         frame = self._frame(data, samples)
         samples = replace(samples, x=samples.x - frame.x_eq, u=samples.u - frame.u_eq)
         starts = samples.states(samples.draw(STARTS, np.random.default_rng(0)))
-        # One thread is as fast at these sizes, and rounding then does not depend on the core count.
-        with _THREADS.limit(limits=1):
-            return self._fit(samples, replace(frame, starts=starts))
+        return samples, replace(frame, starts=starts)
 
-    def _with_noise(self, model: Any, data: Trajectories) -> Any:
-        """The model with its sensors' noise and, if there is any, a second fit."""
-        samples, frame = Samples.of(data, self.delays, self.feedthrough), model.frame
-        samples = replace(samples, x=samples.x - frame.x_eq, u=samples.u - frame.u_eq)
-        noise, second = sensor_noise(model, samples), None
-        if noise.any():
-            with suppress(DataError), _THREADS.limit(limits=1):  # the rest may be too little
-                second = self._second_fit(samples.split(2)[0], frame)
-        return replace(model, noise=noise, second=second)
-
-    def _second_fit(self, samples: Samples, frame: Frame) -> Fitted:
-        return replace(self, seed=self.seed + 1)._fit(samples, frame)
-
-    def _scout(self, data: Trajectories) -> "Learner[Any]":
+    def _scout(self) -> "Learner[Any]":
         """A learner quick enough to be tried with each number of delays."""
         return self
 
-    def _fewest_delays(self, data: Trajectories) -> int:
-        """The fewest that validate within 5% of the best."""
-        errors: dict[int, float] = {}
-        for delays in DELAYS:
+    def _best_delays(self, data: Trajectories) -> int:
+        def tried(delays: int) -> _Delays:
+            weights, learner = (
+                data.n * (data.n + data.p) * (delays + 1),
+                replace(self, delays=delays),
+            )
             try:
-                model = replace(self, delays=delays)._fit_quietly(data)
+                error = learner._fit(*learner._prepared(data, delays)).training.validation_error
             except (DataError, SettingError):  # too little data, or too large a lifting
-                if not errors:
+                if not delays:
                     raise
-                break
-            errors[delays] = max(model.training.validation_error or 0.0, NEGLIGIBLE)
-            if errors[delays] == NEGLIGIBLE or errors[delays] > 3 * min(errors.values()):
-                break
-        return min(d for d, error in errors.items() if error <= 1.05 * min(errors.values()))
+                error = np.inf
+            return _Delays(delays, error or 0.0, weights)
+
+        return selection.climb(DELAYS, tried, patience=3)[0].delays
 
     @abstractmethod
     def _fit(self, samples: Samples, frame: Frame) -> Fitted:
         """Learn from samples measured from the given equilibrium, or else from the data's mean."""
 
     def _frame(self, data: Trajectories, samples: Samples) -> Frame:
-        needed = max(10, 2 * ((data.n + data.p) * (self.delays + 1) + 1))
+        needed = max(10, 2 * ((data.n + data.p) * (samples.delays + 1) + 1))
         if len(samples) < needed:
             raise DataError(
                 f"Too little data: {len(samples)} usable steps, where {data.n} states, {data.p} "
-                f"inputs and {self.delays} delays need at least {needed}. Record more, or use "
+                f"inputs and {samples.delays} delays need at least {needed}. Record more, or use "
                 "fewer delays. (Rows must be samples: is an array transposed?)"
             )
         rows = samples.rows()
@@ -130,7 +132,7 @@ class Learner(ABC, Generic[Fitted]):
         )
         return Frame(
             dt=data.dt,
-            delays=int(self.delays),
+            delays=int(samples.delays),
             feedthrough=bool(self.feedthrough),
             state_names=data.state_names,
             input_names=data.input_names,
@@ -141,20 +143,14 @@ class Learner(ABC, Generic[Fitted]):
             x_range=x_range,
             u_range=u_range,
             starts=np.zeros(0),
+            disturbances=data.disturbances,
         )
 
 
-def validation_windows(held_out: Samples) -> Windows:
-    """The same windows for every learner and seed, so that validation errors compare."""
-    return held_out.windows(VALIDATION_STEPS, VALIDATION_BUDGET, np.random.default_rng(0))
-
-
-def validate(model: Predictor, held_out: Samples) -> float:
-    return free_run_error(model, validation_windows(held_out))
-
-
-def standardised(samples: Samples, frame: Frame) -> Samples:
-    return replace(samples, x=samples.x / frame.x_scale, u=samples.u / frame.u_scale)
+class _Delays(NamedTuple):
+    delays: int
+    error: float
+    weights: int
 
 
 def rounded(scaled: Samples) -> Samples:
@@ -165,8 +161,3 @@ def rounded(scaled: Samples) -> Samples:
     """
     x, u = (np.round(values * 2**20) / 2**20 for values in (scaled.x, scaled.u))
     return replace(scaled, x=x, u=u)
-
-
-def annotated(model: Fitted, *notices: str, **facts: Any) -> Fitted:
-    training = replace(model.training, notices=model.training.notices + notices, **facts)
-    return replace(model, training=training)

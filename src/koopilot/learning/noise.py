@@ -1,54 +1,48 @@
 """Measuring the sensors' noise on the training record.
 
-Whatever is regressed away, white noise of deviation σ leaves a residual of at least σ |c|, where c
-holds the weights on that sensor's own samples. So every regression bounds σ from above, and the
-lowest bound is taken. Interpolating a sample from its neighbours needs no model and suits smooth
-signals; the model's one-step error suits rough ones.
+A high-order difference all but removes a smooth signal and keeps white noise, so it bounds the
+noise from above. It is taken of the readings and of what a model misses of them, and the lower
+bound counts. Noise is there all the time, so a record with stretches free of it is clean. A
+sensor that reads in whole counts has at least their rounding error.
 """
+
+import math
 
 import numpy as np
 
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
-from koopilot.model.model import Model
 
-NEIGHBOURS = 6  # on each side
+ORDER = 6
 ROWS = 3000
-CLEAN = 3e-4  # of the spread; below this, a bound shows the regression's limits and not the sensor
+CLEAN = 3e-4  # of the spread; below this a bound shows the method's limits, and not the sensor
+NORMAL_QUANTILES = {0.05: 0.0627, 0.5: 0.6745}  # of |x| for a standard normal x
 
 
-def sensor_noise(model: Model, samples: Samples) -> Array:
-    """Each sensor's deviation, from samples measured from the model's equilibrium."""
-    frame, rng = model.frame, np.random.default_rng(0)
-    noise = np.fmin(_by_interpolation(samples, rng), _by_prediction(model, samples, rng))
-    return np.where(noise > CLEAN * frame.x_scale, noise, 0)
+def sensor_noise(samples: Samples, misses: Array | None = None) -> Array:
+    """Each sensor's deviation, on a standardised record.
+
+    `misses` (runs, steps, n) are a model's free-run errors on it, NaN past a run's end.
+    """
+    y, order = samples.readings, min(ORDER, samples.longest)
+    last = samples.draw(ROWS, np.random.default_rng(0), order - 1) + 1
+    signals = [y[last[:, None] + np.arange(-order, 1)]]
+    if misses is not None and misses.shape[1] > order:
+        stretches = np.lib.stride_tricks.sliding_window_view(misses, order + 1, axis=1)
+        stretches = stretches.reshape(-1, *stretches.shape[2:]).mT
+        stretches = stretches[np.isfinite(stretches).all(axis=(1, 2))][:ROWS]
+        signals += [stretches] * (len(stretches) > 10)
+    quiet, typical = np.min([_bounds(signal) for signal in signals], axis=0)
+    gaps = [np.diff(np.unique(column)) for column in y[last].T]
+    count = np.array([gap.min() if 0 < 2 * len(gap) < len(last) else 0 for gap in gaps])
+    noise = np.maximum(np.where(quiet < CLEAN, 0, typical), count / np.sqrt(12))
+    return np.where(noise > CLEAN, noise, 0)
 
 
-def _by_interpolation(samples: Samples, rng: np.random.Generator) -> Array:
-    reach = min(NEIGHBOURS, samples.longest // 4)
-    rows = samples.draw(ROWS, rng, 2 * reach)[:, None] - np.arange(2 * reach + 1)
-    x, u = samples.x[rows], samples.u[rows] / samples.u.std(axis=0)
-    known = np.c_[u.reshape(len(u), rows.shape[1] * u.shape[2]), np.ones(len(u))]
-    bounds = np.full(x.shape[-1], np.inf)
-    if len(rows) < 4 * (known.shape[1] + 2 * reach):
-        return bounds
-    for i, spread in enumerate(samples.x.std(axis=0)):
-        own = x[..., i] / spread
-        regressors = np.c_[np.delete(own, reach, axis=1), known]
-        weights = np.linalg.lstsq(regressors, own[:, reach])[0]
-        residual = own[:, reach] - regressors @ weights
-        bounds[i] = spread * deviation(residual) / np.sqrt(1 + np.sum(weights[: 2 * reach] ** 2))
-    return bounds
-
-
-def _by_prediction(model: Model, samples: Samples, rng: np.random.Generator) -> Array:
-    n, outputs = model.frame.n, model.frame.n * (model.frame.delays + 1)
-    s, v, following = samples.pairs(samples.draw(ROWS, rng))
-    weights = model.tangent[0][:n, :outputs].reshape(n, -1, n).diagonal(axis1=0, axis2=2)
-    residual = (following - model.advance(s, v))[:, :n]
-    return deviation(residual) / np.sqrt(1 + np.sum(weights**2, axis=0))
-
-
-def deviation(residual: Array) -> Array:
-    """The standard deviation of each column if it is normal, unmoved by a few outliers."""
-    return np.quantile(np.abs(residual), 0.9, axis=0) / 1.645
+def _bounds(signal: Array) -> Array:
+    """For each sensor, the bound from its quietest stretches and from a typical one."""
+    order = signal.shape[1] - 1
+    sizes = np.abs(np.diff(signal, order, axis=1)[:, 0]) / math.sqrt(math.comb(2 * order, order))
+    stuck = (np.diff(signal, axis=1) == 0).any(axis=1)  # at a limit, or within one count
+    sizes = np.where(stuck & ~stuck.all(axis=0), np.nan, sizes)
+    return np.array([np.nanquantile(sizes, q, axis=0) / x for q, x in NORMAL_QUANTILES.items()])

@@ -5,25 +5,27 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from koopilot.data import angles
 from koopilot.data.samples import Samples
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
-from koopilot.learning.assembly import at_equilibrium
+from koopilot.learning import closed_loop, evidence
+from koopilot.learning.assembly import annotated, at_equilibrium
+from koopilot.learning.baselines.edmd import EDMD
 from koopilot.learning.damping import best_damped, damped
-from koopilot.learning.edmd import EDMD
-from koopilot.learning.learner import SHORT_RECORD, Learner, annotated
+from koopilot.learning.learner import Learner
+from koopilot.learning.outliers import without_outliers
 from koopilot.learning.recipe import Recipe
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model
-from koopilot.model.scores import geometric_mean
-
-EXACT = 1e-9  # a validation error that only rounding explains
-FEW_EVENTS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class Oblique(Learner[Model]):
-    """Two-stage learning: an orthogonal projection on half the data, then an oblique one on all."""
+    """Two-stage learning: an orthogonal projection on half the data, then an oblique one on all.
+
+    With `delays="auto"` it finds the order, the dead times and any feedthrough by itself.
+    """
 
     recipe: Recipe = field(default_factory=Recipe)
     _second_stage: ClassVar[bool] = True
@@ -33,17 +35,64 @@ class Oblique(Learner[Model]):
         if not isinstance(self.recipe, Recipe):
             raise SettingError(f"recipe must be a koopilot.Recipe, not {self.recipe!r}.")
 
-    def _fit(self, samples: Samples, frame: Frame) -> Model:
-        from koopilot.learning.literal import LiteralTrainer
-        from koopilot.learning.two_stage import Trainer
+    def _learn(self, data: Trajectories) -> Model:
+        auto = self.delays == "auto"
+        if self.recipe.optimiser == "bfgs" or (auto and not self._second_stage):
+            return super()._learn(data)
+        turns, delays = angles.wrapped_angles(data.states), 0 if auto else self.delays
+        data = (
+            data.changed(states=[angles.unwrapped(x, turns) for x in data.states])
+            if turns
+            else data
+        )
+        data, notices = without_outliers(data)
+        notices += [f"{data.state_names[i]!r} is taken for an angle that wraps." for i, *_ in turns]
+        samples, frame = self._centred(data, delays, turns)
+        notices += evidence.input_warnings(samples, frame)
+        if data.excitation is None:
+            return annotated(self._fit(samples, frame), *notices)
+        loop = replace(
+            self,
+            equilibrium=None,
+            delays="auto",
+            feedthrough=True,
+            recipe=replace(self.recipe, damping=None),
+        )
+        explained = closed_loop.explained_by_excitation(data, loop._learn)
+        return annotated(self._fit(*self._centred(explained, delays, turns)), *notices)
 
+    def _centred(
+        self, data: Trajectories, delays: int, turns: tuple[angles.Turn, ...]
+    ) -> tuple[Samples, Frame]:
+        """Without delays the network reads an angle within one turn, so that sets its scale."""
+        samples, frame = self._prepared(data, delays)
+        frame = replace(frame, turns=turns)
+        if turns and not delays:
+            within = self._prepared(
+                data.changed(states=[frame.wrapped(x) for x in data.states]), 0
+            )[1]
+            samples, frame = (
+                replace(samples, x=samples.x + frame.x_eq - within.x_eq),
+                replace(within, turns=turns),
+            )
+        return samples, frame
+
+    def _fit(self, samples: Samples, frame: Frame) -> Model:
         recipe, unknown = self.recipe, self.equilibrium is None
-        trainer = LiteralTrainer if recipe.optimiser == "bfgs" else Trainer
-        model, folds = trainer(
-            samples, frame, recipe, unknown, self._second_stage, self.seed
-        ).train()
-        if recipe.fallback:
-            model = self._or_linear(model, samples, folds)
+        if recipe.optimiser == "bfgs":
+            model = self._by_the_paper(samples, frame)
+        else:
+            from koopilot.learning.two_stage.fit import fit
+
+            model = fit(
+                samples,
+                frame,
+                recipe,
+                unknown,
+                self._second_stage,
+                self.seed,
+                self.delays == "auto",
+            )
         if unknown:
             model = at_equilibrium(model)
         if recipe.damping is None or not model.lifting.size:
@@ -52,31 +101,25 @@ class Oblique(Learner[Model]):
             best_damped(model) if recipe.damping == "auto" else damped(model, float(recipe.damping))
         )
 
-    def _scout(self, data: Trajectories) -> Learner[Any]:
-        """A brief stage 1. A short record cannot rank such fits, so it gets the linear one."""
-        shared = {"equilibrium": self.equilibrium, "feedthrough": self.feedthrough}
-        if sum(map(len, data.states)) < SHORT_RECORD:
-            return EDMD(degree=1, **shared)
-        return LKIS(recipe=Recipe(restarts=1, iterations=12, damping=None), **shared)
+    def _by_the_paper(self, samples: Samples, frame: Frame) -> Model:
+        from koopilot.learning.paper.literal import LiteralTrainer
 
-    def _or_linear(self, model: Model, samples: Samples, folds: list[int]) -> Model:
-        """The model, unless the linear one does as well on the same validation data."""
-        learner = EDMD(degree=1, equilibrium=self.equilibrium, delays=self.delays)
-        fits = [learner.fit_centred(samples, model.frame, fold) for fold in folds]
-        linear = geometric_mean([fit.training.validation_error or 0.0 for fit in fits])
-        ours = model.training.validation_error or 0.0
-        scarce = _events(samples) < FEW_EVENTS
-        if linear > EXACT and ours < linear / (3 if scarce else 1):
-            return annotated(model, linear_validation_error=linear)
-        caution = " On so short a record the lifted model must be 3 times better." if scarce else ""
-        return annotated(
-            replace(fits[0], training=model.training),
-            f"Falling back to the linear model: its validation error is {linear:.3g}, and the "
-            f"lifted model's is {ours:.3g}.{caution}",
-            validation_error=linear,
-            linear_validation_error=linear,
-            choices={"fallback": 1.0},
+        unknown = self.equilibrium is None
+        model = LiteralTrainer(
+            samples, frame, self.recipe, unknown, self._second_stage, self.seed
+        ).train()
+        if not self.recipe.fallback:
+            return model
+        linear = EDMD(degree=1, equilibrium=self.equilibrium, delays=self.delays)._fit(
+            samples, frame
         )
+        ours, theirs = (one.training.validation_error or 0.0 for one in (model, linear))
+        return evidence.chosen(model, linear, ours < theirs)
+
+    def _scout(self) -> Learner[Any]:
+        """A brief stage 1."""
+        recipe = Recipe(restarts=1, iterations=12, damping=None)
+        return LKIS(recipe=recipe, equilibrium=self.equilibrium, feedthrough=self.feedthrough)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,14 +128,3 @@ class LKIS(Oblique):
 
     recipe: Recipe = field(default_factory=lambda: Recipe.paper(normalise=True, features=None))
     _second_stage: ClassVar[bool] = False
-
-
-def _events(samples: Samples) -> float:
-    """Roughly how many independent stretches the record holds.
-
-    That is its episodes, or its length over the lag at which the states have moved by their spread.
-    """
-    x, lag = samples.x / samples.x.std(axis=0), 1
-    while lag < len(x) / 2 and np.mean((x[lag:] - x[:-lag]) ** 2) < 1:
-        lag += 1 + lag // 4
-    return max(len(samples.spans), len(samples) / lag)

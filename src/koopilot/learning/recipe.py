@@ -14,7 +14,7 @@ class Recipe:
     optimiser: str = "gauss_newton"  # or "bfgs", on the paper's one-step loss
     iterations: int = 30  # per stage, at most
     pairs: int | None = 3000  # sampled for the one-step loss; None takes all
-    hidden: int | None = None  # neurons; None follows the plant's size and the amount of data
+    hidden: int | None = None  # neurons; None follows the plant and the data, and 0 is linear
     activation: str = "auto"  # "sin", "tanh" or "swish"; "auto" lets restarts try sin and tanh
     test_functions: str = "residual"  # or "orthogonal"; with bfgs also "network", "structured"
     anchor: bool = True  # features vanish at the equilibrium
@@ -22,11 +22,12 @@ class Recipe:
     fallback: bool = True  # return the linear model if it validates as well
 
     # Gauss-Newton only
-    horizon: int = 150  # steps of the stage 2 loss
+    horizon: int = 150  # steps of the stage 2 loss; this default stretches to suit a slow plant
     fit_starts: bool = True  # without delays, treat each window's first state as noisy too
     instruments: bool = True  # stage 2 may start from test functions of an earlier sample
-    ridge: float = 1.0  # on the weights, relative to the error left; restarts vary it tenfold
-    restarts: int | None = None  # None: 3, or on a short record 5 for each of two ridges
+    ridge: float = 1.0  # on the weights, relative to the error left
+    restarts: int | None = None  # None: 4, which differ in activation and in reading the input
+    inputs: bool | str = "auto"  # whether the features see the input; "auto" lets restarts try both
 
     # BFGS only
     features: int | None = None  # None: one for each state
@@ -42,7 +43,10 @@ class Recipe:
             checks.whole(name, getattr(self, name), 1)
         for name in ("pairs", "hidden", "restarts", "features"):
             if getattr(self, name) is not None:
-                checks.whole(name, getattr(self, name), 1)
+                linear = name == "hidden" and self.optimiser == "gauss_newton"
+                checks.whole(name, getattr(self, name), 0 if linear else 1)
+        if self.inputs != "auto":
+            checks.flag("inputs", self.inputs)
         for name in ("anchor", "fallback", "fit_starts", "instruments", "normalise"):
             checks.flag(name, getattr(self, name))
         for name in ("ridge", "lifted_weight"):
@@ -79,6 +83,7 @@ class Recipe:
             instruments=False,
             ridge=0.0,
             restarts=1,
+            inputs=False,
             features=2,
             lifted_weight=1.0,
             normalise=False,

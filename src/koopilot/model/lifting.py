@@ -1,4 +1,6 @@
-"""Feature maps. Every one has the form g(s) = basis(s W + b) V + s L + c.
+"""Feature maps. Every one has the form g(w) = basis(w W + b) V + w L + c.
+
+The argument w is the state s, or [s, v] if the features see the input.
 
 A basis is a function of that affine argument and of constant tables. Shifting, rescaling and
 anchoring a lifting then touch only the matrices, whatever the basis.
@@ -54,6 +56,27 @@ SLOPES: dict[str, Callable[[Array], Array]] = {  # of the bases that act entry b
     "swish": _swish_slope,
 }
 NUDGE = 1e-5
+FAR = 1e30  # a fence that is never met
+
+
+@dataclass(frozen=True, eq=False)
+class Fence:
+    """Where a lifting's arguments are kept. Past it the lifting goes on linearly, by `beyond`.
+
+    An argument is clipped to [low, high], or if it `wraps`, taken into that range by whole turns.
+    """
+
+    low: Array
+    high: Array
+    wraps: np.ndarray
+    beyond: Array
+
+    def inside(self, w: Array) -> Array:
+        if self.wraps.any():
+            low, turn = self.low[self.wraps], (self.high - self.low)[self.wraps]
+            w = w.copy()
+            w[..., self.wraps] -= turn * np.floor((w[..., self.wraps] - low) / turn)
+        return np.minimum(np.maximum(w, self.low), self.high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +91,7 @@ class Lifting:
     c: Array
     tables: tuple[np.ndarray, ...] = ()
     function: UserFunction | None = None
+    fence: Fence | None = None
 
     @classmethod
     def plain(
@@ -87,31 +111,71 @@ class Lifting:
     def size(self) -> int:
         return len(self.c)
 
-    def basis(self, s: Array) -> Array:
-        a = s.dot(self.W) + self.b
+    def basis(self, w: Array) -> Array:
+        a = w.dot(self.W) + self.b
         if self.function is None:
             return BASES[self.kind](a, *self.tables)
-        return self.function(a[None])[0] if a.ndim == 1 else self.function(a)
+        values = self.function(a.reshape(-1, a.shape[-1]))
+        return values.reshape(*a.shape[:-1], values.shape[-1])
 
-    def __call__(self, s: Array) -> Array:
-        return self.basis(s).dot(self.V) + s.dot(self.L) + self.c
+    def __call__(self, w: Array) -> Array:
+        if self.fence is None:
+            return self.basis(w).dot(self.V) + w.dot(self.L) + self.c
+        inside = self.fence.inside(w)
+        outside = (w - inside).dot(self.fence.beyond)
+        return self.basis(inside).dot(self.V) + inside.dot(self.L) + self.c + outside
 
-    def slope(self, s: Array, scale: Array) -> Array:
-        """∂g/∂s, (..., features, len(s)). `scale` is a typical size for each entry of s."""
-        if self.kind in SLOPES:
-            steepness = SLOPES[self.kind](s.dot(self.W) + self.b)
-            return (self.V.T * steepness[..., None, :]) @ self.W.T + self.L.T
-        nudges = np.diag(NUDGE * scale)
-        ahead, behind = (
-            self((s[..., None, :] + side).reshape(-1, len(scale))) for side in (nudges, -nudges)
-        )
-        return (ahead - behind).reshape(*s.shape, -1).mT / (2 * NUDGE * scale)
+    def slope(self, w: Array, scale: Array) -> Array:
+        """∂g/∂w, (..., features, len(w)). `scale` is a typical size for each entry of w."""
+        if self.kind not in SLOPES:
+            nudges = np.diag(NUDGE * scale)
+            ahead, behind = self(w[..., None, :] + nudges), self(w[..., None, :] - nudges)
+            return (ahead - behind).mT / (2 * NUDGE * scale)
+        inside = w if self.fence is None else self.fence.inside(w)
+        steepness = SLOPES[self.kind](inside.dot(self.W) + self.b)
+        slope = (self.V.T * steepness[..., None, :]) @ self.W.T + self.L.T
+        if self.fence is None or not (clipped := (inside != w) & ~self.fence.wraps).any():
+            return slope
+        return np.where(clipped[..., None, :], self.fence.beyond.T, slope)
 
     def about(self, origin: Array) -> "Lifting":
-        """g(origin + s) - g(origin)."""
-        moved = replace(self, b=self.b + origin @ self.W)
+        """g(origin + w) - g(origin)."""
+        fence = self.fence and replace(
+            self.fence, low=self.fence.low - origin, high=self.fence.high - origin
+        )
+        moved = replace(self, b=self.b + origin @ self.W, fence=fence)
         return replace(moved, c=moved.c - moved(np.zeros_like(origin)))
 
     def mixed(self, matrix: Array) -> "Lifting":
-        """g(s) @ matrix."""
-        return replace(self, V=self.V @ matrix, L=self.L @ matrix, c=self.c @ matrix)
+        """g(w) @ matrix."""
+        fence = self.fence and replace(self.fence, beyond=self.fence.beyond @ matrix)
+        V, L, c = self.V @ matrix, self.L @ matrix, self.c @ matrix
+        return replace(self, V=V, L=L, c=c, fence=fence)
+
+    def plus(self, linear: Array, constant: Array | float = 0.0) -> "Lifting":
+        """g(w) + w @ linear + constant."""
+        fence = self.fence and replace(self.fence, beyond=self.fence.beyond + linear)
+        return replace(self, L=self.L + linear, c=self.c + constant, fence=fence)
+
+    def scaled(self, factors: Array) -> "Lifting":
+        """g(w * factors), for positive factors."""
+        rows, fence = factors[:, None], self.fence
+        if fence is not None:
+            fence = Fence(
+                fence.low / factors, fence.high / factors, fence.wraps, fence.beyond * rows
+            )
+        return replace(self, W=self.W * rows, L=self.L * rows, fence=fence)
+
+    def reading(self, places: Index, width: int) -> "Lifting":
+        """g(w[places]), as a function of a w of this width."""
+
+        def spread(rows: np.ndarray, filler: float = 0) -> np.ndarray:
+            wide = np.full((width, *rows.shape[1:]), filler, rows.dtype)
+            wide[places] = rows
+            return wide
+
+        fence = self.fence
+        if fence is not None:
+            sides = spread(fence.low, -FAR), spread(fence.high, FAR)
+            fence = Fence(*sides, spread(fence.wraps), spread(fence.beyond))
+        return replace(self, W=spread(self.W), L=spread(self.L), fence=fence)

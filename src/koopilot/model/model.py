@@ -1,7 +1,7 @@
 """Fitted models: immutable, in the plant's units, and independent of how they were trained."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from koopilot import checks
 from koopilot.checks import Array
+from koopilot.data import angles
+from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, ModelFileError
 from koopilot.files import PathLike
-from koopilot.model import storage
+from koopilot.model import history, storage, trust
 from koopilot.model.frame import Frame
-from koopilot.model.lifting import Lifting, UserFunction
+from koopilot.model.lifting import Fence, Lifting, UserFunction
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,18 @@ class Training:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictor(ABC):
-    """Anything that predicts the next sample. `drift` is zero unless no equilibrium was found."""
+    """Anything that predicts the next sample. `drift` is zero unless no equilibrium was found.
+
+    spread: rows [steps ahead, the 90% quantile of each output's validation error there].
+    linear: the best linear model of the same record, to compare with.
+    """
 
     frame: Frame
     lifting: Lifting
     drift: Array
     training: Training
+    spread: Array | None = field(default=None, kw_only=True)
+    linear: "Model | None" = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for owner in (self, self.frame, self.lifting):
@@ -44,8 +52,10 @@ class Predictor(ABC):
                     value.flags.writeable = False
 
     def __repr__(self) -> str:
-        sizes = f"n={self.frame.n}, p={self.frame.p}, delays={self.frame.delays}"
-        return f"{type(self).__name__}({sizes}, features={self.lifting.size})"
+        frame = self.frame
+        memory = f"hidden={frame.hidden}" if frame.hidden else f"delays={frame.delays}"
+        sizes = f"n={frame.n}, p={frame.p}, {memory}, features={self.lifting.size}"
+        return f"{type(self).__name__}({sizes})"
 
     @property
     def equilibrium(self) -> tuple[Array, Array]:
@@ -53,7 +63,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def advance(self, s: Array, v: Array) -> Array:
-        """The next delay state, for one state and input or for rows of them."""
+        """The next state, for one state and input or for rows of them."""
 
     def roll(self, s: Array, v: Array) -> Array:
         """The states that follow s under inputs v (..., steps, p). Divergence gives inf or NaN."""
@@ -63,26 +73,51 @@ class Predictor(ABC):
                 states[k] = s = self.advance(s, row)
         return np.moveaxis(states, 0, -2)
 
+    def state_after(self, y: Array, v: Array) -> Array:
+        """The state at the last of the readings y (..., k + 1, n), with v (..., k, p) between.
+
+        Before the first reading, the input is taken to have been the first row of v.
+        """
+        return history.from_readings(self.frame, y, v)
+
     def predict(self, x0: ArrayLike, inputs: ArrayLike | int) -> Array:
         """Run freely from x0, lifting anew at every step: len(inputs) + 1 rows, x0 first.
 
-        With d delays, x0 is the first k > d measured rows and `inputs` is counted from the first
-        of them. With feedthrough, row k goes with inputs[k], so there are len(inputs) rows. For a
+        x0 may be the first k measured rows, with `inputs` counted from the first of them. With d
+        delays it must be more than d rows; hidden states are estimated from as many as there are.
+        With `feedthrough=True`, row k goes with inputs[k], so there are len(inputs) rows. For a
         plant without inputs, `inputs` may be the number of steps.
         """
         frame, d = self.frame, self.frame.delays
         if isinstance(inputs, int) and not frame.p:
             inputs = np.zeros((inputs, 0))
-        x = _rows("x0", x0, frame.n)
-        v = (_rows("inputs", inputs, frame.p) - frame.u_eq)[int(frame.feedthrough) :]
-        k = len(x) - 1
+        x = checks.rows("x0", x0, frame.state_names)
+        v = checks.rows("inputs", inputs, frame.input_names) - frame.u_eq
+        if frame.feedthrough_found:  # the last row's own input is taken to be the one before it
+            v = np.concatenate([v, v[-1:]])
+        v, k = v[int(frame.feedthrough) :], len(x) - 1
         if not d <= k <= len(v):
             raise DataError(
                 f"With delays={d}, x0 must be at least {d + 1} measured rows, and the inputs must "
                 f"cover them. Got {len(x)} rows and {len(v)} inputs."
             )
-        s = np.r_[(x[k - d :] - frame.x_eq)[::-1].ravel(), v[k - d : k][::-1].ravel()]
-        return np.concatenate([x, self.roll(s, v[k:])[:, : frame.n] + frame.x_eq])
+        s = self.state_after(angles.unwrapped(x, frame.turns) - frame.x_eq, v[: max(k, 1)])
+        with np.errstate(all="ignore"):
+            return np.concatenate(
+                [x, frame.wrapped(self.roll(s, v[k:])[:, : frame.n] + frame.x_eq)]
+            )
+
+    def band(self, x0: ArrayLike, inputs: ArrayLike | int) -> tuple[Array, Array]:
+        """The edges of a band about `predict` that held 90% of the validation data."""
+        return trust.band(self, x0, inputs)
+
+    def assess(self, test: Trajectories, warmup: int = 10) -> "trust.Assessment":
+        """How far to trust the model, judged on a record that it has not seen."""
+        return trust.assess(self, test, warmup)
+
+    def summary(self) -> str:
+        """One line on what was chosen."""
+        return trust.summary(self)
 
     def save(self, path: PathLike) -> None:
         storage.write(path, self)
@@ -92,42 +127,66 @@ class Predictor(ABC):
 class Model(Predictor):
     """The lifted linear model z+ = A z + B (u - u_eq), with z = [x - x_eq, g(x)].
 
-    `noise` is each sensor's standard deviation: zero on clean data, and None if it was never
-    measured. `second` is another fit of the same noisy record, for the pre-flight check.
+    If the features see the input, z holds them at u_eq, and the predictor at the input applied.
+
+    noise: each sensor's standard deviation; zero on clean data, and None if it was never measured.
+    second: another fit of the same noisy record, for the pre-flight check.
+    misfit: each output's RMS error in training, which weighs readings when a state is estimated.
     """
 
     A: Array
     B: Array
     noise: Array | None = None
     second: "Model | None" = None
+    misfit: Array | None = None
+
+    @property
+    def sees_input(self) -> bool:
+        return len(self.lifting.W) > self.frame.m
 
     def lift(self, x: ArrayLike) -> Array:
         """z for one state or for rows of states.
 
-        With d delays a state is [x_k, ..., x_{k-d}, u_{k-1}, ..., u_{k-d}].
+        With d delays a state is [x_k, ..., x_{k-d}, u_{k-1}, ..., u_{k-d}]. With hidden states or
+        dead times it is [x_k, the hidden states, the inputs on their way].
         """
-        state = np.atleast_1d(checks.numbers("x", x))
+        state = np.atleast_1d(checks.numbers("x", checks.by_name(x, self.frame.state_names)))
         if state.shape[-1] != self.frame.m:
             raise DataError(
-                f"A state of this model (delays={self.frame.delays}) has {self.frame.m} entries, "
+                f"A state of this model ({self.summary()}) has {self.frame.m} entries, "
                 f"but x has shape {state.shape}."
             )
         return self.embed(state - self.frame.stack(*self.equilibrium))
 
     def embed(self, s: Array) -> Array:
-        return np.concatenate([s, self.lifting(s)], axis=-1)
+        return np.concatenate([s, self.features(s)], axis=-1)
 
     def advance(self, s: Array, v: Array) -> Array:
-        on_state, on_basis, on_input, constant = self._state_rows
-        return s.dot(on_state) + self.lifting.basis(s).dot(on_basis) + v.dot(on_input) + constant
+        return self.transition(np.concatenate([s, v], axis=-1))
 
     def jacobian(self, s: Array, v: Array) -> Array:
         """[∂s+/∂s, ∂s+/∂v] of the predictor, (..., m, m + p)."""
-        m = self.frame.m
-        jacobian = np.empty((*s.shape, m + self.frame.p))
-        slope = self.lifting.slope(s, self._s_scale)
-        jacobian[..., :m], jacobian[..., m:] = self.A[:m, :m] + self.A[:m, m:] @ slope, self.B[:m]
-        return jacobian
+        return self.transition.slope(np.concatenate([s, v], axis=-1), self._scale)
+
+    def state_after(self, y: Array, v: Array) -> Array:
+        if self.frame.hidden:
+            return history.by_fitting(self, y, v)
+        return super().state_after(y, v)
+
+    @cached_property
+    def features(self) -> Lifting:
+        """g as a function of s alone."""
+        g, m = self.lifting, self.frame.m
+        fence = g.fence and Fence(*(part[:m] for part in astuple(g.fence)))
+        return replace(g, W=g.W[:m], L=g.L[:m], fence=fence)
+
+    @cached_property
+    def transition(self) -> Lifting:
+        """The whole predictor, [s, v] -> s+: the first rows of A and B on [s, g(s, v)] and v."""
+        frame, m, g = self.frame, self.frame.m, self.lifting
+        g = g.reading(np.arange(len(g.W)), m + frame.p).mixed(self.A[:m, m:].T)
+        drift = np.pad(self.drift, (0, m - len(self.drift)))
+        return g.plus(np.c_[self.A[:m, :m], self.B[:m]].T, drift)
 
     @cached_property
     def tangent(self) -> tuple[Array, Array]:
@@ -136,43 +195,35 @@ class Model(Predictor):
         return jacobian[:, : self.frame.m], jacobian[:, self.frame.m :]
 
     @cached_property
-    def unitless(self) -> "Model":
-        """The same model with z and the input in units of their spread. Controllers work on it."""
-        frame, g, z_scale = self.frame, self.lifting, self.z_scale
-        per_spread = frame.s_scale[:, None]
-        g = replace(g, W=g.W * per_spread, L=g.L * per_spread)
-        return replace(
-            self,
-            frame=frame.unitless(),
-            lifting=g.mixed(np.diag(1 / z_scale[frame.m :])),
-            drift=self.drift / frame.x_scale,
-            A=self.A * z_scale / z_scale[:, None],
-            B=self.B * frame.u_scale / z_scale[:, None],
-            noise=None if self.noise is None else self.noise / frame.x_scale,
-            second=None,
-        )
-
-    @cached_property
-    def _s_scale(self) -> Array:
-        return self.frame.s_scale
-
-    @cached_property
     def z_scale(self) -> Array:
         """A typical size for each entry of z, so that designs do not depend on units."""
-        spread = np.sqrt(np.mean(self.lifting(self.frame.starts) ** 2, axis=0))
+        spread = np.sqrt(np.mean(self.features(self.frame.starts) ** 2, axis=0))
         return np.r_[self.frame.s_scale, np.where(spread > 0, spread, 1)]
 
     @cached_property
-    def _state_rows(self) -> tuple[Array, Array, Array, Array]:
-        m, g = self.frame.m, self.lifting
-        C = self.A[:m, m:].T
-        constant = g.c @ C + np.pad(self.drift, (0, m - self.frame.n))
-        return self.A[:m, :m].T + g.L @ C, g.V @ C, self.B[:m].T.copy(), constant
+    def unitless(self) -> "Model":
+        """The same model with z and the input in units of their spread. Controllers work on it."""
+        frame, z_scale = self.frame, self.z_scale
+        g = self.lifting.scaled(self._scale[: len(self.lifting.W)])
+        return Model(
+            frame.unitless(),
+            g.mixed(np.diag(1 / z_scale[frame.m :])),
+            self.drift / z_scale[: len(self.drift)],
+            self.training,
+            self.A * z_scale / z_scale[:, None],
+            self.B * frame.u_scale / z_scale[:, None],
+            noise=None if self.noise is None else self.noise / frame.x_scale,
+            misfit=None if self.misfit is None else self.misfit / frame.x_scale,
+        )
+
+    @cached_property
+    def _scale(self) -> Array:
+        return np.r_[self.frame.s_scale, self.frame.u_scale]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NonlinearModel(Predictor):
-    """x+ = x + g([s, v]). It is not linear in the input, so it only predicts."""
+    """x+ = x + g([s, v]). It has no lifted linear form, so it only predicts."""
 
     def advance(self, s: Array, v: Array) -> Array:
         change = self.lifting(np.concatenate([s, v], axis=-1)) + self.drift
@@ -181,8 +232,15 @@ class NonlinearModel(Predictor):
 
 def load(path: PathLike, lifting: UserFunction | None = None) -> Any:
     """Read a saved model. Files hold no code, so a user's own `lifting` must be passed again."""
+    header, arrays = storage.read_archive(path, storage.FORMAT)
+    return from_archive(path, header, arrays, lifting)
+
+
+def from_archive(
+    path: PathLike, header: dict[str, Any], arrays: storage.Arrays, lifting: UserFunction | None
+) -> Any:
     try:
-        return _from_parts(storage.read(path, lifting))
+        return _from_parts(storage.fields_of(path, header, arrays, lifting))
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise ModelFileError(f"{path} is damaged: its parts do not fit ({error}).") from error
 
@@ -190,18 +248,7 @@ def load(path: PathLike, lifting: UserFunction | None = None) -> Any:
 def _from_parts(parts: dict[str, Any]) -> Predictor:
     training = parts["training"]
     parts["training"] = Training(**{**training, "notices": tuple(training["notices"])})
-    if "second" in parts:
-        parts["second"] = _from_parts(parts["second"])
+    parts |= {name: _from_parts(parts[name]) for name in storage.NESTED if name in parts}
     model = (Model if "A" in parts else NonlinearModel)(**parts)
     model.advance(model.frame.starts[0], model.frame.u_eq * 0)
     return model
-
-
-def _rows(name: str, value: ArrayLike, width: int) -> Array:
-    array = checks.numbers(name, value)
-    rows = array.reshape(-1, 1) if array.ndim < 2 and width == 1 else np.atleast_2d(array)
-    if rows.ndim != 2 or rows.shape[1] != width:
-        raise DataError(f"{name} must have {width} columns, but its shape is {array.shape}.")
-    if not np.isfinite(rows).all():
-        raise DataError(f"{name} holds NaN or infinity.")
-    return rows

@@ -5,31 +5,43 @@ import json
 import zipfile
 import zlib
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopilot.errors import ModelFileError
 from koopilot.files import PathLike, write_atomically
 from koopilot.model.frame import Frame
-from koopilot.model.lifting import BASES, Lifting, UserFunction
+from koopilot.model.lifting import BASES, Fence, Lifting, UserFunction
 
-FORMAT_VERSION = 2
-MARK = "koopilot-model"
+
+class Format(NamedTuple):
+    mark: str
+    version: int
+    name: str
+
+
+FORMAT = Format("koopilot-model", 2, "model")
+READERS = {"koopilot-model": "koopilot.load", "koopilot-controller": "koopilot.load_controller"}
+NESTED = ("second", "linear")  # whole models that a model may hold
 Arrays = dict[str, Any]
 
 
 def write(path: PathLike, model: Any) -> None:
-    header, arrays = _flatten(model)
-    header = {"format": MARK, "format_version": FORMAT_VERSION, **header}
+    write_archive(path, FORMAT, *flatten(model))
+
+
+def write_archive(path: PathLike, form: Format, header: dict[str, Any], arrays: Arrays) -> None:
+    header = {"format": form.mark, "format_version": form.version, **header}
     content = io.BytesIO()
     np.savez_compressed(content, header=np.array(json.dumps(header)), **arrays)
     write_atomically(path, content.getvalue())
 
 
-def read(path: PathLike, function: UserFunction | None) -> dict[str, Any]:
-    """The fields of the saved model."""
-    header, arrays = _open(path)
+def fields_of(
+    path: PathLike, header: dict[str, Any], arrays: Arrays, function: UserFunction | None
+) -> dict[str, Any]:
+    """Those of the model in an archive."""
     try:
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("it holds NaN or infinity")
@@ -38,11 +50,13 @@ def read(path: PathLike, function: UserFunction | None) -> dict[str, Any]:
         raise ModelFileError(f"{path} is damaged ({error}). Save the model again.") from error
 
 
-def _flatten(model: Any) -> tuple[dict[str, Any], Arrays]:
+def flatten(model: Any) -> tuple[dict[str, Any], Arrays]:
     frame, lifting = model.frame, model.lifting
+    owners = {"": model, "frame.": frame, "lifting.": lifting, "fence.": lifting.fence}
     arrays: Arrays = {
         prefix + field.name: value
-        for prefix, owner in (("", model), ("frame.", frame), ("lifting.", lifting))
+        for prefix, owner in owners.items()
+        if owner is not None
         for field in fields(owner)
         if isinstance(value := getattr(owner, field.name), np.ndarray)
     }
@@ -55,9 +69,10 @@ def _flatten(model: Any) -> tuple[dict[str, Any], Arrays]:
         "lifting": lifting.kind,
         "training": asdict(model.training),
     }  # fmt: skip
-    if getattr(model, "second", None) is not None:
-        header["second"], nested = _flatten(model.second)
-        arrays |= {f"second.{name}": array for name, array in nested.items()}
+    for part in NESTED:
+        if getattr(model, part, None) is not None:
+            header[part], nested = flatten(getattr(model, part))
+            arrays |= {f"{part}.{name}": array for name, array in nested.items()}
     return header, arrays
 
 
@@ -68,11 +83,8 @@ def _gather(
         names = [name for name in arrays if name.startswith(prefix)]
         return {name.removeprefix(prefix): arrays.pop(name) for name in names}
 
-    plain: dict[str, Any] = {
-        key: tuple(value) if isinstance(value, list) else value
-        for key, value in header["frame"].items()
-    }
-    frame, kind = Frame(**plain, **group("frame.")), header["lifting"]
+    plain = {key: _tuples(value) for key, value in header["frame"].items()}
+    frame, kind, fence = Frame(**plain, **group("frame.")), header["lifting"], group("fence.")
     if kind not in (*BASES, "function"):
         raise ValueError(f"unknown lifting {kind!r}")
     lifting = Lifting(
@@ -80,6 +92,7 @@ def _gather(
         **group("lifting."),
         tables=tuple(table for _, table in sorted(group("table.").items())),
         function=function if kind == "function" else None,
+        fence=Fence(**fence) if fence else None,
     )
     if kind == "function":
         _check_function(path, lifting, frame, arrays.pop("witness"))
@@ -88,13 +101,17 @@ def _gather(
         if name in arrays and arrays[name].shape != shape:
             raise ValueError(f"{name} has the wrong shape")
     parts = {"frame": frame, "lifting": lifting, "training": header["training"]}
-    if "second" in header:
-        parts["second"] = _gather(path, header["second"], group("second."), function)
+    for part in header.keys() & NESTED:
+        parts[part] = _gather(path, header[part], group(f"{part}."), function)
     return parts | arrays
 
 
-def _open(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
-    foreign = f"{path} is not a Koopilot model file, or it is truncated or damaged."
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def read_archive(path: PathLike, form: Format) -> tuple[dict[str, Any], dict[str, Any]]:
+    foreign = f"{path} is not a Koopilot {form.name} file, or it is truncated or damaged."
     try:
         with open(path, "rb") as file:
             content = io.BytesIO(file.read())
@@ -103,15 +120,17 @@ def _open(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
     try:
         arrays = dict(np.lib.npyio.NpzFile(content, allow_pickle=False))
         header = json.loads(str(arrays.pop("header")))
-        mark, version = header["format"], int(header["format_version"])
+        mark, version = str(header["format"]), int(header["format_version"])
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError,
             ValueError) as error:  # fmt: skip
         raise ModelFileError(foreign) from error
-    if mark != MARK:
+    if mark != form.mark and mark in READERS:
+        raise ModelFileError(f"{path} is not a {form.name} file. Read it with {READERS[mark]}.")
+    if mark != form.mark:
         raise ModelFileError(foreign)
-    if version > FORMAT_VERSION:
+    if version > form.version:
         raise ModelFileError(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            f"{path} has format version {version}, newer than the {form.version} that this "
             "Koopilot reads. Upgrade Koopilot."
         )
     return header, arrays

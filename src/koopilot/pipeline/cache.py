@@ -23,12 +23,12 @@ TRAINING_CODE = ("data", "model", "control", "learning")
 
 
 def model_path(learner: Learner[Any], data: Trajectories, outputs: Path) -> Path:
-    names = [type(learner).__name__, data.dt, data.state_names, data.input_names]
+    names = [type(learner).__name__, data.dt, data.state_names, data.input_names, data.disturbances]
     key = digest(
         [code_version(*TRAINING_CODE), names, vars(learner), [len(x) for x in data.states]]
     )
     arrays = hashlib.sha256(key.encode())
-    for array in data.states + data.inputs:
+    for array in data.states + data.inputs + (data.excitation or []):
         arrays.update(array.tobytes())
     return outputs / "cache" / f"{arrays.hexdigest()[:24]}.npz"
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from koopilot.errors import SettingError, StorageError
-from koopilot.learning.direct import DirectLearner
+from koopilot.learning.baselines.direct import DirectLearner
 from koopilot.learning.learner import Learner
 from koopilot.model.model import Predictor
 from koopilot.pipeline import cache, folder

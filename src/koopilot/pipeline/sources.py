@@ -89,8 +89,7 @@ class Simulated(Source):
         )
         if not rig.plain:
             data = rig.observed(data, np.random.default_rng([seed, 1]))
-        names = {"state_names": self.state_names, "input_names": self.input_names}
-        return Trajectories(data.states, data.inputs, data.dt, **names)
+        return data.changed(state_names=self.state_names, input_names=self.input_names)
 
 
 @dataclass(frozen=True, kw_only=True)

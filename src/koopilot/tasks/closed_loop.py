@@ -57,11 +57,11 @@ class ControlTask(Task, Generic[C]):
             check_filter(self.filter)
 
     def check(self, data: Trajectories) -> None:
-        if not data.p:
+        if not (p := data.p - data.disturbances):
             raise SettingError("This plant has no inputs, so it can only be predicted.")
-        arguments.weights(self.Q, self.R, np.ones(self.weighted(data.n)), np.ones(data.p))
-        arguments.bounds("u", self.u_min, self.u_max, data.p)
-        checks.vector("task.disturbance", self.disturbance, data.p)
+        arguments.weights(self.Q, self.R, np.ones(self.weighted(data.n)), np.ones(p))
+        arguments.bounds("u", self.u_min, self.u_max, p)
+        checks.vector("task.disturbance", self.disturbance, p)
 
     def weighted(self, n: int) -> int:
         """The size of Q."""
@@ -163,7 +163,8 @@ class ControlTask(Task, Generic[C]):
     def _on_the_plant(self, controller: C, scenario: Scenario, reference: Array) -> Loop:
         model, frame, steps = controller.model, controller.model.frame, self.length(controller)
         starts, advance = scenario.truth(model, self.starts, self.share)
-        push = checks.vector("task.disturbance", self.disturbance, frame.p)
+        push = checks.vector("task.disturbance", self.disturbance, frame.settable)
+        push = np.pad(push, (0, frame.disturbances))
         sensors = model.noise if scenario.rig is None else scenario.rig.noise
         spread = np.hypot(self.noise * frame.x_scale, 0 if sensors is None else sensors)
         noise = np.random.default_rng(TEST_STREAM).normal(size=(steps + 1, len(starts), frame.n))
@@ -181,12 +182,13 @@ class ControlTask(Task, Generic[C]):
 def _step_time(controller: Any, loop: Loop, target: Array) -> float:
     """Median seconds for one `step`, over the start of the first run."""
     frame, times, controller = controller.model.frame, [], copy.copy(controller)
+    controller.quiet = True
     for x, r in zip(loop.x[0, :50] + frame.x_eq, target, strict=False):
         given = (x, r + frame.x_eq[controller.track]) if len(controller.track) else (x,)
         if np.isfinite(x).all():
             began = time.perf_counter()
             try:
-                controller.step(*given)
+                controller.step(*given, disturbances=frame.u_eq[frame.settable :] if frame.disturbances else None)
             except InfeasibleError:
                 continue
             times.append(time.perf_counter() - began)

@@ -52,7 +52,7 @@ class Follow(ControlTask[Planner]):
     def check(self, data: Trajectories) -> None:
         super().check(data)
         check_settings(self.horizon, self.soft, self.offset_free, self.offset_gain, self.backend)
-        rate_bounds(self.du_min, self.du_max, data.p)
+        rate_bounds(self.du_min, self.du_max, data.p - data.disturbances)
         arguments.bounds("x", self.x_min, self.x_max, data.n)
         for given in (self.first_set_point, self.set_point):
             if given is not None:

@@ -27,7 +27,7 @@ class Hold(ControlTask[Servo]):
 
     def check(self, data: Trajectories) -> None:
         super().check(data)
-        count = len(servo_outputs(self.track, data.n, data.p))
+        count = len(servo_outputs(self.track, data.n, data.p - data.disturbances))
         if self.set_point is not None:
             checks.vector("task.set_point", self.set_point, count)
         if self.Q_integral is not None:

@@ -32,10 +32,11 @@ class MPC(Planner):
     filter: as for `Estimator`.
     """
 
+    kind = "MPC"
     default_backend = "osqp"
 
     def act(self, memory: Memory, r: Array) -> Memory:
-        memory, r = self._previewed(memory, r)
+        memory, r = self._previewed(memory, r, aim=0)
         z = self._lift(memory.estimate.state)
         d, carry = self._disturbance(memory, z)
         given = np.concatenate([z, memory.v, d, r.ravel()])
@@ -81,7 +82,10 @@ class MPC(Planner):
                 before, d = memory.carry
                 d = d + self.offset_gain * (z - model.A.dot(before) - model.B.dot(v) - d)
             return d, np.array([z, d])
-        # The next step's error, by the predictor with the estimated disturbances.
+        if memory.target is not None:
+            s, v = memory.target.state, memory.target.input
+            z = model.embed(s)
+        # What the lifted model misses there of the predictor with the estimated disturbances.
         following = model.embed(model.advance(s, v + load) + drift)
         return following - model.A.dot(z) - model.B.dot(v), None
 

@@ -28,10 +28,11 @@ class NMPC(Planner):
     The arguments are those of `MPC`. The default back end is "daqp".
     """
 
+    kind = "NMPC"
     default_backend = "daqp"
 
     def act(self, memory: Memory, r: Array) -> Memory:
-        memory, r = self._previewed(memory, r)
+        memory, r = self._previewed(memory, r, aim=-1)
         estimate, target, m = memory.estimate, memory.target, self.model.frame.m
         self._lift(estimate.state)  # refuses a measurement at which the model overflows
         start = np.concatenate([estimate.state, memory.v])
@@ -61,6 +62,7 @@ class NMPC(Planner):
         condensed = condense(at_rest)
         self._make_backend(at_rest, condensed, design.steps)  # refuses unsound constraints
         self.spectral_radius = float(np.abs(np.linalg.eigvals(condensed.states[0, :, :size])).max())
+        self.sally_ends = np.where(np.isfinite(self.limits), self.limits, self.unitless.frame.u_range)
         self.sallies = self._sallies()
 
     def _improved(
@@ -171,10 +173,9 @@ class NMPC(Planner):
         up. A user's own constraints rule them out, since only the QP knows those.
         """
         steps, frame = self.design.steps, self.unitless.frame
-        sallies = np.zeros((steps, frame.p, 2, SWITCHES, frame.p))
-        ends = np.where(np.isfinite(self.limits), self.limits, frame.u_range)
+        sallies = np.zeros((steps, frame.settable, 2, SWITCHES, frame.p))
         early = np.arange(steps)[:, None] * SWITCHES < steps * np.arange(1, SWITCHES + 1)
-        for i, (low, high) in enumerate(ends.T):
+        for i, (low, high) in enumerate(self.sally_ends.T[: frame.settable]):
             sallies[:, i, 0, :, i] = np.where(early, low, high)
             sallies[:, i, 1, :, i] = np.where(early, high, low)
         return sallies.reshape(steps, -1, frame.p)[:, : 0 if self.constraints else None]

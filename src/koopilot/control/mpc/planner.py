@@ -20,6 +20,10 @@ from koopilot.errors import InfeasibleError, SettingError
 from koopilot.model.model import Model
 
 PAPERS_HORIZON = 20
+INFEASIBLE = (
+    "The MPC problem is infeasible: no input within its limits meets the hard constraints from "
+    "this state. Relax them, or use soft state bounds."
+)
 
 
 class Backend(Protocol):
@@ -51,15 +55,19 @@ class Planner(Controller):
         constraints: Callable[[Any, Any], list[Any]] | None = None,
         filter: float | str = "auto",
     ) -> None:
-        super().__init__(model, u_min, u_max, filter)
+        super().__init__(
+            model, track=track, horizon=horizon, R=R, Q=Q, u_min=u_min, u_max=u_max, du_min=du_min,
+            du_max=du_max, x_min=x_min, x_max=x_max, soft=soft, offset_free=offset_free,
+            offset_gain=offset_gain, backend=backend, constraints=constraints, filter=filter,
+        )  # fmt: skip
         frame = model.frame
         check_settings(horizon, soft, offset_free, offset_gain, backend)
         if constraints is not None and backend != "cvxpy":
             raise SettingError("Your own constraints need backend='cvxpy'.")
         self.backend, self.constraints = backend or self.default_backend, constraints
         self._follow(checks.positions("track", track, frame.n))
-        self.Q, self.R = arguments.weights(Q, R, self._r_scale, frame.u_scale)
-        self.du_min, self.du_max = rate_bounds(du_min, du_max, frame.p)
+        self.Q, self.R = arguments.weights(Q, R, self._r_scale, frame.u_scale[: frame.settable])
+        self.du_min, self.du_max = arguments.for_all_inputs(frame, rate_bounds(du_min, du_max, frame.settable))
         self.x_min, self.x_max = arguments.bounds("x", x_min, x_max, frame.n)
         self._rate_limited = len(bounded((self.du_min, self.du_max))) > 0
 
@@ -67,7 +75,7 @@ class Planner(Controller):
         self.as_published = arguments.as_published(model, stated or not offset_free, self.filter)
         self.offset_gain = offset_free * (offset_gain or (1.0 if self.as_published else SMOOTHING))
         self.design = self._design(horizon, soft)
-        self.horizon, self._limits = self.design.steps - 1, condensing.limits(self.design)
+        self.horizon, self.row_limits = self.design.steps - 1, condensing.limits(self.design)
         self._prepare()
 
     @property
@@ -82,14 +90,16 @@ class Planner(Controller):
         *,
         applied: ArrayLike | None = None,
         missing: Missing = None,
+        disturbances: ArrayLike | None = None,
     ) -> Array:
         """The input (p,) to apply after measuring x (n,).
 
         r: one set point, or rows of them from the next sample on. The last row is held.
         applied: the input that really acted since the last step, if not the one returned then.
         missing: the sensors, by position or name, whose entries in x are to be ignored.
+        disturbances: the present values of the measured ones, if the model has any.
         """
-        return self._step(x, self._reference(r), applied, missing)
+        return self._step(x, self._reference(r), applied, missing, disturbances)
 
     @abstractmethod
     def _linear_model(self) -> tuple[Array, Array]:
@@ -101,7 +111,7 @@ class Planner(Controller):
 
     def _design(self, horizon: int | None, soft: bool) -> Design:
         frame, track, (A, B) = self.model.frame, self.track, self._linear_model()
-        Q, R = arguments.unitless(self.Q, self._r_scale), arguments.unitless(self.R, frame.u_scale)
+        Q, R = arguments.unitless(self.Q, self._r_scale), arguments.input_weight(frame, self.R)
         Q, R = (weight / max(Q.max(), R.max()) for weight in (Q, R))
         terminal = np.zeros((len(A) + frame.p,) * 2)
         if self.as_published:
@@ -112,7 +122,7 @@ class Planner(Controller):
             loop = tuning.regulator(*tangent, track, Q, R)
             steps = (horizon or tuning.horizon(*tangent, track, loop)) + 1
             moves = tuning.moves(*tangent, track, steps)
-            if len(track) <= frame.p:  # else no steady state holds them all, to end the plan at
+            if len(track) <= frame.settable:  # else no steady state holds them all, to end the plan at
                 self.steady = SteadyState(self.unitless, track, Q, self.limits)
                 terminal = tuning.regulator(A, B, track, Q, R).terminal
         changes = self.du_min / frame.u_scale, self.du_max / frame.u_scale
@@ -124,7 +134,7 @@ class Planner(Controller):
     ) -> Backend:
         if self.backend in SOLVERS:
             width = problem.dynamics.shape[-1]
-            return CondensedBackend(self.backend, condensed, self._limits, width, steps)
+            return CondensedBackend(self.backend, condensed, self.row_limits, width, steps)
         from koopilot.control.mpc.cvxpy_backend import CvxpyBackend
 
         frame, rows = self.model.frame, np.ones((self.design.steps, 1))
@@ -136,13 +146,17 @@ class Planner(Controller):
 
         return CvxpyBackend(problem, extra)
 
-    def _previewed(self, memory: Memory, r: Array) -> tuple[Memory, Array]:
-        """A set point for each step. One that is held but out of reach gives way to the nearest."""
+    def _previewed(self, memory: Memory, r: Array, aim: int) -> tuple[Memory, Array]:
+        """The target for row `aim` of r, and a set point for each step.
+
+        One that is held but out of reach gives way to the nearest.
+        """
         if self.steady is not None:
-            memory = self._aimed(memory, r[-1])
+            low, high = (side[self.track] for side in self.design.states)
+            memory = self._aimed(memory, np.minimum(np.maximum(r[aim], low), high))
             assert memory.target is not None
             nearest, held = memory.target.state[self.track], (r == r[-1]).all()
-            if held and memory.target.found and np.abs(nearest - r[-1]).max() >= OUT_OF_REACH:
+            if held and memory.target.found and np.abs(nearest - r[0]).max() >= OUT_OF_REACH:
                 r = nearest[None]
         if len(r) < self.design.steps:
             r = np.concatenate([r, r[-1:].repeat(self.design.steps - len(r), axis=0)])
@@ -159,10 +173,7 @@ class Planner(Controller):
     def _refuse_if_hard(self) -> None:
         """With no plan found. Input bounds alone can always be met."""
         if self.constraints or (len(bounded(self.design.states)) and not self.design.soft):
-            raise InfeasibleError(
-                "The MPC problem is infeasible: no input within its limits meets the hard "
-                "constraints from this state. Relax them, or use soft state bounds."
-            )
+            raise InfeasibleError(INFEASIBLE)
 
 
 def rate_bounds(du_min: Any, du_max: Any, p: int) -> arguments.Bounds:

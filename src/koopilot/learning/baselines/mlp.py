@@ -8,7 +8,7 @@ import numpy as np
 
 from koopilot import checks
 from koopilot.checks import Array
-from koopilot.learning.direct import DirectLearner
+from koopilot.learning.baselines.direct import DirectLearner
 from koopilot.model.lifting import Lifting
 
 BATCH = 256
@@ -29,7 +29,7 @@ class MLP(DirectLearner):
     def _regress(self, points: Array, change: Array) -> Iterator[Lifting]:
         import torch
 
-        from koopilot.learning.network import affine, one_thread, random_layer, tensors
+        from koopilot.learning.layers import affine, one_thread, random_layer, tensors
 
         rng, (x, y) = np.random.default_rng(self.seed), tensors(points, change)
         sizes = (x.shape[1], self.hidden, self.hidden, y.shape[1])

@@ -6,7 +6,8 @@ import numpy as np
 
 from koopilot.data.samples import Samples
 from koopilot.errors import SettingError
-from koopilot.learning.learner import Learner, annotated, validate
+from koopilot.learning.evidence import validated
+from koopilot.learning.learner import Learner
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import Model, Training
@@ -21,4 +22,4 @@ class SineModel(Learner[Model]):
             raise SettingError("This model belongs to experiment=example1: one state, one input.")
         lifting = Lifting.plain("sin", np.ones((1, 1)), np.zeros(1))
         model = Model(frame, lifting, np.zeros(1), Training(), np.eye(2, k=1), np.eye(2, 1))
-        return annotated(model, validation_error=validate(model, samples))
+        return validated(model, samples)

@@ -9,8 +9,8 @@ import numpy as np
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.errors import SettingError
-from koopilot.learning import dictionaries
-from koopilot.learning.direct import DirectLearner
+from koopilot.learning.baselines import dictionaries
+from koopilot.learning.baselines.direct import DirectLearner
 from koopilot.model.lifting import Lifting
 
 MOST_TERMS = 260

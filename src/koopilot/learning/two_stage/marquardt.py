@@ -7,15 +7,17 @@ structure that gives J'J far more cheaply.
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, TypeVar
 
-import torch
-from torch import Tensor
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from koopilot.checks import Array
 
 
 class Linearisation(NamedTuple):
-    hessian: Tensor
-    gradient: Tensor
-    metric: Tensor  # the diagonal that damping adds
-    move: Callable[[Tensor, float], "Point"]  # (step, damping) -> the point it leads to
+    hessian: Array
+    gradient: Array
+    metric: Array  # the diagonal that damping adds
+    move: Callable[[Array, float], "Point"]  # (step, damping) -> the point it leads to
 
 
 class Point(Protocol):
@@ -33,17 +35,16 @@ def descend(point: P, iterations: int, damping: float = 1e-3) -> Iterator[P]:
     stalled = 0
     for _ in range(iterations):
         hessian, gradient, metric, move = point.linearise()
-        for _ in range(10):
-            factor, failed = torch.linalg.cholesky_ex(hessian + damping * metric.diag())
-            if not failed:
-                step = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
-                if step.isfinite().all() and (trial := move(step, damping)).loss < point.loss:
-                    break
+        for refused in range(12):  # noqa: B007
+            _, step, failed = dposv(hessian + np.diag(damping * metric), -gradient)
+            sound = not failed and np.isfinite(step).all()
+            if sound and (trial := move(step, damping)).loss < point.loss:
+                break
             damping *= 4
         else:
             return
         stalled = stalled + 1 if trial.loss > 0.995 * point.loss else 0
-        point, damping = trial, damping / 5  # type: ignore[assignment]
+        point, damping = trial, damping / (2 if refused else 5)  # type: ignore[assignment]
         yield point
-        if stalled == 3:
+        if stalled == 4:
             return

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
-from koopilot.learning.assembly import assemble
-from koopilot.learning.learner import annotated, rounded, standardised, validate
-from koopilot.learning.network import ACTIVATIONS, one_thread, random_layer, tensors
+from koopilot.learning.assembly import annotated, assemble, standardised
+from koopilot.learning.evidence import validated
+from koopilot.learning.layers import ACTIVATIONS, one_thread, random_layer, tensors
+from koopilot.learning.learner import rounded
 from koopilot.learning.projection import project
 from koopilot.learning.recipe import Recipe
 from koopilot.model.frame import Frame
@@ -57,7 +58,7 @@ class LiteralTrainer:
         self.samples, self.frame, self.recipe = samples, frame, recipe
         self.constant, self.second, self.rng = constant, second, np.random.default_rng(seed)
         self.activation = "swish" if recipe.activation == "auto" else recipe.activation
-        self.sigma = ACTIVATIONS[self.activation][0]
+        self.sigma = ACTIVATIONS[self.activation]
         self.count = recipe.features or frame.n
         self.features = self._layers(frame.m, recipe.hidden or 10, self.count)
         self.tests: list[Tensor] = []  # none until stage 2: φ = ψ
@@ -65,7 +66,7 @@ class LiteralTrainer:
         units = np.r_[frame.s_scale, np.ones(self.count), frame.u_scale, np.ones(int(constant))]
         (self.units,) = tensors(np.ones_like(units) if recipe.normalise else units)
 
-    def train(self) -> tuple[Model, list[int]]:
+    def train(self) -> Model:
         """The paper selects nothing, so the model is the last iterate."""
         training = rounded(standardised(self.samples, self.frame)).split(0)[0]
         sample = Batch(training, self.recipe.pairs, self.rng)
@@ -79,8 +80,7 @@ class LiteralTrainer:
                 losses = {"stage1": self._minimise(sample, 2 * self.recipe.iterations)}
             # Learned test functions suit these pairs only: on others the projection can be wild.
             model = self._model(sample)
-        error = validate(model, self.samples.split(0)[1])
-        return annotated(model, validation_error=error, losses=losses), [0]
+        return annotated(validated(model, self.samples.split(0)[1]), losses=losses)
 
     def loss(self, batch: Batch) -> Tensor:
         """λ₁ E² + E_state², averaged over the pairs."""

@@ -2,13 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
-from koopilot.learning.learner import Learner, annotated, standardised, validate
+from koopilot.learning.assembly import standardised
+from koopilot.learning.evidence import validated
+from koopilot.learning.learner import Learner
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import NonlinearModel, Training
@@ -29,10 +31,9 @@ class DirectLearner(Learner[NonlinearModel]):
         )
         change = (following - s)[:, : frame.n]
         spread = np.sqrt(np.mean(change**2, axis=0))
-        per_unit, models = 1 / np.r_[frame.s_scale, frame.u_scale][:, None], []
+        per_unit, models = 1 / np.r_[frame.s_scale, frame.u_scale], []
         for scaled in self._regress(np.hstack([s, v]), change / spread):
-            lifting = replace(scaled, W=scaled.W * per_unit, L=scaled.L * per_unit)
-            lifting = lifting.mixed(np.diag(spread * frame.x_scale))
+            lifting = scaled.scaled(per_unit).mixed(np.diag(spread * frame.x_scale))
             model = NonlinearModel(frame, lifting, np.zeros(frame.n), Training())
-            models.append(annotated(model, validation_error=validate(model, held_out)))
+            models.append(validated(model, held_out))
         return min(models, key=lambda model: model.training.validation_error or 0.0)

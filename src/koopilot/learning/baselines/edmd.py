@@ -8,9 +8,10 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
 from koopilot.errors import DataError
-from koopilot.learning import dictionaries
-from koopilot.learning.assembly import assemble, at_equilibrium
-from koopilot.learning.learner import Learner, annotated, standardised, validate
+from koopilot.learning.assembly import assemble, at_equilibrium, standardised
+from koopilot.learning.baselines import dictionaries
+from koopilot.learning.evidence import validated
+from koopilot.learning.learner import Learner
 from koopilot.learning.projection import solve
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting, UserFunction
@@ -48,10 +49,6 @@ class EDMD(Learner[Model]):
         checks.flag("instruments", self.instruments)
 
     def _fit(self, samples: Samples, frame: Frame) -> Model:
-        model = self.fit_centred(samples, frame)
-        return at_equilibrium(model) if self.equilibrium is None else model
-
-    def fit_centred(self, samples: Samples, frame: Frame, fold: int = 0) -> Model:
         """Fit all the samples, and validate the same fit made without one fold."""
         scaled = standardised(samples, frame)
         lifting = self._lifting(scaled, frame).about(np.zeros(frame.m))
@@ -62,9 +59,11 @@ class EDMD(Learner[Model]):
                 f"Too little data: {usable} usable steps for {unknowns} coefficients per state. "
                 "Record more, use a smaller lifting, or set ridge."
             )
-        training, held_out = (self._moments(part, lifting) for part in scaled.split(fold))
-        error = validate(self._model(training, lifting, frame), samples.split(fold)[1])
-        return annotated(self._model(training + held_out, lifting, frame), validation_error=error)
+        training, held_out = (self._moments(part, lifting) for part in scaled.split(0))
+        tried = validated(self._model(training, lifting, frame), samples.split(0)[1])
+        model = self._model(training + held_out, lifting, frame)
+        model = replace(model, training=tried.training, spread=tried.spread)
+        return at_equilibrium(model) if self.equilibrium is None else model
 
     @property
     def _lag(self) -> int:

@@ -1,0 +1,31 @@
+"""Finding the outputs that are angles, wrapped into one turn."""
+
+import numpy as np
+
+from koopilot.checks import Array
+
+PERIODS = (2 * np.pi, 360.0)
+Turn = tuple[int, float, float]  # (column, the lowest value of the turn, its length)
+
+
+def wrapped_angles(runs: list[Array]) -> tuple[Turn, ...]:
+    """Columns that fill one turn, and whose only large changes lead from one end to the other."""
+    x = np.concatenate(runs)
+    changes, found = np.abs(np.concatenate([np.diff(run, axis=0) for run in runs])), []
+    for i, (low, high) in enumerate(zip(x.min(axis=0), x.max(axis=0), strict=True)):
+        for period in PERIODS:
+            lowest = -period / 2 if low < -period / 4 else 0.0
+            fills = max(abs(low - lowest), abs(high - lowest - period)) < 0.05 * period
+            wraps = np.sum(changes[:, i] > 0.75 * period)
+            others = np.sum(changes[:, i] > 0.25 * period) - wraps
+            if fills and 0 < wraps < 0.25 * len(changes) and others <= wraps / 4:
+                found.append((i, lowest, period))
+    return tuple(found)
+
+
+def unwrapped(x: Array, turns: tuple[Turn, ...]) -> Array:
+    """Rows of outputs, with those angles made continuous."""
+    x = x.copy()
+    for i, _, period in turns:
+        x[..., i] = np.unwrap(x[..., i], period=period)
+    return x

@@ -1,0 +1,1 @@
+"""The learners to compare with: EDMD, SINDy and a ReLU network."""

@@ -1,0 +1,116 @@
+"""What a model keeps to be judged by: its validation error and band, a linear rival, warnings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.data.samples import Samples, Windows
+from koopilot.learning import selection
+from koopilot.learning.assembly import Fitted, annotated, assemble, standardised
+from koopilot.learning.noise import ORDER, sensor_noise
+from koopilot.learning.projection import project
+from koopilot.model.frame import Frame
+from koopilot.model.lifting import Lifting
+from koopilot.model.model import Model, Predictor
+from koopilot.model.trust import COVERAGE
+
+PAIRS = 3000
+LAGS = 5  # an input that is rich enough to tell models apart is not a mix of so few earlier values
+FEWEST_MOVES = 3
+
+
+def validated(model: Fitted, held_out: Samples) -> Fitted:
+    """With its validation error and band, on samples measured from the model's equilibrium."""
+    windows = selection.validation_windows(held_out)
+    misses = _misses(model, windows)
+    model = replace(model, spread=spread([(misses, windows.mask)], model.frame))
+    return annotated(model, validation_error=selection.score(misses, windows.mask))
+
+
+def chosen(lifted: Model | None, linear: Model, keep_lifted: bool) -> Model:
+    """One of the two, knowing of the other. No lifted model is tried if the linear one is exact."""
+    error = linear.training.validation_error
+    if lifted is not None and keep_lifted:
+        return annotated(replace(lifted, linear=linear), linear_validation_error=error)
+    rival = ""
+    if lifted is not None:
+        ours = lifted.training.validation_error
+        rival = f", and the lifted model's {ours:.3g} does not pay for its extra weights"
+    return annotated(
+        linear,
+        f"Falling back to the linear model: its validation error is {error:.3g}{rival}.",
+        linear_validation_error=error,
+        choices={"fallback": 1.0},
+    )
+
+
+def spread(runs: list[tuple[Array, Array]], frame: Frame) -> Array:
+    """`Model.spread`, from unitless validation errors and their masks."""
+    longest = max(misses.shape[1] for misses, _ in runs)
+    edges, rows = [0, *(4**k for k in range(1, 12) if 2 * 4**k < longest), longest], []
+    for first, end in zip(edges, edges[1:], strict=False):
+        pooled = np.concatenate([e[:, first:end][mask[:, first:end, 0] > 0] for e, mask in runs])
+        sizes = np.fmin(np.abs(pooled), selection.CEILING)
+        width = np.quantile(sizes, COVERAGE, axis=0) if len(sizes) else np.zeros(frame.n)
+        rows.append(np.r_[(first + 1 + end) / 2, width * frame.x_scale])
+    return np.array(rows)
+
+
+def noise_of(model: Predictor, samples: Samples) -> Array:
+    """The sensors' noise, from samples measured from the model's equilibrium."""
+    windows = samples.windows(ORDER + 1, 2 * PAIRS, np.random.default_rng(0))
+    misses = np.where(windows.mask, _misses(model, windows), np.nan)
+    return model.frame.x_scale * sensor_noise(standardised(samples, model.frame), misses)
+
+
+def linear_model(samples: Samples, frame: Frame) -> Model:
+    """Least squares with the same delays and no features."""
+    scaled = standardised(samples, frame)
+    s, v, following = scaled.pairs(scaled.draw(PAIRS, np.random.default_rng(0)))
+    psi, none = np.c_[s, v, np.ones(len(s))], np.zeros((frame.m, 0))
+    return assemble(frame, Lifting.plain("sin", none, np.zeros(0)), project(psi, following, psi))
+
+
+def input_warnings(samples: Samples, frame: Frame) -> list[str]:
+    """Ways in which the inputs were too poor to tell this model from others."""
+    scaled, rng = standardised(samples, frame), np.random.default_rng(0)
+    rows, found = scaled.draw(PAIRS, rng, min(2, samples.longest - 1)), []
+    x, u = scaled.x, scaled.u
+    for i, name in enumerate(frame.input_names):
+        lag = _lag_to_move(scaled, i)
+        spaced = scaled.draw(PAIRS, rng, LAGS * lag)
+        travel = np.abs(np.diff(u[scaled.rows(), i])).sum() / np.ptp(u[scaled.rows(), i])
+        if _explained(u[rows, i], np.delete(u[rows], i, axis=1), 1e-3):
+            found.append(f"{name!r} moves only in step with the other inputs")
+        elif travel < FEWEST_MOVES:
+            found.append(f"{name!r} crosses its range fewer than {FEWEST_MOVES} times")
+        elif _explained(u[rows, i], np.c_[x[rows], x[rows - 1], x[rows - 2], u[rows - 1]], 1e-9):
+            found.append(f"{name!r} is all feedback, with no excitation added")
+        elif _explained(u[spaced, i], u[spaced[:, None] - lag * np.arange(1, LAGS + 1), i], 1e-6):
+            found.append(f"{name!r} is one or two sine waves")
+    return [
+        f"The input was too poor to tell this model apart from others: {'; '.join(found)}. "
+        "Expect it to fail on other inputs, and record a richer log."
+    ] * bool(found)
+
+
+def _misses(model: Predictor, windows: Windows) -> Array:
+    predicted = model.roll(windows.start, windows.inputs)[..., : model.frame.n]
+    return (predicted - windows.outputs) / model.frame.x_scale
+
+
+def _lag_to_move(scaled: Samples, i: int) -> int:
+    """Samples until input i has changed by half its spread."""
+    lag, u = 1, scaled.u[: 10 * PAIRS, i]
+    while 4 * LAGS * lag < scaled.longest and np.mean((u[lag:] - u[:-lag]) ** 2) < 0.25:
+        lag *= 2
+    return lag
+
+
+def _explained(signal: Array, by: Array, left: float) -> bool:
+    """Whether a linear regression leaves less than this share of the unit variance."""
+    by = np.c_[by, np.ones(len(by))]
+    if len(by) < 4 * by.shape[1]:
+        return False
+    return bool(np.mean((signal - by @ project(by, signal[:, None], by)[0]) ** 2) < left)

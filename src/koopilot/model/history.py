@@ -1,0 +1,98 @@
+"""A model's state, from a stretch of readings y (..., k + 1, n) and of inputs v (..., k, p)."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.model.frame import Frame
+
+if TYPE_CHECKING:
+    from koopilot.model.model import Model
+
+ITERATIONS = 4
+MOST_GROWTH = 1e3  # of an unstable mode over the readings that are used
+LEAST_MISFIT = 1e-6
+# A start -> the states from it on, and ∂(outputs after it)/∂(its learned entries).
+Simulate = Callable[[Array], tuple[Array, Array]]
+
+
+def from_readings(frame: Frame, y: Array, v: Array, k: int | None = None) -> Array:
+    """The state at reading k (the last by default), with any hidden states at zero."""
+    k = y.shape[-2] - 1 if k is None else k
+    ages, inputs = frame.stored_inputs.T
+    if not v.shape[-2]:
+        v = np.zeros((*v.shape[:-2], 1, frame.p))
+    outputs = [y[..., k - age, :] for age in range(frame.delays + 1)]
+    hidden = np.zeros((*y.shape[:-2], frame.hidden))
+    earlier = v[..., np.maximum(k - ages, 0), inputs]
+    return np.concatenate([outputs[0], hidden, *outputs[1:], earlier], axis=-1)
+
+
+def by_fitting(model: "Model", y: Array, v: Array) -> Array:
+    """The state at the last reading, on the run of the model that best fits the latest ones."""
+    frame, order, last = model.frame, model.frame.order, y.shape[-2] - 1
+    growth = np.log(np.abs(np.linalg.eigvals(model.tangent[0])).max() + 1e-9)
+    reach = min(max(50, 4 * order), np.log(MOST_GROWTH) / max(growth, 1e-9))
+    first = max(last - max(int(reach), order), 0)
+    guess, v = from_readings(frame, y, v, first), v[..., first:last, :]
+
+    def simulate(start: Array) -> tuple[Array, Array]:
+        run = np.concatenate([start[..., None, :], model.roll(start, v)], axis=-2)
+        slopes = model.jacobian(run[..., :-1, :], v)[..., :order, :order]
+        moved = np.empty((*run.shape[:-1], order, order))
+        moved[..., 0, :, :] = np.eye(order)
+        for k in range(last - first):
+            moved[..., k + 1, :, :] = slopes[..., k, :, :] @ moved[..., k, :, :]
+        return run, moved[..., 1:, : frame.n, :]
+
+    misfit = np.zeros(frame.n) if model.misfit is None else model.misfit
+    return fitted_run(frame, frame.starts, misfit, simulate, guess, y[..., first:, :])[..., -1, :]
+
+
+def fitted_run(
+    frame: Frame, usual: Array, misfit: Array, simulate: Simulate, guess: Array, y: Array
+) -> Array:
+    """The most probable states at the readings y, by Gauss-Newton on the first one.
+
+    The prior is the spread of the `usual` states, and each reading is as uncertain as the model's
+    misfit. A step that does not help is shortened for the next try.
+    """
+    n, order, batch = frame.n, frame.order, guess.shape[:-1]
+    scale, misfit = frame.s_scale[:order], np.maximum(misfit, LEAST_MISFIT * frame.x_scale)
+    centre, spread = (
+        usual[:, :order].mean(axis=0),
+        np.atleast_2d(np.cov((usual[:, :order] / scale).T)),
+    )
+    for i, *_ in frame.turns:  # any turn is as likely as another
+        spread[i], spread[:, i], spread[i, i] = 0, 0, 1e12
+    floor = 1e-3 + 1e-9 * spread.diagonal()
+    prior = np.linalg.inv(np.linalg.cholesky(spread + np.diag(floor))) / scale
+    fixed = np.vstack([prior, np.eye(n, order) / misfit[:, None]])
+
+    def least_squares(start: Array) -> tuple[Array, Array]:
+        """The run, and [Jacobian, residual]."""
+        run, moved = simulate(start)
+        misses = ((run[..., :n] - y) / misfit).reshape(*batch, -1)
+        residual = np.concatenate([(start[..., :order] - centre) @ prior.T, misses], axis=-1)
+        later = (moved / misfit[:, None]).reshape(*batch, -1, order)
+        J = np.concatenate([np.broadcast_to(fixed, (*batch, *fixed.shape)), later], axis=-2)
+        table = np.concatenate([J, residual[..., None]], axis=-1)
+        return run, np.where(np.abs(table) < 1e12, table, 1e12)
+
+    with np.errstate(all="ignore"):
+        (run, table), length = least_squares(guess), np.ones((*batch, 1))
+        for _ in range(ITERATIONS):
+            R = np.asarray(np.linalg.qr(table, "r"))[..., :order, :]
+            step = np.linalg.solve(R[..., :order] + 1e-12 * np.eye(order), R[..., order:])
+            start = run[..., 0, :].copy()
+            start[..., :order] -= length * step[..., 0]
+            trial_run, trial = least_squares(start)
+            better = (np.sum(trial[..., -1] ** 2 - table[..., -1] ** 2, axis=-1) < 0)[..., None]
+            run = np.where(better[..., None], trial_run, run)
+            table, length = (
+                np.where(better[..., None], trial, table),
+                np.where(better, 1, length / 3),
+            )
+    return run
