@@ -20,7 +20,9 @@ pd.DataFrame({
 }).to_csv(HERE / "flexible_arm.csv", index=False)  # fmt: skip
 
 # The power arrives 5 samples after it is set.
-hot = kp.Plant(oven, 4.0, [1] * 3, [2], equilibrium=([532, 270, 270], [2])).simulate(1, ROWS + 6, hold=25)
+hot = kp.Plant(oven, 4.0, [1] * 3, [2], equilibrium=([532, 270, 270], [2])).simulate(
+    1, ROWS + 6, hold=25
+)
 pd.DataFrame({
     "time (s)": 4 * np.arange(ROWS),
     "power (kW)": hot.inputs[0][5:, 0].round(3),

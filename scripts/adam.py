@@ -1,17 +1,17 @@
 """The default's feature network under Adam, as a yardstick for its optimiser."""
 
 import time
-from dataclasses import replace
 
 import numpy as np
 import torch
 
 from koopilot import Model, Trajectories
 from koopilot.data.samples import Samples
-from koopilot.learning.layers import Network, one_thread, random_layer, tensors
-from koopilot.learning.learner import standardised, validation_windows
+from koopilot.learning.assembly import standardised
+from koopilot.learning.layers import ACTIVATIONS, affine, one_thread, random_layer, tensors
 from koopilot.learning.projection import project
-from koopilot.model.scores import score
+from koopilot.learning.selection import score, validation_windows
+from koopilot.learning.two_stage.network import Network
 
 RATE, PAIRS, STRIDE = 1e-2, 3000, 100
 
@@ -26,24 +26,29 @@ def catch_up(model: Model, data: Trajectories, limit: float, solved: bool) -> tu
     training, held_out = standardised(Samples.of(data, 0, False), frame).split(0)
     s, v, following = tensors(*training.pairs(training.draw(PAIRS, rng)))
     windows = validation_windows(held_out)
-    W = random_layer(frame.m, neurons, 0.5, rng).requires_grad_()
+    read = torch.cat([s, v], dim=1)[:, : len(model.lifting.W)]
+    W = random_layer(read.shape[1], neurons, 0.5, rng).requires_grad_()
     V = random_layer(neurons, frame.n, 1.0, rng)[:, :-1].requires_grad_()
-    net = Network(frame, model.lifting.kind, False, W, torch.zeros(0))
+    sigma = ACTIVATIONS[model.lifting.kind]
     adam, seconds, best = torch.optim.Adam([W, V], RATE), 0.0, np.inf
     with one_thread():
         while seconds < limit and best > (model.training.validation_error or 0.0):
             began = time.perf_counter()
             for _ in range(STRIDE):
                 output = torch.eye(neurons, dtype=V.dtype) if solved else V
-                psi = torch.cat([s, v, net.hidden(s) @ output.T], dim=1)
+                psi = torch.cat(
+                    [s, v, (sigma(affine(W, read)) - sigma(W[:, -1])) @ output.T], dim=1
+                )
                 K = project(psi.detach(), following - s, psi.detach())
                 adam.zero_grad()
                 (psi @ K.T + s - following).square().mean().log().backward()
-                linear, mixing = K.split([net.linear_size, len(output)], dim=1)
+                linear, mixing = K.split([frame.m + frame.p, len(output)], dim=1)
                 K = torch.cat([linear, mixing @ output.detach()], dim=1)
-                fitted = replace(net, W=W.detach().clone(), K=K)
+                fitted = Network(
+                    frame, model.lifting.kind, False, W.detach().numpy().copy(), K.numpy()
+                )
                 adam.step()
             seconds += time.perf_counter() - began
-            states = fitted.roll(*tensors(windows.start, windows.inputs)).numpy()
+            states = fitted.roll(windows.start, windows.inputs)
             best = min(best, score(states[:, 1:] - windows.outputs, windows.mask))
     return seconds, best

@@ -1,20 +1,21 @@
-"""LQR cost against the nonlinear optimum, and the MPC step against do-mpc."""
+"""LQR cost against the nonlinear optimum, MPC and NMPC against do-mpc, and the C code."""
 
-import warnings
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from typing import Any
+from pathlib import Path
 
+import cortex_m
 import ilqr
 import numpy as np
-from common import SYSTEMS, Case, table, timed
+import peers
+from common import SYSTEMS, Case, chosen, table, timed
 
 import koopilot as kp
 from koopilot.checks import Array
 
 SEEDS = 10
-HORIZON, STEPS = 20, 400
 # From a limit that is never reached to one that holds on nearly half of the steps.
 LIMITS = (("duffing", 5.0), ("duffing", 2.0), ("duffing", 1.0), ("pendulum", 1.0), ("rtac", 0.5))
 
@@ -34,78 +35,126 @@ def lqr_costs() -> Iterator[list[str]]:
         yield [system, f"{optimum:.0f}", *(f"{cost / optimum - 1:+.1%}" for cost in shown)]
 
 
-def do_mpc_controller(model: kp.Model, track: int, limit: float, preview: Array) -> Any:
-    """The same problem in do-mpc. It reads the reference from `preview` at every step."""
-    warnings.filterwarnings("ignore", module="do_mpc|casadi")  # about parts not used here
-    import do_mpc
-
-    lifted = do_mpc.model.Model("discrete")
-    z = lifted.set_variable("_x", "z", (len(model.A), 1))
-    u, r = lifted.set_variable("_u", "u"), lifted.set_variable("_tvp", "r")
-    lifted.set_rhs("z", model.A @ z + model.B @ u)
-    lifted.setup()
-    mpc = do_mpc.controller.MPC(lifted)
-    mpc.settings.n_horizon, mpc.settings.t_step = HORIZON + 1, model.frame.dt
-    mpc.settings.supress_ipopt_output()
-    mpc.set_objective(lterm=(z[track] - r) ** 2, mterm=(z[track] - r) ** 2)
-    mpc.set_rterm(u=1.0)
-    mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = -limit, limit
-    template = mpc.get_tvp_template()
-
-    def references(time: float) -> Any:
-        template.master[1:] = preview
-        return template
-
-    mpc.set_tvp_fun(references)
-    mpc.setup()
-    mpc.set_initial_guess()
-    return mpc
+def speeds(ours: Array, theirs: Array) -> list[str]:
+    pairs = zip(*(np.quantile(times, [0.5, 0.99]) for times in (ours, theirs)), strict=True)
+    return [f"{1e6 * a:.3g} µs, {b / a:.0f}×" for a, b in pairs]
 
 
 def mpc_steps(system: str, limit: float) -> list[str]:
-    """Each runs the protocol's task on its own, so that neither finds the cache cold."""
+    """Each runs the protocol's task on its own, so that none finds the cache cold."""
     case = Case(f"system={system}", "task=mpc")
-    model, plant, preview = case.model(), case.scenario.plant, np.zeros(HORIZON + 1)
-    ours = kp.MPC(
-        model,
-        case.task.track,
-        HORIZON,
-        1,
-        u_min=-limit,
-        u_max=limit,
-        offset_free=False,
-        backend="daqp",
+    model, plant, track = case.model(), case.scenario.plant, case.task.track[0]
+    assert plant is not None
+    peer = peers.do_mpc_step(lambda z, u: model.A @ z + model.B @ u, len(model.A), track, limit)
+    slow, their_inputs, _ = peers.closed_loop(lambda x, r: peer(model.lift(x), r), plant, track)
+    row, gap = [f"{system}, ±{limit:g}", f"{np.mean(np.abs(their_inputs) > limit - 1e-5):.0%}"], 0.0
+    for backend in ("daqp", "osqp"):
+        ours = kp.MPC(
+            model,
+            [track],
+            peers.HORIZON,
+            1,
+            u_min=-limit,
+            u_max=limit,
+            offset_free=False,
+            backend=backend,
+        )
+        fast, inputs, _ = peers.closed_loop(ours.step, plant, track)
+        row, gap = row + speeds(fast, slow), max(gap, np.abs(inputs - their_inputs).max())
+    return [*row, f"{gap:.0e}"]
+
+
+def nmpc_steps(system: str, limit: float) -> list[str]:
+    case = Case(f"system={system}", "task=nmpc")
+    model, plant, track = case.model(), case.scenario.plant, case.task.track[0]
+    assert plant is not None
+    ours = kp.NMPC(model, [track], peers.HORIZON, 1, u_min=-limit, u_max=limit)
+    (fast, _, cost), (compiled, _, _), (slow, _, _), (_, _, best) = (
+        peers.closed_loop(step, plant, track)
+        for step in (
+            ours.step,
+            ours.compiled().step,
+            peers.do_mpc_step(peers.predictor(model), plant.n, track, limit),
+            peers.do_mpc_step(peers.equations(plant), plant.n, track, limit),
+        )
     )
-    theirs = do_mpc_controller(model, case.task.track[0], limit, preview)
-    reference = np.where(np.arange(STEPS + HORIZON + 1) <= STEPS // 2, -1.0, 1.0)
-
-    def run(step: Any) -> tuple[Array, Array]:
-        assert plant is not None
-        x, record = np.zeros(plant.n), []
-        for k in range(STEPS):
-            preview[:] = reference[k + 1 : k + HORIZON + 2]
-            seconds, u = timed(partial(step, x))
-            record.append((seconds, u.item()))
-            x = plant.step(x[None], u.reshape(1, 1))[0]
-        times, inputs = np.transpose(record)
-        return np.quantile(times, [0.5, 0.99]), inputs
-
-    fast, inputs = run(lambda x: ours.step(x, preview))
-    slow, their_inputs = run(lambda x: theirs.make_step(model.lift(x)))
     return [
         f"{system}, ±{limit:g}",
-        f"{np.mean(np.abs(inputs) > limit - 1e-9):.0%}",
-        *(f"{1e6 * a:.0f} µs, {b / a:.0f}× faster" for a, b in zip(fast, slow, strict=True)),
-        f"{np.abs(inputs - their_inputs).max():.0e}",
+        f"{cost / best - 1:+.2%}",
+        *speeds(fast, slow),
+        *speeds(compiled, slow),
     ]
 
 
-if __name__ == "__main__":
+def compiled_mpc_step() -> list[str]:
+    """On a noisy rig, with the filter, and only the steps on which the input is at its limit."""
+    case, limit = Case("system=flexible_arm", "task=mpc"), 1.3
+    model, rig = case.model(), case.scenario.rig
+    assert rig is not None
+    ours, rng = (
+        kp.MPC(model, [0], peers.HORIZON, 1, u_min=-limit, u_max=limit).compiled(),
+        np.random.default_rng(0),
+    )
+    x, times = np.zeros((1, rig.plant.n)), []
+    for k in range(2000):
+        y = x[0, rig.measured] + rig.noise * rng.normal()
+        seconds, u = timed(partial(ours.step, y, 0.9 if k // 50 % 2 else -0.9))
+        x = rig.step(x, u[None])
+        times += [seconds] * bool(abs(u[0]) > limit - 1e-9)
+    peer = peers.do_mpc_step(lambda z, u: model.A @ z + model.B @ u, len(model.A), 0, limit)
+    z, slow = np.zeros(len(model.A)), list[float]()
+    for k in range(200):
+        seconds, u = timed(
+            partial(peer, z, np.full(peers.HORIZON + 1, 0.9 if k // 50 % 2 else -0.9))
+        )
+        z, slow = model.A @ z + model.B @ u.ravel(), [*slow, seconds]
+    return [str(len(times)), *speeds(np.array(times), np.array(slow))]
+
+
+def on_a_cortex_m() -> Iterator[list[str]]:
+    for system, task in product(("flexible_arm", "oven"), ("servo", "mpc", "nmpc")):
+        case = Case(f"system={system}", f"task={task}")
+        with tempfile.TemporaryDirectory() as folder:
+            kp.export_c(case.task.design(case.model()), folder, "rig", "float")
+            result = cortex_m.run(Path(folder), "rig")
+        sizes = (f"{size / 1024:.1f} kB" for size in (result.flash, result.memory + result.stack))
+        yield [system, task, *sizes, f"{result.instructions:,}", result.output.split(":")[0]]
+
+
+def mpc() -> None:
+    quantiles = [f"{name} {q}" for name in ("daqp", "osqp") for q in ("median", "99%")]
     table(
-        ["MPC and input limit", "Steps at the limit", "Median", "99th percentile", "Largest Δu"],
+        ["MPC and input limit", "At the limit", *quantiles, "Largest Δu"],
         (mpc_steps(*case) for case in LIMITS),
     )
+
+
+def nmpc() -> None:
+    quantiles = [f"{name} {q}" for name in ("Python", "Compiled") for q in ("median", "99%")]
+    table(
+        ["NMPC and input limit", "Cost over do-mpc's", *quantiles],
+        (nmpc_steps(*case) for case in LIMITS),
+    )
+
+
+def firmware() -> None:
+    table(["Compiled MPC: steps at the limit", "Median", "99%"], [compiled_mpc_step()])
+    if cortex_m.available():
+        table(
+            ["Rig", "Law", "Flash", "RAM", "Longest step, instructions", "Self-test"],
+            on_a_cortex_m(),
+        )
+    else:
+        print("No sizes: install gcc-arm-none-eabi and qemu-system-arm.")
+
+
+def lqr() -> None:
     table(
         ["Plant", "iLQR cost", "`oblique`", "Its worst seed", "True Jacobian", "`linear`"],
         lqr_costs(),
     )
+
+
+if __name__ == "__main__":
+    for part in chosen(mpc, nmpc, firmware, lqr):
+        part()

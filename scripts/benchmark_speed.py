@@ -13,7 +13,9 @@ from pathlib import Path
 
 import adam
 import numpy as np
-from common import Case, table, timed
+import pandas as pd
+import pyarrow.csv
+from common import Case, chosen, table, timed
 
 import koopilot as kp
 from koopilot.checks import Array
@@ -93,8 +95,13 @@ def large_fit(name: str, factor: int) -> tuple[float, float, float]:
     )
     small.learner.fit(small.data)  # imports
     seconds, model = timed(lambda: case.learner.fit(case.data), 3)
-    unit = 1e9 if sys.platform == "darwin" else 1e6
-    return seconds, case.error(model), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    return seconds, case.error(model), peak_memory()
+
+
+def peak_memory() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
 
 
 def more_data() -> Rows:
@@ -124,7 +131,28 @@ def large_plant() -> Rows:
     yield row("12 states, 4 inputs", seconds, "RTAC", rtac, f"error {case.error(model):.2g}")
 
 
+def write_log(path: Path) -> None:
+    values = np.random.default_rng(0).normal(size=(2_000_000, 19)).round(5)
+    columns = {"time": np.arange(len(values)) / 1000} | {f"c{i}": c for i, c in enumerate(values.T)}
+    pyarrow.csv.write_csv(pyarrow.table(columns), path)
+
+
+def read(path: Path, ours: bool) -> tuple[float, float]:
+    work = partial(kp.read_log, path, ["c0", "c1"], ["c2"], time="time")
+    return timed(work if ours else partial(pd.read_csv, path), 3)[0], peak_memory()
+
+
+def large_log() -> Rows:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh,
+    ):
+        fresh.submit(write_log, path := Path(folder, "log.csv")).result()
+        (ours, memory), (theirs, _) = (fresh.submit(read, path, k).result() for k in (True, False))
+        work = f"`read_log`, 2 million rows of 20 columns ({path.stat().st_size / 1e6:.0f} MB)"
+        yield row(work, ours, "`pandas.read_csv`", theirs, f"peak {memory:.2f} GB")
+
+
 if __name__ == "__main__":
-    parts = (against_pykoop, against_adam, cached_run, more_data, large_plant)
-    chosen = [part for part in parts if part.__name__ in sys.argv[1:]] or parts
-    table(["Work", "Time", "Against", "Ratio", "Accuracy"], (r for part in chosen for r in part()))
+    parts = chosen(against_pykoop, against_adam, cached_run, more_data, large_plant, large_log)
+    table(["Work", "Time", "Against", "Ratio", "Accuracy"], (r for part in parts for r in part()))

@@ -1,5 +1,6 @@
 """What the scripts share: the protocol's data and models, a stopwatch, and Markdown tables."""
 
+import sys
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -50,6 +51,11 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = work()
         seconds.append(time.perf_counter() - began)
     return float(np.median(seconds)), result
+
+
+def chosen(*parts: Callable[[], Any]) -> list[Callable[[], Any]]:
+    """Those named on the command line, or all."""
+    return [part for part in parts if part.__name__ in sys.argv[1:]] or list(parts)
 
 
 def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:

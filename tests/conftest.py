@@ -40,7 +40,10 @@ def arm():
 @pytest.fixture(scope="session")
 def arm_model(tmp_path_factory):
     """Learned from the example log, once for all workers."""
-    path = tmp_path_factory.getbasetemp().parent / f"arm-{os.environ.get('PYTEST_XDIST_TESTRUNUID', os.getpid())}.npz"
+    path = (
+        tmp_path_factory.getbasetemp().parent
+        / f"arm-{os.environ.get('PYTEST_XDIST_TESTRUNUID', os.getpid())}.npz"
+    )
     with FileLock(path.with_suffix(".lock")):
         if not path.exists():
             log = kp.read_log(ROOT / "examples/flexible_arm.csv", "angle", "torque", time="time")

@@ -1,12 +1,9 @@
-import ctypes
-import shutil
 import subprocess
 import sys
 
 import control
 import numpy as np
-import pytest
-from support import ROOT, A, B, exact_model, linear_data, stepper
+from support import ROOT, exact_model
 
 import koopilot as kp
 

@@ -15,7 +15,7 @@ import koopilot as kp
 from koopilot.control.trials import input_range
 
 sys.path.append(str(ROOT / "scripts"))
-import cortex_m  # noqa: E402
+import cortex_m
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
@@ -48,7 +48,9 @@ def largest_gap(controller, precision, advance, x, set_points, noise=0.0, **extr
             state = advance(state, np.full(frame.settable, 0.1) if k < 4 or k == 29 else inputs[-1])
         runs.append(np.array(inputs))
     assert np.ptp(runs[0]) > 0.1
-    return np.max(np.abs(runs[0] - runs[1]) / np.ptp(input_range(controller), axis=0)[: frame.settable])
+    return np.max(
+        np.abs(runs[0] - runs[1]) / np.ptp(input_range(controller), axis=0)[: frame.settable]
+    )
 
 
 @pytest.mark.parametrize("precision, mark", [("double", 1e-6), ("float", 5e-3)])
@@ -59,7 +61,9 @@ def test_c_matches_python_on_a_noisy_rig(arm, arm_model, design, precision, mark
     if "mpc" in design:
         set_points[40:50] = [np.array(set_points[k : k + 15])[:, None] for k in range(40, 50)]
     controller = DESIGNS[design](arm_model)
-    assert largest_gap(controller, precision, stepper(arm), [0.3, 0, 0.3, 0], set_points, 0.005) < mark
+    assert (
+        largest_gap(controller, precision, stepper(arm), [0.3, 0, 0.3, 0], set_points, 0.005) < mark
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,7 +78,10 @@ def test_c_matches_python_on_a_noisy_rig(arm, arm_model, design, precision, mark
     ],
 )
 def test_c_matches_python_on_clean_data(model, plant, design):
-    assert largest_gap(design(model), "double", stepper(plant), [1, -0.5], [1.0] * 40 + [-0.5] * 40) < 1e-6
+    assert (
+        largest_gap(design(model), "double", stepper(plant), [1, -0.5], [1.0] * 40 + [-0.5] * 40)
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,7 +96,10 @@ def test_c_matches_python_on_clean_data(model, plant, design):
 def test_c_matches_python_with_every_lifting_and_two_inputs(learner, kind):
     controller = kind(learner.fit(linear_data(noise=0.02)), [0, 1], u_min=-0.4, u_max=0.4)
     set_points = [[0.5, 0.2]] * 40 + [[3.0, -1.0]] * 30
-    assert largest_gap(controller, "double", lambda x, u: A @ x + B @ u, [1, -0.5], set_points, 0.02) < 1e-6
+    assert (
+        largest_gap(controller, "double", lambda x, u: A @ x + B @ u, [1, -0.5], set_points, 0.02)
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
@@ -121,7 +131,9 @@ def build(folder, *command):
 
 
 @pytest.mark.parametrize("design, precision", zip(DESIGNS, ["float", "double"] * 4, strict=False))
-def test_the_self_test_passes_under_the_sanitizers_and_it_builds_as_cpp(arm_model, design, precision, tmp_path):
+def test_the_self_test_passes_under_the_sanitizers_and_it_builds_as_cpp(
+    arm_model, design, precision, tmp_path
+):
     kp.export_c(DESIGNS[design](arm_model), tmp_path, "rig", precision)
     checked = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wdouble-promotion"]
     build(tmp_path, "cc", "-std=c99", *STRICT, *checked, "rig.c", "rig_selftest.c", "-lm")
@@ -142,7 +154,9 @@ def test_the_makefile_runs_a_self_test_that_can_fail(arm_model, tmp_path):
 
 def test_names_stay_inside_their_comment_and_the_header_knows_its_size(tmp_path):
     model, names = noisy_model(), ("a */ #error x /* b", "c\\\n#error y ??/")
-    model = replace(model, frame=replace(model.frame, state_names=names, input_names=("*\\\n/", "**//")))
+    model = replace(
+        model, frame=replace(model.frame, state_names=names, input_names=("*\\\n/", "**//"))
+    )
     header = kp.export_c(kp.NMPC(model, [0], u_max=1), tmp_path, "rig", "float")[1]
     (tmp_path / "size.c").write_text(
         '#include "rig.h"\n#include <stdio.h>\nint main(void) { printf("%d", (int)sizeof(rig_memory)); }\n'

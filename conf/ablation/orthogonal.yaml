@@ -1,7 +1,7 @@
 # @package model
 # The full recipe with the test functions held at the features: no oblique projection at all.
 defaults:
-  - 14_fitted_starts
+  - 15_inputs
   - _self_
 
 name: orthogonal

@@ -14,4 +14,3 @@ system:
   tests:
     test: {states: [yVal], inputs: [uVal]}
   warmup: 50
-  delays: 6

@@ -12,4 +12,3 @@ system:
   inputs: ["input.csv:0", "input.csv:1"]
   time: "time.csv:0"
   warmup: 10
-  delays: 3

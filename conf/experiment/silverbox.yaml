@@ -16,5 +16,3 @@ system:
     multisine: {rows: [105712, 127400]}
     arrow: {rows: [100, 40575]}
   warmup: 50
-  feedthrough: true
-  delays: 6

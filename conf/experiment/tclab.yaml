@@ -15,4 +15,3 @@ system:
   tests:
     test: {rows: [420, null]}
   warmup: 10
-  delays: 6

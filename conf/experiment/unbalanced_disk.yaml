@@ -15,4 +15,3 @@ system:
   tests:
     test: {rows: [28000, null]}
   warmup: 50
-  delays: 4

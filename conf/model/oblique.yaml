@@ -20,6 +20,7 @@ recipe: # docs/method.md explains each switch
   instruments: true
   ridge: 1.0
   restarts: null
+  inputs: auto
   features: null
   lifted_weight: 0.0
   normalise: true

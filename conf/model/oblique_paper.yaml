@@ -18,6 +18,7 @@ recipe:
   instruments: false
   ridge: 0.0
   restarts: 1
+  inputs: false
   features: ${system.paper.features}
   lifted_weight: 1.0
   normalise: ${system.paper.normalise}

@@ -68,7 +68,9 @@ class Controller(ABC):
             raise DesignError("This model has no inputs, so it only predicts.")
         self.model, self.unitless = model, steered(model)
         refuse_unstabilisable(self.unitless.A, self.unitless.B, lifted_names(model))
-        self.u_min, self.u_max = arguments.for_all_inputs(frame, arguments.bounds("u", given["u_min"], given["u_max"], frame.settable))
+        self.u_min, self.u_max = arguments.for_all_inputs(
+            frame, arguments.bounds("u", given["u_min"], given["u_max"], frame.settable)
+        )
         self.limits = self.unitless_input(self.u_min), self.unitless_input(self.u_max)
         self.filter = filter_speed(model, given["filter"])
         self.arguments = {name: storage.plain(value) for name, value in given.items()}
@@ -150,9 +152,15 @@ class Controller(ABC):
         )
 
     def _step(
-        self, x: ArrayLike, r: Array, applied: ArrayLike | None, missing: signals.Missing, disturbances: ArrayLike | None
+        self,
+        x: ArrayLike,
+        r: ArrayLike,
+        applied: ArrayLike | None,
+        missing: signals.Missing,
+        disturbances: ArrayLike | None,
     ) -> Array:
         frame, before = self.model.frame, self.memory
+        rows = self._reference(r) if len(self.track) else np.zeros((1, frame.n))
         y, seen = signals.reading(frame, x, missing)
         u = None if applied is None else signals.applied_input(frame, applied)
         known = None
@@ -164,7 +172,7 @@ class Controller(ABC):
         else:
             observed = self.observe(before, y, seen, u, known)
         try:
-            memory = self.decide(observed, r)
+            memory = self.decide(observed, rows)
         except InfeasibleError:
             self.memory, self._interrupted = observed._replace(carry=None, plan=None), True
             raise
@@ -173,8 +181,8 @@ class Controller(ABC):
         self.memory, self._interrupted = memory, False
         if memory.target is not None:
             self.notice = self.out_of_reach(memory)
-            if self.notice and not self.quiet and not np.abs(self._noticed - r[-1]).max() < FRESH:
-                self._noticed = r[-1]
+            if self.notice and not self.quiet and not np.abs(self._noticed - rows[-1]).max() < FRESH:
+                self._noticed = rows[-1]
                 log.warning(self.notice)
         return memory.u[: frame.settable].copy()
 

@@ -33,7 +33,12 @@ class Estimator:
         self._estimate: Estimate | None = None
 
     def step(
-        self, x: ArrayLike, applied: ArrayLike | None = None, *, missing: signals.Missing = None, disturbances: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        applied: ArrayLike | None = None,
+        *,
+        missing: signals.Missing = None,
+        disturbances: ArrayLike | None = None,
     ) -> Array:
         """The outputs (n,) without their noise.
 

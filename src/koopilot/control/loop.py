@@ -24,8 +24,8 @@ class Loop:
 
     def cost(self, Q: Array, R: Array) -> Array:
         """Σ x'Qx + v'Rv of each run; infinite if it diverged."""
-        x = self.x[:, :-1]
-        total = ((x @ Q) * x).sum((1, 2)) + ((self.v @ R) * self.v).sum((1, 2))
+        x, v = self.x[:, :-1], self.v[..., : len(R)]
+        total = ((x @ Q) * x).sum((1, 2)) + ((v @ R) * v).sum((1, 2))
         return np.where(np.isnan(self.x[:, -1, 0]), np.inf, total)
 
 

@@ -72,7 +72,12 @@ class LQR(StateFeedback):
             self.steady = SteadyState(self.unitless, self.watched, np.eye(frame.n), self.limits)
 
     def step(
-        self, x: ArrayLike, *, applied: ArrayLike | None = None, missing: Missing = None, disturbances: ArrayLike | None = None
+        self,
+        x: ArrayLike,
+        *,
+        applied: ArrayLike | None = None,
+        missing: Missing = None,
+        disturbances: ArrayLike | None = None,
     ) -> Array:
         """The input (p,) to apply after measuring x (n,).
 
@@ -80,4 +85,4 @@ class LQR(StateFeedback):
         missing: the sensors, by position or name, whose entries in x are to be ignored.
         disturbances: the present values of the measured ones, if the model has any.
         """
-        return self._step(x, np.zeros((1, self.model.frame.n)), applied, missing, disturbances)
+        return self._step(x, (), applied, missing, disturbances)

@@ -34,7 +34,9 @@ class Estimate(NamedTuple):
 
     def under(self, disturbances: Array) -> "Estimate":
         """With these measured disturbances as the last entries of the load."""
-        return self._replace(load=np.r_[self.load[: len(self.load) - len(disturbances)], disturbances])
+        return self._replace(
+            load=np.r_[self.load[: len(self.load) - len(disturbances)], disturbances]
+        )
 
 
 class Readings:

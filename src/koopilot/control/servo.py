@@ -84,7 +84,7 @@ class Servo(StateFeedback):
 
         Of a preview, only the first row counts. The other arguments are as for `LQR.step`.
         """
-        return self._step(x, self._reference(r), applied, missing, disturbances)
+        return self._step(x, r, applied, missing, disturbances)
 
     def act(self, memory: Memory, r: Array) -> Memory:
         if self.steady is not None:

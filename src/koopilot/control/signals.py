@@ -57,7 +57,9 @@ def measured_load(frame: Frame, disturbances: ArrayLike | None) -> Array:
 def _finite(name: str, given: ArrayLike, names: Sequence[str]) -> Array:
     values = checks.numbers(name, checks.by_name(given, names)).ravel()
     if len(values) != len(names) or not modest(values):
-        raise DataError(f"{name} must hold a finite number for each of {list(names)}, not {given!r}.")
+        raise DataError(
+            f"{name} must hold a finite number for each of {list(names)}, not {given!r}."
+        )
     return values
 
 
@@ -78,6 +80,11 @@ def preview(r: ArrayLike, width: int) -> Array:
     if not modest(rows.ravel()):
         raise DataError("The reference holds NaN or infinity. No input was computed.")
     return rows
+
+
+def is_array(value: object, shape: tuple[int, ...]) -> bool:
+    """Whether it needs no conversion."""
+    return type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f"
 
 
 def modest(values: Array) -> bool:

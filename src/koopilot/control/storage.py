@@ -4,11 +4,11 @@ The design is deterministic, so loading repeats it. The format version pins what
 was left out means: a change to such a default needs a new version, and a migration.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import koopilot
 from koopilot.errors import KoopilotError, ModelFileError, SettingError
 from koopilot.files import PathLike
 from koopilot.model import storage
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from koopilot.control.controller import Controller
 
 FORMAT = storage.Format("koopilot-controller", 1, "controller")
-KINDS = ("LQR", "Servo", "MPC", "NMPC")
+KINDS = {"LQR": "lqr", "Servo": "servo", "MPC": "mpc.linear", "NMPC": "mpc.nonlinear"}
 
 
 def write(path: PathLike, controller: "Controller") -> None:
@@ -34,10 +34,11 @@ def load_controller(path: PathLike, lifting: UserFunction | None = None) -> Any:
     """Read a saved controller, with its memory cleared. `lifting` is as for `load`."""
     header, arrays = storage.read_archive(path, FORMAT)
     model = from_archive(path, header, arrays, lifting)
-    if header.get("controller") not in KINDS:
+    if (kind := str(header.get("controller"))) not in KINDS:
         raise ModelFileError(f"{path} is damaged: it holds no known kind of controller.")
     try:
-        return getattr(koopilot, header["controller"])(model, **header["arguments"])
+        design = getattr(import_module(f"koopilot.control.{KINDS[kind]}"), kind)
+        return design(model, **header["arguments"])
     except (KeyError, TypeError, KoopilotError) as error:
         raise ModelFileError(f"{path} is damaged ({error}). Save it again.") from error
 

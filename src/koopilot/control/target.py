@@ -63,7 +63,9 @@ class SteadyState:
             dv = _bounded_step(triangle[m:, m:-1], triangle[m:, -1], low, high)
             ds = dtrtrs(triangle[:m, :m], triangle[:m, -1] - triangle[:m, m:-1].dot(dv))[0]
             if np.abs(dv).max(initial=0) > 0.999 * radius:
-                radius = max(radius * (SHRINK if np.sum(dv * heading) < 0 else GROW), CONVERGED / 10)
+                radius = max(
+                    radius * (SHRINK if np.sum(dv * heading) < 0 else GROW), CONVERGED / 10
+                )
             s, v, heading = s + ds, v + dv, dv
             if found := bool(max(np.abs(ds).max(), np.abs(dv).max(initial=0)) < CONVERGED):
                 break

@@ -33,7 +33,9 @@ def export_c(
         f"{name}_selftest.c": source.render("selftest.c", vectors=vectors),
     }
     # The Arduino IDE wants a sketch named after its folder.
-    sketch = folder.resolve().name if re.fullmatch(r"[\w.-]+", folder.resolve().name, re.A) else name
+    sketch = (
+        folder.resolve().name if re.fullmatch(r"[\w.-]+", folder.resolve().name, re.A) else name
+    )
     for file, template in (("Makefile", "Makefile"), (f"{sketch}.ino", "sketch.ino")):
         text = source.render(template, vectors=vectors)
         if not (folder / file).exists():
@@ -49,7 +51,8 @@ def _vectors(controller: Controller) -> dict[str, np.ndarray]:
     """A noisy closed loop on the predictor, with two set points. It ends early if it goes astray."""
     law, model, frame = copy.copy(controller), controller.model, controller.model.frame
     law.reset()
-    law.quiet, rng, rows = True, np.random.default_rng(0), []
+    law.quiet, rng = True, np.random.default_rng(0)
+    rows: list[tuple[np.ndarray, ...]] = []
     w, noise = frame.u_eq[frame.settable :], 0 if model.noise is None else model.noise
     s, u = frame.starts[0] / 4, None
     for k in range(SAMPLES):
@@ -65,6 +68,12 @@ def _vectors(controller: Controller) -> dict[str, np.ndarray]:
         s = model.advance(s, np.r_[u, w] - frame.u_eq)
         if not np.abs(s[: frame.n] / frame.x_scale).max() < 10:
             break
-    vectors = dict(zip(("measurements", "set_points", "inputs"), map(np.array, zip(*rows, strict=True)), strict=True))
+    vectors = dict(
+        zip(
+            ("measurements", "set_points", "inputs"),
+            map(np.array, zip(*rows, strict=True)),
+            strict=True,
+        )
+    )
     vectors |= {"ranges": np.ptp(input_range(law), axis=0)[: frame.settable], "disturbances": w}
     return {name: values for name, values in vectors.items() if values.size}

@@ -25,14 +25,38 @@ class Compiled:
     def __init__(self, controller: Controller, precision: str) -> None:
         self.controller, frame = controller, controller.model.frame
         self._library = _build(Source(controller, "law", precision))
-        self._block = np.zeros(self._library.block_size() // 4 + 1, "f4" if precision == "float" else "f8")
+        self._block = np.zeros(
+            self._library.block_size() // 4 + 1, "f4" if precision == "float" else "f8"
+        )
         width, rows = len(controller.watched), controller.horizon + 1
-        lengths = (frame.n, rows * width, frame.settable, frame.settable, frame.p, frame.n, 4, width)
+        lengths = (
+            frame.n,
+            rows * width,
+            frame.settable,
+            frame.settable,
+            frame.p,
+            frame.n,
+            4,
+            width,
+        )
         parts = np.split(self._block, np.cumsum(lengths))  # as in binding.c.jinja
-        self._x, r, self._u, self._applied, self._w, self._missing, self._flags, self._nearest, _ = parts
+        (
+            self._x,
+            r,
+            self._u,
+            self._applied,
+            self._w,
+            self._missing,
+            self._flags,
+            self._nearest,
+            _,
+        ) = parts
         self._r, self._tracking = r.reshape(rows, width), len(controller.track) > 0
         self._first_r, self._extra = self._r[0], frame.disturbances > 0
-        self._call, self._pointer = self._library.block_step, ctypes.c_void_p(self._block.ctypes.data)
+        self._call, self._pointer = (
+            self._library.block_step,
+            ctypes.c_void_p(self._block.ctypes.data),
+        )
         self.reset()
 
     def __deepcopy__(self, memo: object) -> "Compiled":
@@ -63,13 +87,13 @@ class Compiled:
     ) -> Array:
         """As the controller's own."""
         # Plain arrays go straight to C, which checks their values. Checking here costs more than a step.
-        if _is_array(x, self._x) and missing is None:
+        if signals.is_array(x, self._x.shape) and missing is None:
             self._x[:] = x
         else:
             self._read(x, missing)
         if self._tracking == (r is None):
             raise SettingError("Give a set point r." if r is None else "An LQR has no set point.")
-        if _is_array(r, self._first_r) or isinstance(r, float):
+        if isinstance(r, float) or signals.is_array(r, self._first_r.shape):
             self._first_r[:], self._flags[0] = r, 1
         elif r is not None:
             rows = signals.preview(r, len(self._first_r))[: len(self._r)]
@@ -79,9 +103,13 @@ class Compiled:
         if missing is not None:
             self._missing[:] = ~signals.present(self.controller.model.frame, missing)
         if outcome := self._call(self._pointer):
-            raise InfeasibleError(INFEASIBLE) if outcome == 2 else DataError(
-                f"The measurement {x!r} or the reference holds NaN, infinity or an absurdly large "
-                "number, or the model overflows there. No input was computed."
+            raise (
+                InfeasibleError(INFEASIBLE)
+                if outcome == 2
+                else DataError(
+                    f"The measurement {x!r} or the reference holds NaN, infinity or an absurdly large "
+                    "number, or the model overflows there. No input was computed."
+                )
             )
         return self._u.astype(float)
 
@@ -94,10 +122,6 @@ class Compiled:
         if applied is not None:
             self._applied[:] = signals.applied_input(frame, applied)[: frame.settable]
             self._flags[1] = 1
-
-
-def _is_array(value: object, like: np.ndarray) -> bool:
-    return type(value) is np.ndarray and value.shape == like.shape and value.dtype.kind == "f"
 
 
 def _build(source: Source) -> ctypes.CDLL:
@@ -118,5 +142,7 @@ def _build(source: Source) -> ctypes.CDLL:
         flags = ["-std=c99", "-O3", "-shared", "-fPIC", "-o", "law.so", "binding.c", "-lm"]
         done = subprocess.run([*command, *flags], cwd=folder, capture_output=True, text=True)
         if done.returncode:
-            raise SettingError(f"The C compiler {command[0]!r} failed: {done.stderr.strip()[:2000]}")
+            raise SettingError(
+                f"The C compiler {command[0]!r} failed: {done.stderr.strip()[:2000]}"
+            )
         return ctypes.CDLL(str(folder / "law.so"))

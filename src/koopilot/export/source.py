@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-import koopilot
+from importlib.metadata import version
 from koopilot import checks
 from koopilot.control import qp, target
 from koopilot.control.controller import OUT_OF_REACH, Controller
@@ -26,7 +26,7 @@ C_BASES = (*SLOPES, "monomials", "gaussians")
 PRECISIONS = {
     "double": {"suffix": "", "bytes": 8, "nudge": NUDGE, "qp_tolerance": 1e-9, "dependent": 1e-13, "tolerance": 1e-6},
     "float": {"suffix": "f", "bytes": 4, "nudge": 1e-2, "qp_tolerance": 1e-5, "dependent": 1e-6, "tolerance": 1e-2},
-}  # fmt: skip
+}
 Field = tuple[str, str, int]  # of a C struct: type, name, and length, or 0 for a scalar
 
 
@@ -42,7 +42,9 @@ class Source:
             raise SettingError("Only an LQR, a servo, an MPC or an NMPC can be exported to C.")
         check_settings(name, precision)
         if law.model.lifting.kind not in C_BASES:
-            raise SettingError("A lifting written in Python cannot be exported. Use a built-in one.")
+            raise SettingError(
+                "A lifting written in Python cannot be exported. Use a built-in one."
+            )
         if getattr(law, "constraints", None):
             raise SettingError("Constraints written in Python cannot be exported. Use bounds.")
         self.law, self.sizes = law, tables.sizes(law)
@@ -69,7 +71,9 @@ class Source:
         each = {"int": 4, real: self.facts["bytes"]}
         total = sum(each[kind] * max(count, 1) for kind, _, count in 2 * remembered + scratch)
         size = self.sizes
-        locals_ = 2 * size["TERMS"] + 2 * size["ARGUMENTS"] + 8 * size["LIFTED"] + 10 * size["WIDTH"]
+        locals_ = (
+            2 * size["TERMS"] + 2 * size["ARGUMENTS"] + 8 * size["LIFTED"] + 10 * size["WIDTH"]
+        )
         locals_ += 2 * size.get("CORRECTIONS", 0) + 4 * size["P"] ** 2
         return {
             "remembered": list(map(_declaration, remembered)),
@@ -100,19 +104,23 @@ def _facts(law: Controller, sizes: dict[str, int]) -> dict[str, Any]:
             ("u", [f"{name}, from {low:g} to {high:g}" for name, low, high in limits]),
             ("w", frame.input_names[frame.settable :]),
         ],
-    }  # fmt: skip
+    }
 
 
 def _constants() -> dict[str, Any]:
     return {
-        "version": koopilot.__version__, "target": target, "nmpc": nonlinear, "lost": LOST,
+        "version": version("koopilot"), "target": target, "nmpc": nonlinear, "lost": LOST,
         "out_of_reach": OUT_OF_REACH, "soft_penalty": SOFT_PENALTY, "trusted": qp.TRUSTED, "infinity": np.inf,
-    }  # fmt: skip
+    }
 
 
-def _fields(size: dict[str, int], facts: dict[str, Any], real: str) -> tuple[list[Field], list[Field]]:
+def _fields(
+    size: dict[str, int], facts: dict[str, Any], real: str
+) -> tuple[list[Field], list[Field]]:
     """What is remembered between steps, and the room to work in."""
-    n, p, m, width, watched, steps = (size[key] for key in ("N", "P", "M", "WIDTH", "WATCHED", "STEPS"))
+    n, p, m, width, watched, steps = (
+        size[key] for key in ("N", "P", "M", "WIDTH", "WATCHED", "STEPS")
+    )
     kept = {"s": m, "load": p, "drift": m, "u": p, "v": p, "violation": 0}
     flags = dict.fromkeys(("started", "interrupted", "aimed", "carried", "planned"), 0)
     room = {"applied": p, "preview": steps * watched}
@@ -131,14 +139,22 @@ def _fields(size: dict[str, int], facts: dict[str, Any], real: str) -> tuple[lis
         room |= {"transition": m * (m + n), "product": m * (m + n)}
     if rows := size.get("ROWS"):
         active = size["MOST_ACTIVE"] + 1
-        room |= {"low": rows, "high": rows, "factor": active * (active + 1) // 2, "push": active, "change": active}
+        room |= {
+            "low": rows,
+            "high": rows,
+            "factor": active * (active + 1) // 2,
+            "push": active,
+            "change": active,
+        }
         counts |= {"size": 0, "active": active}
     if facts["kind"] == "NMPC":
         kept["plan"], moved = steps * width, size["CORRECTIONS"]
         room |= dict.fromkeys(("proposal", "run", "best"), steps * width)
         room |= dict.fromkeys(("cost", "ahead"), width * (width + 1))
         room |= {"jacobian": m * width, "dynamics": steps * size["ORDER"] * (width + 1)}
-        room |= {"gains": moved * (width + 1), "spreads": moved * p} | ({"rows": rows * moved} if rows else {})
+        room |= {"gains": moved * (width + 1), "spreads": moved * p} | (
+            {"rows": rows * moved} if rows else {}
+        )
 
     def fields(reals: dict[str, int], ints: dict[str, int]) -> list[Field]:
         return [(real, *item) for item in reals.items()] + [("int", *item) for item in ints.items()]
@@ -162,10 +178,15 @@ def _templates(precision: str) -> jinja2.Environment:
         return f"{value if abs(value) > 1e-37 else 0.0!s}{PRECISIONS[precision]['suffix']}"
 
     def initialiser(values: np.ndarray) -> str:
-        return "{" + ", ".join(map(str if values.dtype.kind == "i" else number, values.ravel())) + "}"
+        return (
+            "{" + ", ".join(map(str if values.dtype.kind == "i" else number, values.ravel())) + "}"
+        )
 
     def declared(values: np.ndarray, name: str) -> str:
-        kind, shape = "int" if values.dtype.kind == "i" else "real_t", " * ".join(map(str, values.shape))
+        kind, shape = (
+            "int" if values.dtype.kind == "i" else "real_t",
+            " * ".join(map(str, values.shape)),
+        )
         line = f"static const {kind} {name}[{shape}] = {initialiser(values)};"
         return textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False)
 
@@ -175,7 +196,12 @@ def _templates(precision: str) -> jinja2.Environment:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"number": number, "initialiser": initialiser, "declared": declared, "comment": _comment}
+    templates.filters |= {
+        "number": number,
+        "initialiser": initialiser,
+        "declared": declared,
+        "comment": _comment,
+    }
     return templates
 
 

@@ -24,7 +24,7 @@ def sizes(law: Controller) -> dict[str, int]:
         "WIDTH": frame.m + frame.p, "LIFTED": len(law.model.A), "FILTERED": frame.m + frame.n,
         "WATCHED": len(law.watched), "STEPS": law.horizon + 1,
         "ARGUMENTS": len(g.b), "BASIS": len(g.V), "TERMS": _terms(g).shape[1],
-    }  # fmt: skip
+    }
     if g.kind == "monomials":
         found["DEGREE"] = len(g.tables[0])
     if isinstance(law, Planner):
@@ -36,7 +36,7 @@ def sizes(law: Controller) -> dict[str, int]:
             "BOUNDED": len(bounded(design.states)), "ROWS": rows, "HARD_ROWS": rows - soft,
             "MOST_ACTIVE": min(rows, corrections + soft),
             "LENGTHS": len(nonlinear.STEP_LENGTHS), "SWITCHES": nonlinear.SWITCHES,
-        }  # fmt: skip
+        }
     return found
 
 
@@ -47,7 +47,7 @@ def tables(law: Controller) -> Tables:
         "x_eq": frame.x_eq, "x_scale": frame.x_scale, "u_eq": frame.u_eq, "u_scale": frame.u_scale,
         "u_min": law.u_min, "u_max": law.u_max, "v_min": law.limits[0], "v_max": law.limits[1],
         "watched": law.watched, **_model(law),
-    }  # fmt: skip
+    }
     if law.steady is not None:
         found |= {"target_weight": law.steady.weight, "reserve": law.steady.reserve}
     if isinstance(law.observer, Kalman):
@@ -80,10 +80,14 @@ def _model(law: Controller) -> Tables:
         "inner": step.W.T, "bias": step.b, "transition": _terms(step)[: frame.order],
         "features": _terms(features), "lifted_model": np.c_[model.A, model.B], "turns": turns,
         "shifted": frame.shift_matrix()[frame.order :].argmax(axis=1), "resting": labels.astype(int) - 1,
-    }  # fmt: skip
+    }
     if step.fence:
         fence = step.fence
-        found |= {"fence_low": fence.low, "fence_high": fence.high, "wraps": fence.wraps.astype(int)}
+        found |= {
+            "fence_low": fence.low,
+            "fence_high": fence.high,
+            "wraps": fence.wraps.astype(int),
+        }
     if step.tables:
         found |= {"factors": step.tables[0].T, "centres": step.tables[0]}
     return found
@@ -96,22 +100,22 @@ def _kalman(kalman: Kalman) -> Tables:
         "variances": kalman.variances, "first_covariance": kalman.first_covariance,
         "every_output": np.arange(frame.n), "identity": kalman.rest.weight,
         "no_low": kalman.rest.limits[0], "no_high": kalman.rest.limits[1], "no_reserve": kalman.rest.reserve,
-    }  # fmt: skip
+    }
 
 
 def _planner(law: Planner) -> Tables:
     design = law.design
-    found = {
+    found: Tables = {
         "du_min": law.du_min, "du_max": law.du_max, "y_min": design.states[0], "y_max": design.states[1],
         "row_low": law.row_limits.low, "row_high": law.row_limits.high,
-    }  # fmt: skip
+    }
     if isinstance(law, NMPC):
         found |= {
             "moves": design.moves, "error_weight": design.Q, "move_weight": design.R,
             "terminal": design.terminal, "limited": bounded(design.inputs),
             "paced": bounded(design.changes), "fenced": bounded(design.states),
             "step_lengths": nonlinear.STEP_LENGTHS, "sally_ends": law.sally_ends,
-        }  # fmt: skip
+        }
     return found
 
 
@@ -119,6 +123,14 @@ def _condensed(law: MPC) -> Tables:
     """The first input and the bounded rows, on [z, v, d], on the preview and on the corrections."""
     size, p = law.model.B.shape
     rows = np.vstack([law.condensed.states[0, size:], law.condensed.rows])
-    on_given, on_preview, on_corrections = np.hsplit(rows, [2 * size + p, law.problem.dynamics.shape[-1]])
-    from_then_on = on_preview.reshape(len(rows), law.design.steps, -1)[:, ::-1].cumsum(axis=1)[:, ::-1]
-    return {"on_given": on_given, "on_preview": from_then_on.reshape(len(rows), -1), "on_corrections": on_corrections}
+    on_given, on_preview, on_corrections = np.hsplit(
+        rows, [2 * size + p, law.problem.dynamics.shape[-1]]
+    )
+    from_then_on = on_preview.reshape(len(rows), law.design.steps, -1)[:, ::-1].cumsum(axis=1)[
+        :, ::-1
+    ]
+    return {
+        "on_given": on_given,
+        "on_preview": from_then_on.reshape(len(rows), -1),
+        "on_corrections": on_corrections,
+    }

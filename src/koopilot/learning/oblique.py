@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
-import numpy as np
-
 from koopilot.data import angles
 from koopilot.data.samples import Samples
 from koopilot.data.trajectories import Trajectories

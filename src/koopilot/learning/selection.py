@@ -72,7 +72,9 @@ def approaches(record: Samples, held_out: Samples, steps: int) -> Windows:
     run_begin = record.spans[np.searchsorted(record.spans[:, 1], end), 0]
     earlier = np.maximum(first - (steps - inner), run_begin)
     lead_in = earlier < begin
-    first, end, begin = (np.r_[a, b[lead_in]] for a, b in ((first, earlier), (end, end), (begin, begin)))
+    first, end, begin = (
+        np.r_[a, b[lead_in]] for a, b in ((first, earlier), (end, end), (begin, begin))
+    )
     windows = record.stretches(first, end, steps)
     counted = first[:, None] + np.arange(steps) >= begin[:, None]
     return windows._replace(mask=windows.mask * counted[..., None])

@@ -81,7 +81,7 @@ def band(model: "Predictor", x0: ArrayLike, inputs: ArrayLike | int) -> tuple[Ar
     if model.spread is None:
         raise DataError("This model was saved without a band. Fit it again to get one.")
     predicted = model.predict(x0, inputs)
-    width = _half_width(model, len(predicted), len(checks.rows("x0", x0, model.frame.state_names)))
+    width = half_width(model, len(predicted), len(checks.rows("x0", x0, model.frame.state_names)))
     return predicted - width, predicted + width
 
 
@@ -108,7 +108,7 @@ def assess(model: "Predictor", test: Trajectories, warmup: int) -> Assessment:
     with np.errstate(all="ignore"):
         y, own, coverage = np.concatenate([x[k:] for x, _ in runs]), misses(model), np.nan
         if model.spread is not None:
-            inside = [np.abs(e) <= _half_width(model, len(e), 0) for e in own]
+            inside = [np.abs(e) <= half_width(model, len(e), 0) for e in own]
             coverage = float(np.concatenate(inside).mean())
         rival = model.linear or (None if model.lifting.size else model)
         mean = frame.x_eq + frame.starts[:, : frame.n].mean(axis=0)
@@ -135,7 +135,7 @@ def check_record(model: "Predictor", test: Trajectories) -> None:
     test.require_sample_time(frame.dt)
 
 
-def _half_width(model: "Predictor", rows: int, measured: int) -> Array:
+def half_width(model: "Predictor", rows: int, measured: int) -> Array:
     """Past the validated horizon a stable model's band stays as it is, and any other's widens."""
     assert model.spread is not None
     ahead, (steps, *widths) = np.arange(rows) - measured + 1, model.spread.T

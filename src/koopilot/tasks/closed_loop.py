@@ -22,7 +22,17 @@ from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DesignError, InfeasibleError, SettingError
 from koopilot.model.model import Model, Predictor
 from koopilot.tasks import measures
-from koopilot.tasks.task import TEST_STREAM, Plot, Result, Scenario, Task, lifted, named, time_table
+from koopilot.tasks.task import (
+    TEST_STREAM,
+    Plot,
+    Result,
+    Scenario,
+    Task,
+    labels,
+    lifted,
+    named,
+    time_table,
+)
 
 C = TypeVar("C", bound=Controller)
 SHOWN_RUNS = 5
@@ -47,6 +57,7 @@ class ControlTask(Task, Generic[C]):
 
     share: ClassVar[float]  # of the box, for the starts
     mark: ClassVar[float]
+    judged_on: ClassVar[str]
 
     def __post_init__(self) -> None:
         checks.whole("task.starts", self.starts, 1)
@@ -73,6 +84,14 @@ class ControlTask(Task, Generic[C]):
     @abstractmethod
     def final_errors(self, misses: Array, controller: C) -> Array:
         """Each run's error, from misses (runs, samples, watched states) in the scenario's unit."""
+
+    def cost(self, controller: C, loop: Loop, target: Array) -> float:
+        """Σ e'Qe + Δu'RΔu on the tracked outputs, as a mean over the runs."""
+        frame, track = controller.model.frame, controller.track
+        Q = controller.Q if controller.horizon else controller.Q[np.ix_(track, track)]
+        errors, moves = loop.x[..., track] - target, np.diff(loop.v[..., : frame.settable], axis=1)
+        total = np.sum(errors @ Q * errors) + np.sum(moves @ controller.R * moves)
+        return float(np.nan_to_num(total / len(errors), nan=np.inf, posinf=np.inf))
 
     def emphasis(self, controller: C, scenario: Scenario) -> Array:
         """A weight for each watched state, to choose the one whose overshoot is told."""
@@ -103,6 +122,9 @@ class ControlTask(Task, Generic[C]):
         reference = self.reference(controller, scenario, steps)
         target = np.broadcast_to(reference[: steps + 1], (steps + 1, len(watched)))
 
+        # No loop can hold a plant much more closely than its sensors can see it.
+        mark = self.mark + 2 * float(np.max((scenario.noise(model) / scenario.unit)[watched]))
+
         def errors_of(loop: Loop) -> Array:
             misses = (loop.x[..., watched] - target) / scenario.unit[watched]
             return np.nan_to_num(self.final_errors(misses, controller), nan=np.inf)
@@ -112,17 +134,19 @@ class ControlTask(Task, Generic[C]):
         try:
             loop = self._on_the_plant(controller, scenario, reference)
         except InfeasibleError as error:
-            return Result(False, str(error), checked, notes=notes)
+            return Result(False, str(error), checked, {}, notes, controller, complaint)
 
         errors = errors_of(loop)
-        settled, diverged = errors < self.mark, int(np.isinf(errors).sum())
+        settled, diverged = errors < mark, int(np.isinf(errors).sum())
         extras = self.extras(controller, loop, settled, scenario)
         misses = (loop.x[..., watched] - target) / scenario.unit[watched]
         metrics = {
             "final_error": float(errors.max()),
+            "pass_mark": mark,
             "settled_share": float(settled.mean()),
+            "cost": self.cost(controller, loop, target),
             **extras.metrics,
-            "settling_time": frame.dt * measures.settling_time(misses, target, self.mark),
+            "settling_time": frame.dt * measures.settling_time(misses, target, mark),
             "overshoot": measures.overshoot(
                 loop.x[..., watched], target, self.emphasis(controller, scenario)
             ),
@@ -135,10 +159,11 @@ class ControlTask(Task, Generic[C]):
         if diverged:
             reason = f"{diverged} of {len(errors)} runs diverged"
         elif not settled.all():
-            reason = f"{(~settled).sum()} of {len(errors)} runs end {self.mark} or more off target"
-        series = {"response": _response(controller, loop, target, scenario), **extras.series}
+            reason = f"{(~settled).sum()} of {len(errors)} runs end {mark:.3g} or more off target"
+        series = {"response": _response(controller, loop, target, scenario, mark), **extras.series}
         notes += extras.notes + (loop.notice,) * bool(loop.notice)
-        return Result(not reason, reason, metrics, series, notes)
+        criterion = f"{self.judged_on} within {mark:.3g} of the target, in units of {_listed(scenario.unit[watched])}"
+        return Result(not reason, reason, metrics, series, notes, controller, complaint, criterion)
 
     def _preflight(
         self,
@@ -165,8 +190,7 @@ class ControlTask(Task, Generic[C]):
         starts, advance = scenario.truth(model, self.starts, self.share)
         push = checks.vector("task.disturbance", self.disturbance, frame.settable)
         push = np.pad(push, (0, frame.disturbances))
-        sensors = model.noise if scenario.rig is None else scenario.rig.noise
-        spread = np.hypot(self.noise * frame.x_scale, 0 if sensors is None else sensors)
+        spread = np.hypot(self.noise * frame.x_scale, scenario.noise(model))
         noise = np.random.default_rng(TEST_STREAM).normal(size=(steps + 1, len(starts), frame.n))
         return close_loop(
             controller,
@@ -188,7 +212,10 @@ def _step_time(controller: Any, loop: Loop, target: Array) -> float:
         if np.isfinite(x).all():
             began = time.perf_counter()
             try:
-                controller.step(*given, disturbances=frame.u_eq[frame.settable :] if frame.disturbances else None)
+                controller.step(
+                    *given,
+                    disturbances=frame.u_eq[frame.settable :] if frame.disturbances else None,
+                )
             except InfeasibleError:
                 continue
             times.append(time.perf_counter() - began)
@@ -196,19 +223,31 @@ def _step_time(controller: Any, loop: Loop, target: Array) -> float:
 
 
 def _response(
-    controller: Controller, loop: Loop, target: Array, scenario: Scenario
+    controller: Controller, loop: Loop, target: Array, scenario: Scenario, mark: float
 ) -> tuple[pd.DataFrame, Plot]:
-    frame = controller.model.frame
+    frame, (states, inputs) = controller.model.frame, labels(controller.model.frame)
     x, u = loop.x[:SHOWN_RUNS, :-1] + frame.x_eq, loop.v[:SHOWN_RUNS] + frame.u_eq
     goals = np.broadcast_to(
         target[:-1] + frame.x_eq[controller.watched], (*x.shape[:2], target.shape[1])
     )
-    watched = tuple(frame.state_names[i] for i in controller.watched)
-    columns = named(frame.state_names, x) | named(frame.input_names, u)
+    watched, inputs = tuple(states[i] for i in controller.watched), inputs[: frame.settable]
+    columns = named(states, x) | named(inputs, u)
     truths = [f"{name} (target)" if name in watched else "" for name in columns]
     title = "Closed loop" if scenario.plant else "Closed loop on the predictor, not the plant"
     table = time_table(frame.dt, columns | named(watched, goals, " (target)"))
-    return table, Plot(title, "lines", "time", list(columns), truths)
+    free = np.full(frame.n, np.inf)
+    lows = [*getattr(controller, "x_min", -free), *controller.u_min]
+    highs = [*getattr(controller, "x_max", free), *controller.u_max]
+    limits = {
+        name: [float(x) for x in pair if np.isfinite(x)]
+        for name, *pair in zip(columns, lows, highs, strict=False)
+    }
+    marks = {states[i]: float(mark * scenario.unit[i]) for i in controller.watched}
+    return table, Plot(title, "lines", "time", list(columns), truths, limits=limits, marks=marks)
+
+
+def _listed(values: Array) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)
 
 
 def set_point(given: Any, controller: Controller, scenario: Scenario, sign: float = 1.0) -> Array:

@@ -8,11 +8,12 @@ import pandas as pd
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
 from koopilot.data.trajectories import Trajectories
+from koopilot.errors import SettingError
 from koopilot.model.model import Model, Predictor
 from koopilot.model.scores import modelling_error, state_error
 from koopilot.tasks.open_loop import against_truth, error_contour, relative_error, true_runs
 from koopilot.tasks.predict import SIMULATED_MARK, Predict
-from koopilot.tasks.task import Plot, Result, Scenario, lifted
+from koopilot.tasks.task import Plot, Result, Scenario, labels, lifted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,10 @@ class Forecast(Predict):
         data = Trajectories(
             [x - frame.x_eq for x, _ in runs], [u - frame.u_eq for _, u in runs], frame.dt
         )
+        if frame.m > frame.n + frame.delays * (frame.n + frame.p):
+            raise SettingError(
+                "task=forecast needs a state that is measured. Give system.delays a number."
+            )
         samples = Samples.of(data, frame.delays, frame.feedthrough)
         truths, linear, relifted = [], [], []
         for first, end in samples.spans:
@@ -59,7 +64,7 @@ class Forecast(Predict):
             "Linear roll-out and re-lifted prediction", model, linear, truths
         )
         again = against_truth("", model, relifted, truths)[0]
-        beside = {f"{name} (re-lifted)": again[name].to_numpy() for name in frame.state_names}
+        beside = {f"{name} (re-lifted)": again[name].to_numpy() for name in labels(frame)[0]}
         spectrum = pd.DataFrame({"real": poles.real, "imaginary": poles.imag})
         series = {
             "forecast": (

@@ -10,7 +10,7 @@ from koopilot.control.loop import Loop
 from koopilot.control.lqr import LQR
 from koopilot.model.model import Model
 from koopilot.tasks.closed_loop import ControlTask
-from koopilot.tasks.task import Plot, Result, Scenario, named
+from koopilot.tasks.task import Plot, Result, Scenario, labels, named
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,12 +19,16 @@ class Stabilise(ControlTask[LQR]):
 
     share = 1.0
     mark = 0.05
+    judged_on = "every run ends"
 
     def design(self, model: Model) -> LQR:
         return LQR(model, self.Q, self.R, u_min=self.u_min, u_max=self.u_max, filter=self.filter)
 
     def final_errors(self, misses: Array, controller: LQR) -> Array:
         return np.linalg.norm(misses[:, -1], axis=-1)
+
+    def cost(self, controller: LQR, loop: Loop, target: Array) -> float:
+        return float(loop.cost(controller.Q, controller.R).mean())
 
     def emphasis(self, controller: LQR, scenario: Scenario) -> Array:
         """Only the state that weighs most: a speed must pass zero to bring its position home."""
@@ -34,10 +38,9 @@ class Stabilise(ControlTask[LQR]):
     def extras(
         self, controller: LQR, loop: Loop, settled: np.ndarray, scenario: Scenario
     ) -> Result:
-        frame = controller.model.frame
-        starts = pd.DataFrame(named(frame.state_names, loop.x[:, 0] + frame.x_eq))
-        a, b = frame.state_names[0], frame.state_names[frame.n // 2]
+        frame, names = controller.model.frame, labels(controller.model.frame)[0]
+        starts = pd.DataFrame(named(names, loop.x[:, 0] + frame.x_eq))
+        a, b = names[0], names[frame.n // 2]
         plot = Plot("Basin of attraction", "starts", a, [b], value="settled")
-        cost = float(loop.cost(controller.Q, controller.R).mean())
         basin = starts.assign(settled=settled.astype(int)), plot
-        return Result(True, metrics={"cost": cost}, series={"basin": basin})
+        return Result(True, series={"basin": basin})

@@ -47,6 +47,7 @@ class Follow(ControlTask[Planner]):
     backend: str
     share = 0.0
     mark = 0.01
+    judged_on = "before the step and at the end, the output is on average"
     planner: ClassVar[type[Planner]] = MPC
 
     def check(self, data: Trajectories) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from koopilot.checks import Array
 from koopilot.model.model import Predictor
-from koopilot.tasks.task import Plot, Scenario, named, time_table
+from koopilot.tasks.task import Plot, Scenario, labels, named, time_table
 
 SHOWN_RUNS = 3
 Run = tuple[Array, Array]
@@ -36,7 +36,8 @@ def relative_error(estimate: Array, truth: Array, model: Predictor, scenario: Sc
     origin = model.frame.x_eq if rig is None else rig.plant.x_eq[rig.measured]
     with np.errstate(all="ignore"):
         miss, size = (
-            np.linalg.norm((a - b) / scenario.unit) for a, b in ((estimate, truth), (truth, origin))
+            np.linalg.norm((a - b) / scenario.unit)
+            for a, b in ((model.frame.nearest_turn(estimate, truth), truth), (truth, origin))
         )
         return float(np.nan_to_num(miss / size, nan=np.inf, posinf=np.inf))
 
@@ -44,7 +45,7 @@ def relative_error(estimate: Array, truth: Array, model: Predictor, scenario: Sc
 def against_truth(
     title: str, model: Predictor, estimates: list[Array], truths: list[Array]
 ) -> tuple[pd.DataFrame, Plot]:
-    names, tables = model.frame.state_names, []
+    names, tables = labels(model.frame)[0], []
     for run, (estimate, truth) in enumerate(zip(estimates[:SHOWN_RUNS], truths, strict=False)):
         columns = named(names, estimate[None]) | named(names, truth[None], " (true)")
         tables.append(time_table(model.frame.dt, columns).assign(run=run))
@@ -69,6 +70,6 @@ def error_contour(
     s, v = x - frame.x_eq, np.tile(plant.u_eq - frame.u_eq, (len(grid), 1))
     with np.errstate(all="ignore"):
         values = error(model, s, v, plant.step(x, v + frame.u_eq) - frame.x_eq)
-    a, b = (frame.state_names[i] for i in shown)
+    a, b = (labels(frame)[0][i] for i in shown)
     table = pd.DataFrame({a: x[:, shown[0]], b: x[:, shown[1]], "error": values})
     return {"error_contour": (table, Plot(title, "contour", a, [b], value="error"))}

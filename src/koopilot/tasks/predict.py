@@ -5,11 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopilot import checks
+from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError
 from koopilot.model.model import Predictor
 from koopilot.model.scores import state_error
-from koopilot.tasks.open_loop import against_truth, error_contour, relative_error, true_runs, warmup
-from koopilot.tasks.task import Plot, Result, Scenario, Task
+from koopilot.tasks import trust
+from koopilot.tasks.open_loop import (
+    Run,
+    against_truth,
+    error_contour,
+    relative_error,
+    true_runs,
+    warmup,
+)
+from koopilot.tasks.task import Result, Scenario, Task
 
 SIMULATED_MARK, MEASURED_MARK = 0.1, 0.5
 
@@ -28,6 +37,7 @@ class Predict(Task):
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
         k, errors, metrics, series = warmup(model, scenario), [], {}, {}
+        notes: list[str] = []
         records = true_runs(scenario, self.starts, self.steps)
         for name, runs in records.items():
             runs = [(x, u) for x, u in runs if len(x) > k + model.frame.feedthrough]
@@ -37,7 +47,10 @@ class Predict(Task):
                 )
             estimates = [model.predict(x[:k], u)[: len(x)] for x, u in runs]
             truths = [x[: len(estimate)] for (x, _), estimate in zip(runs, estimates, strict=True)]
-            pairs = [(a[k:], b[k:]) for a, b in zip(estimates, truths, strict=True)]
+            pairs = [
+                (model.frame.nearest_turn(a, b)[k:], b[k:])
+                for a, b in zip(estimates, truths, strict=True)
+            ]
             errors += [relative_error(a, b, model, scenario) for a, b in pairs]
             suffix = f"_{name}" if len(records) > 1 else ""
             with np.errstate(all="ignore"):
@@ -45,18 +58,36 @@ class Predict(Task):
             metrics[f"rmse{suffix}"] = float(np.sqrt(squares.mean()))
             metrics |= {f"rmse{suffix}_x{i + 1}": float(np.sqrt(s)) for i, s in enumerate(squares)}
             title = f"Prediction: {name}" if suffix else "Prediction"
-            series[f"prediction{suffix}"] = against_truth(title, model, estimates, truths)
-            if scenario.records:  # over a long record the two curves are one blur
-                misses = [a - b for a, b in zip(estimates, truths, strict=True)]
-                table = against_truth("", model, misses, truths)[0]
-                names = list(model.frame.state_names)
-                plot = Plot(f"{title}, minus the measurement", "lines", "time", names)
-                series[f"residual{suffix}"] = table[["run", "time", *names]], plot
+            table, plot = against_truth(title, model, estimates, truths)
+            series[f"prediction{suffix}"] = table, plot
+            if scenario.records:
+                # Over a long record the two curves are one blur, so their difference is shown too.
+                series[f"residual{suffix}"] = trust.residuals(title, model, table, k)
+            assessment = model.assess(_record(runs, model), k)
+            metrics |= trust.metrics(assessment, suffix)
+            notes += [note for note in assessment.warnings if note not in model.training.notices]
+            series |= trust.correlations(assessment, model, suffix)
+        series |= trust.step_responses(assessment, model)
         series |= error_contour("One-step state error", state_error, model, scenario)
 
         error = float(np.median(errors))
         mark = MEASURED_MARK if scenario.plant is None else SIMULATED_MARK
         reason = f"the median relative error {error:.3g} is not below {mark}"
         reason = reason if np.isfinite(error) else "the prediction diverges"
-        metrics = {"relative_error": error, **metrics}
-        return Result(error < mark, "" if error < mark else reason, metrics, series)
+        metrics = {"relative_error": error, "pass_mark": mark, **metrics}
+        criterion = f"the free run's median relative error is below {mark}"
+        return Result(
+            error < mark,
+            "" if error < mark else reason,
+            metrics,
+            series,
+            tuple(dict.fromkeys(notes)),
+            criterion=criterion,
+        )
+
+
+def _record(runs: list[Run], model: Predictor) -> Trajectories:
+    """Each run for as long as the true plant has not diverged."""
+    ends = [np.logical_and.accumulate(np.isfinite(x).all(axis=1)).sum() for x, _ in runs]
+    cut = [(x[:end], u[:end]) for (x, u), end in zip(runs, ends, strict=True) if end > x.shape[1]]
+    return Trajectories([x for x, _ in cut], [u for _, u in cut], model.frame.dt)

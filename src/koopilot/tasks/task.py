@@ -8,13 +8,17 @@ import numpy as np
 import pandas as pd
 
 from koopilot.checks import Array
+from koopilot.control.controller import Controller
 from koopilot.control.loop import Advance
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
+from koopilot.model.frame import Frame
 from koopilot.model.model import Model, Predictor
 from koopilot.systems.plant import Plant
 from koopilot.systems.rig import Rig
 
+OWN_COLUMNS = ("run", "time", "lag", "settled", "error")
+OWN_SUFFIXES = (" (true)", " (target)", " (band)", " (re-lifted)")
 TEST_STREAM = 2**40  # apart from every training seed; all models meet the same starts
 
 
@@ -30,6 +34,11 @@ class Scenario:
     @property
     def plant(self) -> Plant | None:
         return None if self.rig is None else self.rig.plant
+
+    def noise(self, model: Predictor) -> Array:
+        """The sensors': the rig's own, or failing that what the learner measured."""
+        noise = getattr(model, "noise", None) if self.rig is None else self.rig.noise
+        return np.zeros(model.frame.n) if noise is None else noise
 
     def true_starts(self, count: int, share: float) -> Array:
         """States within a share of the plant's box. Every model meets the same ones."""
@@ -73,6 +82,10 @@ class Plot:
     truths: list[str] = field(default_factory=list)
     value: str = ""
     log: bool = False
+    limits: dict[str, list[float]] = field(default_factory=dict)  # levels drawn across a panel
+    marks: dict[str, float] = field(default_factory=dict)  # the pass mark about a panel's target
+    bands: dict[str, str] = field(default_factory=dict)  # the column of a panel's half-width
+    runs: list[str] = field(default_factory=list)  # a legend's entry for each run
 
 
 @dataclass(frozen=True)
@@ -84,6 +97,9 @@ class Result:
     metrics: dict[str, float] = field(default_factory=dict)
     series: dict[str, tuple[pd.DataFrame, Plot]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    controller: Controller | None = None
+    complaint: str = ""  # of the pre-flight check
+    criterion: str = ""  # what it takes to pass
 
 
 class Task(ABC):
@@ -107,6 +123,18 @@ def time_table(dt: float, columns: dict[str, Array]) -> pd.DataFrame:
     run, sample = np.indices(next(iter(columns.values())).shape).reshape(2, -1)
     values = {name: column.ravel() for name, column in columns.items()}
     return pd.DataFrame({"run": run, "time": sample * dt, **values})
+
+
+def labels(frame: Frame) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The states' and the inputs' names as columns, kept clear of the tables' own and each other."""
+    taken, found = set(OWN_COLUMNS), []
+    for role, names in (("state", frame.state_names), ("input", frame.input_names)):
+        for name in names:
+            while name in taken or name.endswith(OWN_SUFFIXES):
+                name = f"{name} [{role}]"
+            taken.add(name)
+            found.append(name)
+    return tuple(found[: frame.n]), tuple(found[frame.n :])
 
 
 def named(names: tuple[str, ...], values: Array, suffix: str = "") -> dict[str, Array]:

@@ -38,9 +38,14 @@ class CondensedBackend:
         low, high = self.limits.low - rows, self.limits.high - rows
         if not len(rows) or (low[low.argmax()] <= TOLERANCE and high[high.argmin()] >= -TOLERANCE):
             return Plan(states.reshape(self.steps, -1), 0.0)
+        if (found := self.correction(low, high)) is None:
+            return None
+        return Plan((states + found[0]).reshape(self.steps, -1), found[1])
+
+    def correction(self, low: Array, high: Array) -> tuple[Array, float] | None:
+        """To the unconstrained plan, given the room that it leaves to each bound; and the excess."""
         if (w := self.solver.solve(low, high)) is None:
             return None
         slacks = w[self.corrections :]
         excess = float(np.abs(slacks).max()) / SOFT_PENALTY**0.5 if len(slacks) else 0.0
-        states = states + self.forced.dot(w[: self.corrections])
-        return Plan(states.reshape(self.steps, -1), excess)
+        return self.forced.dot(w[: self.corrections]), excess

@@ -9,14 +9,14 @@ long horizon, and w = 0 is the answer when no bound is in the way.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dtrtri
+from scipy.linalg.lapack import dposv
 
 from koopilot.checks import Array
 from koopilot.control.mpc.problem import SOFT_PENALTY, Design, Problem, bounded
 
 
 class Move(NamedTuple):
-    """Δv = -gain @ [x, θ] + spread @ w_k."""
+    """Δv = gain @ [x, θ] + spread @ w_k."""
 
     gain: Array
     spread: Array
@@ -53,19 +53,21 @@ def limits(design: Design) -> Limits:
 
 
 def condense(problem: Problem) -> Condensed:
-    design, (steps, size, width) = problem.design, problem.dynamics.shape
+    design, size, width = problem.design, problem.size, problem.dynamics.shape[-1]
     p, laws = len(design.R), feedback_laws(problem)
     held, column = slice(size - p, size), width
-    point = np.eye(width, width + len(laws) * p)  # [x_k, θ]
-    states, changes = np.empty((steps, size, point.shape[1])), []
+    point, planned, changes = np.eye(width, width + len(laws) * p), [], []  # [x_k, θ]
     for k, dynamics in enumerate(problem.dynamics):
         if move := laws.get(k):
-            change = -move.gain.dot(point)
+            change = move.gain.dot(point)
             change[:, column : column + p] = move.spread
+            point = point.copy()
             point[held] += change
             changes.append(change)
             column += p
-        point[:size] = states[k] = dynamics.dot(point)
+        point = dynamics.dot(point)
+        planned.append(point[:size])
+    states = np.array(planned)
     rows = (
         states[design.moves, held][:, bounded(design.inputs)],
         np.array(changes)[:, bounded(design.changes)],
@@ -76,22 +78,21 @@ def condense(problem: Problem) -> Condensed:
 
 def feedback_laws(problem: Problem) -> dict[int, Move]:
     """The backward recursion. Half the gradient of the cost to go is P @ [x, θ]."""
-    design, (steps, size, width) = problem.design, problem.dynamics.shape
+    design, size, (steps, _, width) = problem.design, problem.size, problem.dynamics.shape
     n, held = len(design.states[0]), slice(size - len(design.R), size)
     weighted = np.eye(n)[:, design.track] @ design.Q
-    stage = np.zeros((steps, n, width))
-    stage[..., design.track], stage[..., size:] = weighted, -weighted @ problem.references
+    stages = np.zeros((steps, n, width))
+    stages[..., design.track], stages[..., size:] = weighted, -weighted @ problem.references
     P = np.concatenate([design.terminal, -design.terminal.dot(problem.resting)], axis=1)
-    moves, laws = set(design.moves.tolist()), {}
+    backward = problem.dynamics[:, :size, :size].mT
+    moves, gains, factors = design.moves.tolist(), [], []
     for k in reversed(range(steps)):
-        dynamics = problem.dynamics[k]
-        P[:n] += stage[k]
-        ahead = P[:, :size].dot(dynamics)
-        ahead[:, size:] += P[:, size:]
-        P = dynamics[:, :size].T.dot(ahead)
+        P[:n] += stages[k]
+        P = backward[k].dot(P).dot(problem.dynamics[k])
         if k in moves:
             factor, gain, _ = dposv(design.R + P[held, held], P[held])
-            spread = dtrtri(factor)[0]
-            laws[k] = Move(gain, spread if len(spread) == 1 else np.triu(spread))
             P -= P[:, held].dot(gain)
-    return laws
+            gains.append(gain)
+            factors.append(factor)
+    spreads = np.linalg.inv(np.triu(factors) + 1e-300 * np.eye(len(design.R)))
+    return dict(zip(moves[::-1], map(Move, -np.array(gains), spreads), strict=True))

@@ -16,7 +16,7 @@ class CvxpyBackend:
     """`extra(states, inputs)` gives further constraints on the plan."""
 
     def __init__(self, problem: Problem, extra: Callable[[Any, Any], list[Any]]) -> None:
-        design, (steps, size, width) = problem.design, problem.dynamics.shape
+        design, size, (steps, _, width) = problem.design, problem.size, problem.dynamics.shape
         n, p = len(design.states[0]), len(design.R)
         self.given = cp.Parameter(width)
         start, theta = self.given[:size], self.given[size:]
@@ -35,7 +35,7 @@ class CvxpyBackend:
         )
         constraints = [
             x[0] == start,
-            *(x[k + 1] == F @ cp.hstack([moved[k], theta]) for k, F in enumerate(problem.dynamics)),
+            *(x[k + 1] == F[:size] @ cp.hstack([moved[k], theta]) for k, F in enumerate(problem.dynamics)),
             *_within(inputs, design.inputs),
             *_within(np.diag(1 / design.gaps) @ moves, design.changes),
             *_within(outputs - self.excess if design.soft else outputs, design.states),

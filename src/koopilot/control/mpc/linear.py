@@ -3,10 +3,15 @@
 import logging
 
 import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
 from koopilot.control import tuning
 from koopilot.control.controller import Memory
+from koopilot.control.signals import Missing, is_array
+from koopilot.control.mpc.shortcut import Shortcut
+from koopilot.control.mpc.backends import CondensedBackend
 from koopilot.control.mpc.condensing import condense
 from koopilot.control.mpc.planner import Planner
 from koopilot.control.mpc.problem import Plan, Problem, bounded
@@ -35,13 +40,25 @@ class MPC(Planner):
     kind = "MPC"
     default_backend = "osqp"
 
+    def _step(
+        self, x: ArrayLike, r: ArrayLike, applied: ArrayLike | None, missing: Missing, disturbances: ArrayLike | None
+    ) -> Array:
+        ordinary = applied is None and missing is None and disturbances is None and not self._interrupted
+        if ordinary and self._shortcut and self.memory and is_array(x, self._shortcut.x_eq.shape):
+            given = np.array([r]) if isinstance(r, float) else r
+            fits = type(given) is np.ndarray and given.dtype.kind == "f" and given.shape in self._shortcut.shapes
+            if fits and (memory := self._shortcut.step(self, self.memory, x, given)):  # type: ignore[arg-type]
+                self.memory = memory
+                return memory.u.copy()
+        return super()._step(x, r, applied, missing, disturbances)
+
     def act(self, memory: Memory, r: Array) -> Memory:
         memory, r = self._previewed(memory, r, aim=0)
         z = self._lift(memory.estimate.state)
         d, carry = self._disturbance(memory, z)
         given = np.concatenate([z, memory.v, d, r.ravel()])
         plan = self._backend.solve(given) or self._no_plan(given)
-        u, v = self._within_limits(plan.states[0, len(z) :], memory.u)
+        u, v = self.within_limits(plan.states[0, len(z) :], memory.u)
         return Memory(
             memory.estimate, u, v, carry, memory.target, memory.set_point, None, plan.excess
         )
@@ -54,18 +71,21 @@ class MPC(Planner):
         self.problem = self._problem()
         self.condensed = condense(self.problem)
         self._backend = self._make_backend(self.problem, self.condensed, steps=1)
-        size = self.problem.dynamics.shape[1]
-        closed = self.condensed.states[0, :, :size]
+        closed = self.condensed.states[0, :, : self.problem.size]
         self.spectral_radius = float(np.abs(np.linalg.eigvals(closed)).max())
-        self._no_disturbance = np.zeros(len(self.model.A))
+        self._no_disturbance, self._shortcut, frame = np.zeros(len(self.model.A)), None, self.model.frame
+        affine = frame.m == frame.n and self.model.lifting.fence is None and not frame.turns
+        if self.as_published and affine and isinstance(self._backend, CondensedBackend):
+            self._shortcut = Shortcut(self, self._backend)
 
     def _problem(self) -> Problem:
         """With θ = [d, r_0, r_1, ...]."""
         (A, B), design, count = self._linear_model(), self.design, len(self.track)
         d, r = np.vsplit(np.eye(len(A) + design.steps * count), [len(A)])
         references = r.reshape(design.steps, count, -1)
-        dynamics = np.hstack([tuning.holding_input(A, B), np.pad(d, ((0, B.shape[1]), (0, 0)))])
-        resting = np.zeros((len(dynamics), d.shape[1]))
+        dynamics = scipy.linalg.block_diag(tuning.holding_input(A, B), np.eye(d.shape[1]))
+        dynamics[: len(A), len(A) + B.shape[1] :] = d
+        resting = np.zeros((len(A) + B.shape[1], d.shape[1]))
         if self.steady is not None:
             resting = tuning.rest_map(A, B, self.track) @ np.vstack([d, references[-1]])
         every_step = np.broadcast_to(dynamics, (design.steps, *dynamics.shape))

@@ -1,6 +1,7 @@
 """Model predictive control along the re-lifting predictor."""
 
 import numpy as np
+import scipy.linalg
 
 from koopilot.checks import Array
 from koopilot.control import tuning
@@ -46,7 +47,7 @@ class NMPC(Planner):
         low, high = self.design.states
         outputs = plan[:, : len(low)]
         violation = float(np.maximum(low - outputs, outputs - high).max(initial=0))
-        u, v = self._within_limits(plan[0, m:], memory.u)
+        u, v = self.within_limits(plan[0, m:], memory.u)
         return Memory(estimate, u, v, None, target, memory.set_point, plan, violation)
 
     def _linear_model(self) -> tuple[Array, Array]:
@@ -55,14 +56,16 @@ class NMPC(Planner):
     def _prepare(self) -> None:
         self._use_observer(self.offset_gain, self.offset_gain > 0)
         design, size = self.design, self.model.frame.m + self.model.frame.p
-        held = np.pad(tuning.holding_input(*self.unitless.tangent), ((0, 0), (0, 1)))
+        held = scipy.linalg.block_diag(tuning.holding_input(*self.unitless.tangent), 1)
         self._dynamics = np.tile(held, (design.steps, 1, 1))
         references = np.zeros((design.steps, len(self.track), 1))
         at_rest = Problem(design, self._dynamics, references, np.zeros((size, 1)))
         condensed = condense(at_rest)
         self._make_backend(at_rest, condensed, design.steps)  # refuses unsound constraints
         self.spectral_radius = float(np.abs(np.linalg.eigvals(condensed.states[0, :, :size])).max())
-        self.sally_ends = np.where(np.isfinite(self.limits), self.limits, self.unitless.frame.u_range)
+        self.sally_ends = np.where(
+            np.isfinite(self.limits), self.limits, self.unitless.frame.u_range
+        )
         self.sallies = self._sallies()
 
     def _improved(
@@ -143,7 +146,7 @@ class NMPC(Planner):
                 if k:
                     strayed = x[:count] - blends[k - 1]
                     gain = condensed.laws[k].gain[:, :size]
-                    wanted[:count] += strayed[:, m:] - strayed.dot(gain.T)
+                    wanted[:count] += strayed[:, m:] + strayed.dot(gain.T)
                 if self._rate_limited:
                     slowest, fastest = (v + gaps[k] * side for side in design.changes)
                     wanted = np.minimum(np.maximum(wanted, slowest), fastest)

@@ -67,7 +67,9 @@ class Planner(Controller):
         self.backend, self.constraints = backend or self.default_backend, constraints
         self._follow(checks.positions("track", track, frame.n))
         self.Q, self.R = arguments.weights(Q, R, self._r_scale, frame.u_scale[: frame.settable])
-        self.du_min, self.du_max = arguments.for_all_inputs(frame, rate_bounds(du_min, du_max, frame.settable))
+        self.du_min, self.du_max = arguments.for_all_inputs(
+            frame, rate_bounds(du_min, du_max, frame.settable)
+        )
         self.x_min, self.x_max = arguments.bounds("x", x_min, x_max, frame.n)
         self._rate_limited = len(bounded((self.du_min, self.du_max))) > 0
 
@@ -99,7 +101,7 @@ class Planner(Controller):
         missing: the sensors, by position or name, whose entries in x are to be ignored.
         disturbances: the present values of the measured ones, if the model has any.
         """
-        return self._step(x, self._reference(r), applied, missing, disturbances)
+        return self._step(x, r, applied, missing, disturbances)
 
     @abstractmethod
     def _linear_model(self) -> tuple[Array, Array]:
@@ -122,7 +124,9 @@ class Planner(Controller):
             loop = tuning.regulator(*tangent, track, Q, R)
             steps = (horizon or tuning.horizon(*tangent, track, loop)) + 1
             moves = tuning.moves(*tangent, track, steps)
-            if len(track) <= frame.settable:  # else no steady state holds them all, to end the plan at
+            if (
+                len(track) <= frame.settable
+            ):  # else no steady state holds them all, to end the plan at
                 self.steady = SteadyState(self.unitless, track, Q, self.limits)
                 terminal = tuning.regulator(A, B, track, Q, R).terminal
         changes = self.du_min / frame.u_scale, self.du_max / frame.u_scale
@@ -162,7 +166,7 @@ class Planner(Controller):
             r = np.concatenate([r, r[-1:].repeat(self.design.steps - len(r), axis=0)])
         return memory, r
 
-    def _within_limits(self, v: Array, last: Array) -> tuple[Array, Array]:
+    def within_limits(self, v: Array, last: Array) -> tuple[Array, Array]:
         """The solvers keep bounds only to their tolerance, so the input is clipped to them."""
         u, v = self._limited(v)
         if not self._rate_limited:

@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     The state is x = [z, last input], and θ holds whatever else is given: set points, disturbances
     and a constant 1. Each step adds Δv_k to the input in x_k, and then
 
-        x_{k+1} = dynamics[k] @ [x_k, θ],    r_k = references[k] @ θ,    rest = resting @ θ.
+        [x_{k+1}, θ] = dynamics[k] @ [x_k, θ],    r_k = references[k] @ θ,    rest = resting @ θ.
 
     Soft state bounds cost SOFT_PENALTY times the squared excess.
     """
@@ -44,6 +44,11 @@ class Problem(NamedTuple):
     dynamics: Array
     references: Array
     resting: Array
+
+    @property
+    def size(self) -> int:
+        """The length of x."""
+        return len(self.resting)
 
 
 class Plan(NamedTuple):

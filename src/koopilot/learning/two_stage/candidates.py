@@ -71,10 +71,12 @@ class Workshop:
 
     def trainer(self, memory: Memory, fold: int | None) -> Trainer:
         steps = min(max(selection.STEPS, 2 * self.horizon), self._steps_to_grow(MOST_GROWTH / 2))
-        return Trainer(memory, fold, steps, self.stable, self.recipe, self.constant, self.rng, self.budget)
+        return Trainer(
+            memory, fold, steps, self.stable, self.recipe, self.constant, self.rng, self.budget
+        )
 
     def linear(self, memory: Memory) -> Candidate:
-        return self.network(memory, "tanh", False, 0)
+        return self.network(memory, "sin", False, 0)
 
     def network(
         self, memory: Memory, activation: str, inputs: bool, neurons: int | None = None

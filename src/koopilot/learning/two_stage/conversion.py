@@ -17,7 +17,9 @@ from koopilot.model.model import Model
 LEEWAY = 0.5  # the fence stands this share of the data's range beyond the data
 
 
-def as_model(net: Network, visited: Array, frame: Frame, timing: Timing, radius: float | None) -> Model:
+def as_model(
+    net: Network, visited: Array, frame: Frame, timing: Timing, radius: float | None
+) -> Model:
     """`visited` holds rows [s, v] that the network has run through on the training data.
 
     The state rows of [A B] are the network's, and the feature rows are fitted by least squares.
@@ -29,7 +31,9 @@ def as_model(net: Network, visited: Array, frame: Frame, timing: Timing, radius:
         visited[:, :m], visited[:, :order] + change(visited), visited[:, m:]
     )
     if radius and len(net.W) and not frame.turns:
-        change = _fenced(change, net.frame, visited, following[:, :order] - visited[:, :order], radius)
+        change = _fenced(
+            change, net.frame, visited, following[:, :order] - visited[:, :order], radius
+        )
     drift = change(np.zeros(width))
     if len(net.W) or change.fence:
         # Whatever the input does at the equilibrium belongs in B.
@@ -66,7 +70,9 @@ def as_model(net: Network, visited: Array, frame: Frame, timing: Timing, radius:
     return assemble(replace(frame, starts=starts * frame.s_scale), g, K)
 
 
-def _fenced(change: Lifting, frame: Frame, visited: Array, changes: Array, radius: float) -> Lifting:
+def _fenced(
+    change: Lifting, frame: Frame, visited: Array, changes: Array, radius: float
+) -> Lifting:
     """Well beyond the data, go on as the linear model that fits the network best within them.
 
     The predictor is then a stable linear model plus a bounded term, so that no bounded input can

@@ -38,7 +38,13 @@ def fit(
         final = shop.on_all_data(winner)
 
     def built(candidate: Candidate, fit: Fit) -> Model:
-        model = as_model(fit.net, fit.visited, frame, candidate.memory.timing, shop.radius if shop.stable else None)
+        model = as_model(
+            fit.net,
+            fit.visited,
+            frame,
+            candidate.memory.timing,
+            shop.radius if shop.stable else None,
+        )
         runs = [
             shop.trainer(candidate.memory, fold).misses(one, fitted=one.net.frame.hidden > 0)
             for fold, one in zip(shop.folds, candidate.fits, strict=True)

@@ -54,10 +54,13 @@ class Prior:
         count = len(self.variances)
         squares = np.bincount(self.groups, weights**2 / self.units, count)
         wanted = squares / (np.bincount(self.groups, determined, count) + 1e-12)
-        return replace(self, variances=wanted.clip(self.variances / PACE, self.variances * PACE).clip(1e-8, 1e6))
+        return replace(
+            self,
+            variances=wanted.clip(self.variances / PACE, self.variances * PACE).clip(1e-8, 1e6),
+        )
 
 
-def doubt(residual: Array, count: float, rows: int) -> float:
+def doubt(residual: Array, count: float, rows: float) -> float:
     """The error left over the record's length, residuals that go together counting as one."""
     residual = np.nan_to_num(residual).clip(-1, 1)
     power = np.mean(np.abs(np.fft.fft(residual, axis=1)) ** 2, axis=(0, 2)) + 1e-300

@@ -19,7 +19,7 @@ from koopilot.model.frame import Frame
 
 HIDDEN_STATES = (0, 1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 37, 49)
 # Each restart's activation, and whether its neurons read the input.
-RESTARTS = (("sin", False), ("tanh", True), ("sin", True), ("tanh", False))
+RESTARTS = (("sin", False), ("sin", True), ("tanh", True), ("tanh", False))
 FINALISTS = 3
 NEARLY = 1.1  # the plant is taken to be as stable as any linear model within this of the best
 FEW_STATES = 5  # so many are cheap to try, whatever the linear model says
@@ -90,7 +90,9 @@ def with_any_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
         least = min(
             k for k, error in errors.items() if error <= TOO_FEW_STATES * min(errors.values())
         )
-        return [hidden for hidden in ladder(timing) if hidden >= (least if least > FEW_STATES else 0)]
+        return [
+            hidden for hidden in ladder(timing) if hidden >= (least if least > FEW_STATES else 0)
+        ]
 
     scouts = [
         first_stage(memory(timing, hidden))

@@ -7,8 +7,8 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.learning.two_stage.marquardt import Linearisation
 from koopilot.learning.two_stage.network import Network
-from koopilot.learning.two_stage.projector import Projector
 from koopilot.learning.two_stage.prior import Prior, doubt
+from koopilot.learning.two_stage.projector import Projector
 
 BLOCK = 400_000  # entries of the Jacobian built at a time
 
@@ -31,7 +31,9 @@ class Objective:
 
 
 class MultiStepFit:
-    def __init__(self, net: Network, start: Array, aim: Objective, prior: Prior, penalty: Array | float = 0.0) -> None:
+    def __init__(
+        self, net: Network, start: Array, aim: Objective, prior: Prior, penalty: Array | float = 0.0
+    ) -> None:
         self.net, self.start, self.aim, self.prior = net, start, aim, prior
         self.states = net.roll(start, aim.inputs)
         self.residual = np.where(aim.mask, self.states[:, 1:, : net.frame.n] - aim.outputs, 0)

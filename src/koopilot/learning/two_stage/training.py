@@ -21,7 +21,10 @@ VISITS = 1000  # states kept of a network's runs
 WARM_UP = 20  # readings that a window's start is estimated from
 DIVERGED = 1.0  # a validation error no better than that of the data's mean
 ASTRAY = 3.0
-OVERDRIVE, FRAGILE = 1.5, 2.0  # a stable plant's model that escapes at such inputs counts as so much worse
+OVERDRIVE, FRAGILE = (
+    1.5,
+    2.0,
+)  # a stable plant's model that escapes at such inputs counts as so much worse
 CHECK_EVERY, PATIENCE = 3, 5  # iterates between validations, and validations without a gain
 
 
@@ -76,7 +79,9 @@ class Trainer:
         self.fits_starts = bool(memory.frame.hidden or (recipe.fit_starts and not training.delays))
         self.warm_up = min(WARM_UP, held_out.longest // 3) if self.fits_starts else 0
         driven = memory.samples.u[memory.samples.rows()]
-        driven = np.resize(driven, (max(min(len(driven), 2 * selection.BUDGET), 2000), driven.shape[1]))
+        driven = np.resize(
+            driven, (max(min(len(driven), 2 * selection.BUDGET), 2000), driven.shape[1])
+        )
         self.drive = (OVERDRIVE * driven - (OVERDRIVE - 1) * driven.mean(axis=0))[None]
         readings = replace(memory.samples, x=held_out.readings, y=None)
         self.validation = selection.approaches(readings, held_out, horizon + self.warm_up)
@@ -210,7 +215,9 @@ class Trainer:
         some = np.random.default_rng(0).permutation(len(w))[:VISITS]
         visited = w[np.r_[some[0], w.argmin(axis=0), w.argmax(axis=0), some[1:]]]
         misfit = np.sqrt(np.sum(point.residual**2, axis=(0, 1)) / point.count)
-        return self.judged(replace(fit, net=point.net, visited=visited, misfit=misfit, prior=point.prior))
+        return self.judged(
+            replace(fit, net=point.net, visited=visited, misfit=misfit, prior=point.prior)
+        )
 
 
 def _on_track(point: stage2.MultiStepFit) -> np.ndarray:

@@ -1,0 +1,8 @@
+# The default learner with no features: a linear model whose memory is found in the same way.
+defaults:
+  - oblique
+  - _self_
+
+name: subspace
+recipe:
+  hidden: 0
