@@ -20,13 +20,8 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The short PATH keeps MLflow from looking for Docker.
 ui: .venv/.installed
-	mkdir -p outputs
-	@echo 'Open http://127.0.0.1:$(PORT), and choose "Model training" to see the runs.'
-	PATH="$(CURDIR)/$(BIN)" MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI= \
-	MLFLOW_SERVER_ENABLE_JOB_EXECUTION=false $(BIN)/mlflow server --host 127.0.0.1 --port $(PORT) \
-		--workers 1 --backend-store-uri "$${MLFLOW_TRACKING_URI:-sqlite:///$(CURDIR)/outputs/mlflow.db}"
+	$(BIN)/koopilot-ui --port $(PORT)
 
 reproduce: .venv/.dev
 	$(RUN) experiment=example1 resume=true

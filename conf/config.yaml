@@ -6,6 +6,7 @@ defaults:
   - ablation: null
   - experiment: null
   - launcher: null
+  - sweeper: null
 
 seed: 0
 output_dir: null # this run's folder; null makes a new one under ${outputs}/runs
@@ -13,14 +14,21 @@ outputs: outputs # holds the run folders, the model cache and the MLflow store
 study: koopilot # the MLflow experiment
 figures: true
 resume: false # skip a job that the store already holds as finished
+export: null # a folder for the controller as C
+export_name: controller # the prefix of its files and functions
+precision: double # or float
+force_export: false # export even a design that fails its pre-flight check
 
 hydra:
   run:
     dir: .
   sweep:
-    dir: ${outputs}/sweeps/${now:%Y%m%d-%H%M%S}
+    dir: ${outputs}/sweeps/${now:%Y%m%d-%H%M%S-%f}
     subdir: .
   output_subdir: null
+  callbacks:
+    grid:
+      _target_: koopilot.pipeline.sweep.PrintGrid
   job_logging:
     root:
       handlers: [console]
@@ -35,6 +43,7 @@ hydra:
 
         koopilot system=rtac model=oblique task=mpc
         koopilot system=my_plant.yaml task=servo
+        koopilot-inspect log.csv && koopilot system=rig.yaml task=nmpc export=firmware
         koopilot system=measured system.path=log.csv system.time=t \
                  'system.states=[y]' 'system.inputs=[u]' task=predict
         koopilot -m system=duffing,pendulum,rtac task=predict,lqr,servo,mpc

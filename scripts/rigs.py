@@ -113,10 +113,21 @@ def _plant(f: Any, dt: float, x_eq: list[float], u_eq: float, amplitude: float) 
 
 
 BENCHES = {
-    "flexible_arm": Bench(Rig(_plant(flexible_arm, 0.04, [0] * 4, 0, 1.3), [0], 0.005), [0.6, -0.5, 0.2], 200, 20),
-    "oven": Bench(Rig(_plant(oven, 4, [532, 270, 270], 2, 2), [2], 1.0, 5), [160, 380, 260], 200, 25),
+    "flexible_arm": Bench(
+        Rig(_plant(flexible_arm, 0.04, [0] * 4, 0, 1.3), [0], 0.005), [0.6, -0.5, 0.2], 200, 20
+    ),
+    "oven": Bench(
+        Rig(_plant(oven, 4, [532, 270, 270], 2, 2), [2], 1.0, 5), [160, 380, 260], 200, 25
+    ),
     "cone": Bench(Rig(_plant(cone, 1, [1, 1], 1, 0.6), [0], 0.01), [0.5, 1.6, 0.9], 250, 30),
-    "fan": Bench(Rig(_plant(fan, 0.04, [0.5124, 0, 1], 1, 0.7), [0], 0.01, 2), [0.25, 0.85, 0.5], 250, 25),
-    "balance": Bench(Rig(_plant(balance, 0.02, [0, 0], 0, 1.5), [0], 0.003), [0.2, -0.2, 0.05], 200, 25,
-                     lambda y, change: -3.5 * y - 30 * change),
+    "fan": Bench(
+        Rig(_plant(fan, 0.04, [0.5124, 0, 1], 1, 0.7), [0], 0.01, 2), [0.25, 0.85, 0.5], 250, 25
+    ),
+    "balance": Bench(
+        Rig(_plant(balance, 0.02, [0, 0], 0, 1.5), [0], 0.003),
+        [0.2, -0.2, 0.05],
+        200,
+        25,
+        lambda y, change: -3.5 * y - 30 * change,
+    ),
 }

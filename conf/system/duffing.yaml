@@ -4,3 +4,5 @@ defaults:
 
 name: duffing
 equations: koopilot.systems.benchmarks:duffing
+state_names: [position, velocity]
+input_names: [force]

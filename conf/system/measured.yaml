@@ -4,10 +4,15 @@ defaults:
 
 name: measured
 _target_: koopilot.pipeline.sources.Measured
-path: ??? # a file or a glob
+path: ??? # a file, a glob, or a list of them
 states: ??? # columns, by name or by position from 0
 inputs: []
+disturbances: [] # inputs that are measured but cannot be set
+excitation: [] # the set point or added signal of a log taken in closed loop
 time: null # a column; or give dt
+time_unit: null # ms, us, min, days... if the column's name does not say
+resample: null # a sample time, to align columns logged at different times
+sheet: null
 dt: null
 episode: null # a column that labels the runs
 rows: null # [first, end)

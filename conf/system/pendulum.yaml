@@ -4,3 +4,5 @@ defaults:
 
 name: pendulum
 equations: koopilot.systems.benchmarks:pendulum
+state_names: [angle (rad), speed (rad/s)]
+input_names: [torque]

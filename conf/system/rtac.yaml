@@ -7,6 +7,8 @@ equations: koopilot.systems.benchmarks:rtac
 parameters:
   epsilon: 0.2
   as_printed: false # true drops the factor ε cos z₃ from the last equation, as the paper does
+state_names: [cart position, cart velocity, rotor angle, rotor speed]
+input_names: [torque]
 box: [1, 1, 1, 1]
 control:
   Q: [100, 1, 100, 1]

@@ -181,7 +181,11 @@ class Controller(ABC):
         self.memory, self._interrupted = memory, False
         if memory.target is not None:
             self.notice = self.out_of_reach(memory)
-            if self.notice and not self.quiet and not np.abs(self._noticed - rows[-1]).max() < FRESH:
+            if (
+                self.notice
+                and not self.quiet
+                and not np.abs(self._noticed - rows[-1]).max() < FRESH
+            ):
                 self._noticed = rows[-1]
                 log.warning(self.notice)
         return memory.u[: frame.settable].copy()

@@ -1,45 +1,43 @@
-"""Measured logs as trajectories: pick the columns, find the sample time, split at every gap."""
+"""Measured logs as trajectories: file → table → records → runs, split at every gap."""
 
 import glob
 import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from koopilot import checks
 from koopilot.checks import Array
-from koopilot.data.cells import to_numbers, to_seconds
-from koopilot.data.tables import Column, positions, read_table
+from koopilot.data import suspects
+from koopilot.data.clock import SAME_RATE, read_clock
+from koopilot.data.records import Record, Request, Signal, read_records
+from koopilot.data.resampling import resampled
+from koopilot.data.table import Column, bare, folded, unit_of
+from koopilot.data.times import check_unit
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
 from koopilot.files import PathLike
 
 log = logging.getLogger(__name__)
 Columns = Column | Sequence[Column]
-PER_SECOND = {"ms": 1e3, "msec": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 
 
-@dataclass(frozen=True)
-class Record:
-    """The chosen columns of one file or folder, row by row, gaps and all."""
+class Stretch(NamedTuple):
+    """Rows [states, inputs, disturbances, excitation] at one sample time, if that is known."""
 
-    path: Path
-    states: Array
-    inputs: Array
-    time: Array | None
-    episode: np.ndarray
-    names: tuple[list[str], list[str]]
+    source: str
+    values: Array
+    same_run: np.ndarray  # for each row but the last
+    linked: np.ndarray
     dt: float | None
 
 
 def read_log(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     states: Columns,
     inputs: Columns = (),
     *,
@@ -49,18 +47,91 @@ def read_log(
     rows: Sequence[int | None] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    time_unit: str | None = None,
+    sheet: str | int | None = None,
+    resample: float | None = None,
+    disturbances: Columns = (),
+    excitation: Columns = (),
 ) -> Trajectories:
-    """Read a file, or each match of a glob, as one or more runs.
+    """Read a file, each match of a glob, or a list of either, as one or more runs.
 
     Columns go by name or by position from 0. If `path` matches folders, write them "file:column".
     The sample time comes from the `time` column, or is `dt`: a number, or a column that holds it.
     `rows` keeps data rows [first, end) of each file. A run ends where the `episode` column changes,
-    at a missing value and at a jump in time.
+    at a missing value and at a jump in time. Whatever is guessed or left out is logged as a warning.
+
+    time_unit: of a `time` column of numbers, such as "ms" or "days", if its name does not say.
+    sheet: one sheet of a workbook, by name or position. Otherwise each that has the columns is a run.
+    resample: a sample time to bring all columns to, from whatever times they were logged at.
+    disturbances: inputs that are measured but cannot be set. They follow the other inputs.
+    excitation: the set point or the added signal of a log that was taken in closed loop.
     """
+    _check(time, dt, rows, decimal, resample)
+    request = Request(
+        groups=[_listed(group) for group in (states, inputs, disturbances, excitation)],
+        time=next(iter(_listed(time)), None), dt=dt, episode=next(iter(_listed(episode)), None),
+        rows=slice(*(rows or [None])), decimal=decimal, encoding=encoding, sheet=sheet,
+        time_unit=None if time_unit is None else check_unit(time_unit), resampling=resample is not None,
+    )  # fmt: skip
+    records = list(read_records(matches(path), request))
+    names = [[signal.name for signal in group] for group in records[0].groups]
+    every = [name for group in names[:3] for name in group]
+    if not names[0] or len(set(every)) < len(every):
+        raise SettingError(f"Name at least one state, and each column once. Got {every}.")
+    notices = [notice for record in records for notice in record.notices]
+    try:
+        notices += _compare(records)
+        stretches = [
+            stretch
+            for record in records
+            for stretch in (
+                _resampled(record, request, resample)
+                if resample
+                else [_as_logged(record, request, notices)]
+            )
+        ]
+        step, n, p = _sample_time(stretches), len(names[0]), len(every)
+        runs = [run for stretch in stretches for run in _runs(stretch, n, notices)]
+        if not runs:
+            raise DataError(
+                f"{path} has no two complete rows in a row in those columns{_sparse(stretches[0], every)}"
+            )
+        notices += suspects.wrapping([x for x, _ in runs], names[0])
+    finally:
+        for notice in dict.fromkeys(notices):
+            log.warning("%s", notice)
+    return Trajectories(
+        [x for x, _ in runs],
+        [u[:, : p - n] for _, u in runs],
+        step,
+        state_names=names[0],
+        input_names=names[1] + names[2],
+        disturbances=len(names[2]),
+        excitation=[u[:, p - n :] for _, u in runs] if names[3] else None,
+    )
+
+
+def matches(path: PathLike | Sequence[PathLike]) -> list[Path]:
+    """In natural order: run_2 before run_10. A name that exists is never read as a pattern."""
+    if isinstance(path, list | tuple) and path:
+        return [match for entry in path for match in matches(entry)]
+    if not isinstance(path, str | os.PathLike):
+        raise SettingError(f"path must be a file, a glob or a list of them, not {path!r}.")
+    pattern = os.path.expanduser(path)
+    found = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
+    if not (found := found or glob.glob(pattern.replace("[", "[[]"), recursive=True)):
+        raise DataError(f"No file matches {pattern} (from {Path.cwd()}).")
+    found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return [Path(name) for name in found]
+
+
+def _check(time: Any, dt: Any, rows: Any, decimal: Any, resample: Any) -> None:
     if time is None and dt is None:
         raise SettingError("The sample time is unknown: name a `time` column, or give `dt`.")
     if dt is not None and not isinstance(dt, str):
         checks.positive("dt", dt)
+    if resample is not None:
+        checks.positive("resample", resample)
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
     if rows is not None and not (
@@ -68,153 +139,149 @@ def read_log(
         and all(row is None or isinstance(row, int) for row in rows)
     ):  # fmt: skip
         raise SettingError(f"rows must be [first, end], not {rows!r}.")
-    keep = slice(*(rows or [None]))
-    records = [
-        _Reader(match, decimal, encoding).record(states, inputs, time, dt, episode, keep)
-        for match in _matches(path)
-    ]
-    step = _sample_time(records)
-    runs = [run for record in records for run in _runs(record, step)]
-    if not runs:
-        raise DataError(f"{path} has no two complete rows in a row in those columns.")
-    state_names, input_names = records[0].names
-    return Trajectories(
-        [x for x, _ in runs],
-        [u for _, u in runs],
-        step,
-        state_names=state_names,
-        input_names=input_names,
+
+
+def _listed(columns: Any) -> list[Column]:
+    listed = (
+        []
+        if columns is None
+        else list(columns)
+        if np.ndim(columns) or isinstance(columns, range)
+        else [columns]
     )
+    for column in listed:
+        if not isinstance(column, str | int | np.integer):
+            raise SettingError(f"A column is a name or a position, not {column!r}.")
+    return [str(column) if isinstance(column, str) else int(column) for column in listed]
 
 
-def _matches(path: PathLike) -> list[Path]:
-    """In natural order: run_2 before run_10."""
-    pattern = os.path.expanduser(path)
-    found = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
-    if not found:
-        raise DataError(f"No file matches {pattern} (from {Path.cwd()}).")
-    found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
-    return [Path(name) for name in found]
+def _signals(record: Record) -> list[Signal]:
+    return [signal for group in record.groups for signal in group]
 
 
-class _Reader:
-    def __init__(self, path: Path, decimal: str | None, encoding: str | None) -> None:
-        self.path, self.decimal = path, decimal
-        self.table = cache(lambda file: read_table(file, encoding))
-
-    def record(
-        self,
-        states: Columns,
-        inputs: Columns,
-        time: Column | None,
-        dt: float | str | None,
-        episode: Column | None,
-        keep: slice,
-    ) -> Record:
-        x, u = self._cells(states), self._cells(inputs)
-        names = [str(cells.name) for cells in x + u]
-        if not x or len(set(names)) < len(names):
-            raise SettingError(f"Name at least one state, and each column once. Got {names}.")
-        clock = self._cells(time)[0] if time is not None else None
-        length = len(x[0])
-        for cells in x + u + ([] if clock is None else [clock]):
-            if len(cells) != length and not (
-                len(cells) == length - 1 and cells.name in names[len(x) :]
-            ):
-                raise DataError(
-                    f"In {self.path}, {cells.name!r} has {len(cells)} rows but {names[0]!r} has "
-                    f"{length}. Lengths must match; inputs may have one row fewer."
-                )
-        values = np.full((length, len(names)), np.nan)
-        for i, cells in enumerate(x + u):
-            values[: len(cells), i] = to_numbers(cells, self._where(cells), self.decimal)
-            if length > 1 and np.isnan(values[:, i]).all():
-                log.warning("%s is empty.", self._where(cells))
-        seconds = None
-        if clock is not None:
-            unit = re.search(r"[(\[_]\s*(\w+)\s*[)\]]?$", str(clock.name).lower())
-            seconds = to_seconds(clock, self._where(clock), self.decimal)[keep]
-            seconds = seconds / PER_SECOND.get(unit[1] if unit else "", 1)
-        labels = np.zeros(length)
-        if episode is not None:
-            labels = pd.factorize(self._cells(episode)[0].replace("", None).ffill())[0]
-        if isinstance(dt, str):
-            cells = self._cells(dt)[0]
-            dt = float(to_numbers(cells[:1], self._where(cells), self.decimal)[0])
-            checks.positive(f"dt, the first cell of {self._where(cells)},", dt)
-        both = (names[: len(x)], names[len(x) :])
-        measured, applied = np.hsplit(values[keep], [len(x)])
-        return Record(self.path, measured, applied, seconds, labels[keep], both, dt)
-
-    def _where(self, cells: pd.Series) -> str:
-        return f"{self.path}, column {cells.name!r}"
-
-    def _cells(self, columns: Columns | None) -> list[pd.Series]:
-        found = []
-        for column in [columns] if isinstance(columns, str | int) else columns or []:
-            file, prefix = self.path, ""
-            if file.is_dir():
-                name, colon, inner = str(column).partition(":")
-                if not colon:
-                    raise DataError(
-                        f'{file} is a folder. Use a glob such as "{file}/*.csv", or name each '
-                        'column with its file, as in "input.csv:0".'
-                    )
-                file, prefix = file / name, f"{Path(name).stem} "
-                column = int(inner) if inner.isdigit() else inner
-            if not isinstance(column, str | int | np.integer):
-                raise SettingError(f"A column is a name or a position, not {column!r}.")
-            table = self.table(file)
-            for i in positions(table, column, file):
-                name = table.columns[i]
-                name = f"{prefix or 'column '}{name}" if prefix or name.isdigit() else name
-                end = table.attrs["lengths"][i] if "lengths" in table.attrs else None
-                found.append(table.iloc[:end, i].rename(name))
-        return found
+def _compare(records: list[Record]) -> list[str]:
+    """Every file must mean the same by a column."""
+    first, notices = records[0], []
+    for record in records[1:]:
+        if list(map(len, record.groups)) != list(map(len, first.groups)):
+            raise DataError(
+                f"Those names stand for other numbers of columns in {record.source} than in {first.source}."
+            )
+        for a, b in zip(_signals(first), _signals(record), strict=True):
+            units, renamed = (
+                (unit_of(a.name), unit_of(b.name)),
+                folded(bare(a.name)) != folded(bare(b.name)),
+            )
+            told = f"The same column is {a.name!r} in {first.source} but {b.name!r} in {record.source}."
+            if all(units) and units[0].replace(" ", "") != units[1].replace(" ", ""):
+                raise DataError(f"{told} Convert one of them to the other's unit.")
+            if renamed and (b.name in a.header or a.name in b.header):
+                raise DataError(f"{told} Their order differs, so give the columns by name.")
+            notices += [told] * (renamed or units[0] != units[1])
+    return notices[:1]
 
 
-def _sample_time(records: list[Record]) -> float:
-    """The mean regular interval, which jitter does not bias. Files must agree on it."""
-    steps = []
-    for record in records:
-        step = record.dt
-        if record.time is not None and len(record.time) > 1:
-            gaps = np.diff(record.time)
-            typical = np.median(gaps[gaps > 0]) if np.any(gaps > 0) else np.nan
-            regular = gaps[np.abs(gaps - typical) < typical / 2]
-            if len(regular) < np.isfinite(gaps).sum() * 0.6 or not len(regular):
-                raise DataError(
-                    f"The times in {record.path} do not rise evenly. Sort or resample the log, or, "
-                    "if its clock is just coarse, leave out `time` and give `dt`."
-                )
-            step = float(f"{regular.mean():.9g}")
-            if record.dt is not None and abs(step / record.dt - 1) > 0.05:
-                raise DataError(
-                    f"dt is {record.dt}, but the times in {record.path} step by {step:.4g}."
-                )
-            step = record.dt or step
-        steps += [step] if step else []
-    if not steps:
-        raise DataError(f"Too little data: {records[0].path} has fewer than two rows.")
-    if max(steps) > 1.05 * min(steps):
-        raise DataError(
-            f"The files' sample times differ: from {min(steps):.4g} to {max(steps):.4g}."
+def _as_logged(record: Record, request: Request, notices: list[str]) -> Stretch:
+    signals, n = _signals(record), len(record.groups[0])
+    length, times = len(signals[0].values), signals[0].times
+    lengths = [(one.name, len(one.values), i >= n) for i, one in enumerate(signals)]
+    lengths += [] if times is None else [(str(request.time), len(times.seconds), False)]
+    lengths += (
+        [] if record.episode is None else [(str(request.episode), len(record.episode), False)]
+    )
+    for name, count, may_be_short in lengths:
+        if count != length and not (may_be_short and count == length - 1):
+            raise DataError(
+                f"In {record.source}, {name!r} has {count} rows but {signals[0].name!r} has {length}. "
+                "Lengths must match, unless you give `resample`; inputs may have one row fewer."
+            )
+    values = np.transpose([np.append(one.values, np.nan)[:length] for one in signals])[request.rows]
+    labels = (np.zeros(length) if record.episode is None else record.episode)[request.rows]
+    if times is None or len(values) < 2:
+        return Stretch(
+            record.source, values, labels[1:] == labels[:-1], labels[1:] == labels[:-1], record.dt
         )
-    return float(np.median(steps))
+    t = times.seconds[request.rows]
+    if np.sum(np.diff(t) < 0) > 2 * np.sum(np.diff(t) > 0) and np.sum(np.diff(t) < 0) > 1:
+        t, values, labels = t[::-1], values[::-1], labels[::-1]
+        notices.append(f"{record.source} has its newest row first, and is read from the bottom up.")
+    same_run = labels[1:] == labels[:-1]
+    clock = read_clock(t, same_run, record.source)
+    if record.dt is not None and abs(clock.dt / record.dt - 1) > SAME_RATE:
+        raise DataError(
+            f"dt is {record.dt}, but the times in {record.source} step by {clock.dt:.4g}."
+        )
+    notices += clock.notices
+    return Stretch(record.source, values, same_run, clock.linked, record.dt or clock.dt)
 
 
-def _runs(record: Record, dt: float) -> Iterator[tuple[Array, Array]]:
-    """Stretches of unbroken steps. A run's last row needs no input."""
-    measured, driven = (np.asarray(np.isfinite(a).all(1)) for a in (record.states, record.inputs))
-    same = record.episode[1:] == record.episode[:-1]
-    linked = same & measured[:-1] & measured[1:] & driven[:-1]
-    if record.time is not None:
-        linked &= np.abs(np.diff(record.time) - dt) < dt / 2
-    breaks = np.flatnonzero(np.diff(np.r_[0, same & ~linked]) == 1)
-    if len(breaks):
-        log.warning(
-            "%s is split at %d gap(s) or missing value(s), the first after data row %d.",
-            record.path, len(breaks), breaks[0] + 1,
-        )  # fmt: skip
+def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]:
+    """One for each episode, and for each time that the clock starts again."""
+    signals, n, timed = _signals(record), len(record.groups[0]), []
+    for one in signals:
+        t = np.arange(len(one.values)) * (record.dt or 0.0)
+        if one.times is not None and signals[0].times is not None:
+            t = one.times.seconds + float(one.times.origin - signals[0].times.origin)
+        if len(t) - len(one.values) not in (0, 1):
+            raise DataError(
+                f"In {record.source}, {one.name!r} has {len(one.values)} rows but its time has {len(t)}."
+            )
+        timed.append((t[: len(one.values)][request.rows], one.values[request.rows]))
+    t, parts = timed[0][0], [slice(None)]
+    if all(one.times is signals[0].times for one in signals) and len(t) > 1:
+        known = np.maximum.accumulate(np.where(np.isfinite(t), np.arange(len(t)), 0))
+        steps = np.diff(t[known]) * (
+            -1 if np.sum(np.diff(t) < 0) > 2 * np.sum(np.diff(t) > 0) else 1
+        )
+        ends = steps < -max(10 * np.nanmedian(np.abs(steps)), dt) / 2
+        if record.episode is not None:
+            ends |= np.diff(record.episode[request.rows]) != 0
+        edges = [0, *(np.flatnonzero(ends) + 1), None]
+        parts = list(map(slice, edges, edges[1:]))
+    for part in parts:
+        pieces = [(t[part], values[part]) for t, values in timed]
+        values = resampled(pieces[:n], pieces[n:], dt, record.source)
+        yield Stretch(record.source, values, *[np.ones(max(len(values) - 1, 0), bool)] * 2, dt)
+
+
+def _sample_time(stretches: list[Stretch]) -> float:
+    timed = sorted((one.dt, one.source) for one in stretches if one.dt)
+    if not timed:
+        raise DataError(f"Too little data: {stretches[0].source} has fewer than two rows.")
+    if timed[-1][0] > (1 + SAME_RATE) * timed[0][0]:
+        raise DataError(
+            f"The sample times differ: {timed[0][0]:.4g} in {timed[0][1]}, and {timed[-1][0]:.4g} "
+            f"in {timed[-1][1]}. Give `resample` one sample time for all."
+        )
+    return float(np.median([dt for dt, _ in timed]))
+
+
+def _runs(stretch: Stretch, n: int, notices: list[str]) -> Iterator[tuple[Array, Array]]:
+    """States and all else, over unbroken steps. A run's last row needs no input."""
+    states, inputs = np.hsplit(stretch.values, [n])
+    measured, driven = (np.asarray(np.isfinite(a).all(1)) for a in (states, inputs))
+    linked = stretch.linked & measured[:-1] & measured[1:] & driven[:-1]
+    breaks = np.flatnonzero(np.diff(np.r_[0, stretch.same_run & ~linked]) == 1)
+    if len(breaks) and linked.any():
+        often = " If its columns are logged at different times, give `resample`." * bool(
+            linked.mean() < 0.6
+        )
+        notices.append(
+            f"{stretch.source} is split at {len(breaks)} gap(s) or missing value(s), the first "
+            f"after data row {breaks[0] + 1}.{often}"
+        )
     for first, last in np.flatnonzero(np.diff(np.r_[0, linked, 0])).reshape(-1, 2):
-        yield record.states[first : last + 1], record.inputs[first : last + driven[last]]
+        yield states[first : last + 1], inputs[first : last + driven[last]]
+
+
+def _sparse(stretch: Stretch, names: list[str]) -> str:
+    """The end of the message about a log with no usable step."""
+    shares = np.isfinite(stretch.values).mean(axis=0) if len(stretch.values) else []
+    partly = [
+        f"{name!r} is filled on {share:.0%} of the rows"
+        for name, share in zip(names, shares, strict=False)
+        if 0 < share < 0.9
+    ]
+    return (
+        f": {' and '.join(partly)}. Give `resample` a sample time to align them." if partly else "."
+    )

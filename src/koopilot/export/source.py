@@ -4,13 +4,13 @@ import re
 import textwrap
 import unicodedata
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
 
-from importlib.metadata import version
 from koopilot import checks
 from koopilot.control import qp, target
 from koopilot.control.controller import OUT_OF_REACH, Controller
@@ -23,9 +23,24 @@ from koopilot.export import tables
 from koopilot.model.lifting import NUDGE, SLOPES
 
 C_BASES = (*SLOPES, "monomials", "gaussians")
+PYTHON_LIFTING = "A lifting written in Python cannot be exported. Use a built-in one."
 PRECISIONS = {
-    "double": {"suffix": "", "bytes": 8, "nudge": NUDGE, "qp_tolerance": 1e-9, "dependent": 1e-13, "tolerance": 1e-6},
-    "float": {"suffix": "f", "bytes": 4, "nudge": 1e-2, "qp_tolerance": 1e-5, "dependent": 1e-6, "tolerance": 1e-2},
+    "double": {
+        "suffix": "",
+        "bytes": 8,
+        "nudge": NUDGE,
+        "qp_tolerance": 1e-9,
+        "dependent": 1e-13,
+        "tolerance": 1e-6,
+    },
+    "float": {
+        "suffix": "f",
+        "bytes": 4,
+        "nudge": 1e-2,
+        "qp_tolerance": 1e-5,
+        "dependent": 1e-6,
+        "tolerance": 1e-2,
+    },
 }
 Field = tuple[str, str, int]  # of a C struct: type, name, and length, or 0 for a scalar
 
@@ -42,9 +57,7 @@ class Source:
             raise SettingError("Only an LQR, a servo, an MPC or an NMPC can be exported to C.")
         check_settings(name, precision)
         if law.model.lifting.kind not in C_BASES:
-            raise SettingError(
-                "A lifting written in Python cannot be exported. Use a built-in one."
-            )
+            raise SettingError(PYTHON_LIFTING)
         if getattr(law, "constraints", None):
             raise SettingError("Constraints written in Python cannot be exported. Use bounds.")
         self.law, self.sizes = law, tables.sizes(law)
@@ -89,12 +102,22 @@ def _facts(law: Controller, sizes: dict[str, int]) -> dict[str, Any]:
     published, kalman = getattr(law, "as_published", False), isinstance(law.observer, Kalman)
     limits = zip(frame.input_names[: frame.settable], law.u_min, law.u_max, strict=False)
     return {
-        "law": law, "kind": law.kind, "model": law.unitless, "frame": frame, "sizes": sizes,
-        "design": getattr(law, "design", None), "summary": law.model.summary(),
+        "law": law,
+        "kind": law.kind,
+        "model": law.unitless,
+        "frame": frame,
+        "sizes": sizes,
+        "design": getattr(law, "design", None),
+        "summary": law.model.summary(),
         "law_file": f"{law.kind.lower() if planner else 'feedback'}.c.jinja",
-        "planner": planner, "published": published, "integrating": integrating, "kalman": kalman,
-        "tracking": len(law.track) > 0, "targeted": law.steady is not None,
-        "carries": integrating or (law.kind == "MPC" and published and getattr(law, "offset_gain", 0) > 0),
+        "planner": planner,
+        "published": published,
+        "integrating": integrating,
+        "kalman": kalman,
+        "tracking": len(law.track) > 0,
+        "targeted": law.steady is not None,
+        "carries": integrating
+        or (law.kind == "MPC" and published and getattr(law, "offset_gain", 0) > 0),
         "hard": isinstance(law, Planner) and sizes["BOUNDED"] > 0 and not law.design.soft,
         "needs_qp": bool(sizes.get("ROWS")) or (frame.p > 1 and (kalman or law.steady is not None)),
         "elementwise": law.model.lifting.kind in SLOPES,
@@ -109,8 +132,14 @@ def _facts(law: Controller, sizes: dict[str, int]) -> dict[str, Any]:
 
 def _constants() -> dict[str, Any]:
     return {
-        "version": version("koopilot"), "target": target, "nmpc": nonlinear, "lost": LOST,
-        "out_of_reach": OUT_OF_REACH, "soft_penalty": SOFT_PENALTY, "trusted": qp.TRUSTED, "infinity": np.inf,
+        "version": version("koopilot"),
+        "target": target,
+        "nmpc": nonlinear,
+        "lost": LOST,
+        "out_of_reach": OUT_OF_REACH,
+        "soft_penalty": SOFT_PENALTY,
+        "trusted": qp.TRUSTED,
+        "infinity": np.inf,
     }
 
 

@@ -20,10 +20,19 @@ Tables = dict[str, np.ndarray]
 def sizes(law: Controller) -> dict[str, int]:
     frame, g = law.model.frame, law.unitless.transition
     found = {
-        "N": frame.n, "P": frame.p, "SETTABLE": frame.settable, "M": frame.m, "ORDER": frame.order,
-        "WIDTH": frame.m + frame.p, "LIFTED": len(law.model.A), "FILTERED": frame.m + frame.n,
-        "WATCHED": len(law.watched), "STEPS": law.horizon + 1,
-        "ARGUMENTS": len(g.b), "BASIS": len(g.V), "TERMS": _terms(g).shape[1],
+        "N": frame.n,
+        "P": frame.p,
+        "SETTABLE": frame.settable,
+        "M": frame.m,
+        "ORDER": frame.order,
+        "WIDTH": frame.m + frame.p,
+        "LIFTED": len(law.model.A),
+        "FILTERED": frame.m + frame.n,
+        "WATCHED": len(law.watched),
+        "STEPS": law.horizon + 1,
+        "ARGUMENTS": len(g.b),
+        "BASIS": len(g.V),
+        "TERMS": _terms(g).shape[1],
     }
     if g.kind == "monomials":
         found["DEGREE"] = len(g.tables[0])
@@ -31,11 +40,17 @@ def sizes(law: Controller) -> dict[str, int]:
         design, (rows, soft) = law.design, law.row_limits.slack.shape
         corrections = len(design.moves) * frame.p
         found |= {
-            "MOVES": len(design.moves), "CORRECTIONS": corrections, "GIVEN": 2 * found["LIFTED"] + frame.p,
-            "LIMITED": len(bounded(design.inputs)), "PACED": len(bounded(design.changes)),
-            "BOUNDED": len(bounded(design.states)), "ROWS": rows, "HARD_ROWS": rows - soft,
+            "MOVES": len(design.moves),
+            "CORRECTIONS": corrections,
+            "GIVEN": 2 * found["LIFTED"] + frame.p,
+            "LIMITED": len(bounded(design.inputs)),
+            "PACED": len(bounded(design.changes)),
+            "BOUNDED": len(bounded(design.states)),
+            "ROWS": rows,
+            "HARD_ROWS": rows - soft,
             "MOST_ACTIVE": min(rows, corrections + soft),
-            "LENGTHS": len(nonlinear.STEP_LENGTHS), "SWITCHES": nonlinear.SWITCHES,
+            "LENGTHS": len(nonlinear.STEP_LENGTHS),
+            "SWITCHES": nonlinear.SWITCHES,
         }
     return found
 
@@ -44,9 +59,16 @@ def tables(law: Controller) -> Tables:
     """Those that the generated code does not read are dropped later."""
     frame = law.model.frame
     found = {
-        "x_eq": frame.x_eq, "x_scale": frame.x_scale, "u_eq": frame.u_eq, "u_scale": frame.u_scale,
-        "u_min": law.u_min, "u_max": law.u_max, "v_min": law.limits[0], "v_max": law.limits[1],
-        "watched": law.watched, **_model(law),
+        "x_eq": frame.x_eq,
+        "x_scale": frame.x_scale,
+        "u_eq": frame.u_eq,
+        "u_scale": frame.u_scale,
+        "u_min": law.u_min,
+        "u_max": law.u_max,
+        "v_min": law.limits[0],
+        "v_max": law.limits[1],
+        "watched": law.watched,
+        **_model(law),
     }
     if law.steady is not None:
         found |= {"target_weight": law.steady.weight, "reserve": law.steady.reserve}
@@ -77,9 +99,14 @@ def _model(law: Controller) -> Tables:
     for i, _, period in frame.turns:
         turns[i] = period
     found = {
-        "inner": step.W.T, "bias": step.b, "transition": _terms(step)[: frame.order],
-        "features": _terms(features), "lifted_model": np.c_[model.A, model.B], "turns": turns,
-        "shifted": frame.shift_matrix()[frame.order :].argmax(axis=1), "resting": labels.astype(int) - 1,
+        "inner": step.W.T,
+        "bias": step.b,
+        "transition": _terms(step)[: frame.order],
+        "features": _terms(features),
+        "lifted_model": np.c_[model.A, model.B],
+        "turns": turns,
+        "shifted": frame.shift_matrix()[frame.order :].argmax(axis=1),
+        "resting": labels.astype(int) - 1,
     }
     if step.fence:
         fence = step.fence
@@ -96,25 +123,40 @@ def _model(law: Controller) -> Tables:
 def _kalman(kalman: Kalman) -> Tables:
     frame = kalman.model.frame
     return {
-        "to_load": kalman.to_load, "to_drift": kalman.to_drift, "process": kalman.process,
-        "variances": kalman.variances, "first_covariance": kalman.first_covariance,
-        "every_output": np.arange(frame.n), "identity": kalman.rest.weight,
-        "no_low": kalman.rest.limits[0], "no_high": kalman.rest.limits[1], "no_reserve": kalman.rest.reserve,
+        "to_load": kalman.to_load,
+        "to_drift": kalman.to_drift,
+        "process": kalman.process,
+        "variances": kalman.variances,
+        "first_covariance": kalman.first_covariance,
+        "every_output": np.arange(frame.n),
+        "identity": kalman.rest.weight,
+        "no_low": kalman.rest.limits[0],
+        "no_high": kalman.rest.limits[1],
+        "no_reserve": kalman.rest.reserve,
     }
 
 
 def _planner(law: Planner) -> Tables:
     design = law.design
     found: Tables = {
-        "du_min": law.du_min, "du_max": law.du_max, "y_min": design.states[0], "y_max": design.states[1],
-        "row_low": law.row_limits.low, "row_high": law.row_limits.high,
+        "du_min": law.du_min,
+        "du_max": law.du_max,
+        "y_min": design.states[0],
+        "y_max": design.states[1],
+        "row_low": law.row_limits.low,
+        "row_high": law.row_limits.high,
     }
     if isinstance(law, NMPC):
         found |= {
-            "moves": design.moves, "error_weight": design.Q, "move_weight": design.R,
-            "terminal": design.terminal, "limited": bounded(design.inputs),
-            "paced": bounded(design.changes), "fenced": bounded(design.states),
-            "step_lengths": nonlinear.STEP_LENGTHS, "sally_ends": law.sally_ends,
+            "moves": design.moves,
+            "error_weight": design.Q,
+            "move_weight": design.R,
+            "terminal": design.terminal,
+            "limited": bounded(design.inputs),
+            "paced": bounded(design.changes),
+            "fenced": bounded(design.states),
+            "step_lengths": nonlinear.STEP_LENGTHS,
+            "sally_ends": law.sally_ends,
         }
     return found
 

@@ -23,14 +23,8 @@ TRAINING_CODE = ("data", "model", "control", "learning")
 
 
 def model_path(learner: Learner[Any], data: Trajectories, outputs: Path) -> Path:
-    names = [type(learner).__name__, data.dt, data.state_names, data.input_names, data.disturbances]
-    key = digest(
-        [code_version(*TRAINING_CODE), names, vars(learner), [len(x) for x in data.states]]
-    )
-    arrays = hashlib.sha256(key.encode())
-    for array in data.states + data.inputs + (data.excitation or []):
-        arrays.update(array.tobytes())
-    return outputs / "cache" / f"{arrays.hexdigest()[:24]}.npz"
+    key = digest([code_version(*TRAINING_CODE), type(learner).__name__, vars(learner), data])
+    return outputs / "cache" / f"{key[:24]}.npz"
 
 
 def fit_once(learner: Learner[Any], data: Trajectories, path: Path) -> tuple[Predictor, bool]:
@@ -56,7 +50,9 @@ def fit_once(learner: Learner[Any], data: Trajectories, path: Path) -> tuple[Pre
 
 
 def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=_describe).encode()).hexdigest()
+    return hashlib.sha256(
+        json.dumps(_keyed(value), sort_keys=True, default=_describe).encode()
+    ).hexdigest()
 
 
 @cache
@@ -66,7 +62,21 @@ def code_version(*packages: str) -> str:
     return digest([koopilot.__version__, *(file.read_text("utf-8") for file in sources)])
 
 
+def _keyed(value: Any) -> Any:
+    """With every key as text, so that they can be sorted."""
+    if isinstance(value, dict):
+        return {str(key): _keyed(entry) for key, entry in value.items()}
+    return list(map(_keyed, value)) if isinstance(value, list) else value
+
+
 def _describe(value: Any) -> object:
+    if isinstance(value, Trajectories):
+        arrays = value.states + value.inputs + (value.excitation or [])
+        content = hashlib.sha256()
+        for array in arrays:
+            content.update(array.tobytes())
+        names = value.state_names + value.input_names
+        return [value.dt, names, value.disturbances, list(map(len, arrays)), content.hexdigest()]
     if isinstance(value, np.ndarray):
         return value.tolist()
     if inspect.isfunction(value):

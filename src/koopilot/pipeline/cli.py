@@ -3,19 +3,21 @@
 import atexit
 import gc
 import os
+import shlex
 import signal
 import sys
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from koopilot.errors import KoopilotError
+from koopilot.errors import KoopilotError, SettingError
 from koopilot.pipeline import orphans
+from koopilot.pipeline.sweep import Slot
 from koopilot.pipeline.user_files import with_user_systems
 
 _PACKAGED = Path(__file__).parents[1] / "conf"
@@ -26,12 +28,20 @@ def job(config: DictConfig) -> float:
     """Run one job. Returns the model's validation error, for Hydra's sweepers to minimise."""
     from koopilot.pipeline.job import run_job
 
+    if OmegaConf.is_missing(config.system, "states") and not OmegaConf.is_missing(
+        config.system, "path"
+    ):
+        from koopilot.pipeline.inspection import listing
+
+        path = OmegaConf.to_container(config.system, resolve=True)["path"]  # type: ignore[call-overload, index]
+        raise SettingError(f"Give a value for system.states. {listing(path)}")
     settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     assert isinstance(settings, dict)
     context = HydraConfig.get()
-    if context.mode != RunMode.MULTIRUN:
-        return run_job(settings)
-    return run_job(settings, Path(context.sweep.dir).name, context.job.num)
+    slot = (
+        Slot(Path(context.sweep.dir), context.job.num) if context.mode == RunMode.MULTIRUN else None
+    )
+    return run_job(settings, slot, list(context.overrides.task))
 
 
 def main() -> None:
@@ -43,7 +53,7 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors reach us, to be told briefly
     try:
         sys.argv[1:] = with_user_systems(sys.argv[1:], CONF)
-        with orphans.marked_as_killed():
+        with orphans.marked_as_killed(_abandon):
             hydra.main(str(CONF.resolve()), "config", version_base="1.3")(job)()
     except (KoopilotError, HydraException, OmegaConfBaseException) as error:
         if verbose:
@@ -54,12 +64,37 @@ def main() -> None:
         sys.exit(130)
 
 
+def _abandon(outputs: Path, run_id: str) -> None:
+    from koopilot.pipeline.tracking import Store
+
+    Store(outputs).abandon(run_id)
+
+
+def _quoting(word: str) -> str:
+    """The override with each name in it quoted, as Hydra and the shell both need."""
+    key, _, value = word.partition("=")
+    listed = value.startswith("[") and value.endswith("]")
+    names = ",".join(
+        f'"{name.strip()}"' for name in (value[1:-1].split(",") if listed else [value])
+    )
+    return shlex.quote(f"{key}=[{names}]" if listed else f"{key}={names}")
+
+
 def _brief(error: Exception) -> str:
     from koopilot.checks import suggest
 
     message = str(error).split("Config search path")[0].strip()
     if "Could not find 'hydra/launcher/submitit" in message:
         return 'The Slurm launcher needs submitit: pip install ".[slurm]".'
+    if "Could not find 'hydra/sweeper/optuna" in message:
+        return 'The Optuna sweeper is an extra: pip install ".[optuna]".'
+    if isinstance(error, OverrideParseException):
+        word = error.override
+        if "=" not in word:
+            return f"Cannot read {word!r}. A setting is written key=value, with no spaces."
+        return (
+            f"Cannot read {word!r}. Quote a name with brackets, spaces or accents: {_quoting(word)}"
+        )
     if options := getattr(error, "options", None):
         typed = str(getattr(error, "missing_cfg_file", "")).rpartition("/")[2]
         return f"{message.splitlines()[0]}. {suggest(typed, options)}"

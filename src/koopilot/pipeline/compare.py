@@ -21,7 +21,9 @@ def main() -> None:
     parser.add_argument("--study", default="koopilot", help="the MLflow experiment")
     parser.add_argument("--sweep", help="only runs with this `sweep` tag, or `last`")
     parser.add_argument("--outputs", type=Path, default=Path("outputs"), help="where the store is")
-    parser.add_argument("--out", type=Path, help="the page; default OUTPUTS/STUDY.html")
+    parser.add_argument(
+        "--out", type=Path, help="the page, with the CSV beside it; default OUTPUTS/STUDY.html"
+    )
     options = parser.parse_args()
 
     from koopilot.files import write_atomically
@@ -29,6 +31,7 @@ def main() -> None:
     from koopilot.report import comparison, tables
 
     out = options.out or options.outputs / f"{options.study.replace('/', '_')}.html"
+    out = out.with_suffix(".html") if out.suffix.lower() == ".csv" else out
     try:
         runs = collect(Store(options.outputs), options.study, options.sweep)
         write_atomically(out.with_suffix(".csv"), tables.to_csv(comparison.summary(runs)))
@@ -57,12 +60,17 @@ def collect(
     varied, chosen = _varied(records), {}
     for record in sorted(records, key=lambda record: record.info.status == "FINISHED"):
         tags, params = record.data.tags, record.data.params
-        variant = ", ".join(f"{key}={params.get(key)}" for key in varied[_cell(record)])
-        model = f"{tags['model']} ({variant})" if variant else tags["model"]
-        chosen[tags["system"], model, tags["task"], int(tags["seed"])] = record
+        keys = [key for key in varied[_cell(record)] if params[key] != "None"]
+        of_model, of_job = (
+            [f"{key}={params[key]}" for key in keys if key.startswith("model.") == own]
+            for own in (True, False)
+        )
+        model = f"{tags['model']} ({', '.join(of_model)})" if of_model else tags["model"]
+        chosen[tags["system"], model, tags["task"], ", ".join(of_job), int(tags["seed"])] = record
     return [
         Run(
             *job,
+            sweep=record.data.tags["sweep"],
             finished=(finished := record.info.status == "FINISHED"),
             success=record.data.tags.get("success") == "true",
             reason=record.data.tags.get("reason", "" if finished else record.info.status.lower()),
@@ -78,11 +86,15 @@ def _search(store: "Store", study: str) -> list[Any]:
     """Oldest first."""
     from koopilot.checks import choice
 
-    experiments = {found.name: found.experiment_id for found in store.client.search_experiments()}
+    with store.reaching():
+        experiments = {
+            found.name: found.experiment_id for found in store.client.search_experiments()
+        }
     choice("--study", study, experiments)
     records, token = [], None
     while True:
-        page = store.client.search_runs([experiments[study]], page_token=token)
+        with store.reaching():
+            page = store.client.search_runs([experiments[study]], page_token=token)
         records += [record for record in page if "fingerprint" in record.data.tags]
         if not (token := page.token):
             return sorted(records, key=lambda record: record.info.start_time)
@@ -93,16 +105,17 @@ def _cell(record: Any) -> tuple[str, ...]:
 
 
 def _varied(records: list[Any]) -> dict[tuple[str, ...], list[str]]:
-    """The settings that differ within each cell. They tell variants of a model apart."""
-    values: dict[Any, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+    """The settings that differ within each cell, among those that all its runs have."""
+    cells = defaultdict(list)
     for record in records:
-        for key, value in record.data.params.items():
-            if "." in key:
-                values[_cell(record)][key].add(value)
-    return {
-        cell: sorted(key for key, seen in values[cell].items() if len(seen) > 1)
-        for cell in map(_cell, records)
-    }
+        cells[_cell(record)].append(record.data.params)
+    varied = {}
+    for cell, runs in cells.items():
+        shared = set.intersection(*map(set, runs))
+        # A task's own keys repeat those of system.control.
+        keys = (key for key in shared if "." in key and not key.startswith("system.control."))
+        varied[cell] = sorted(key for key in keys if len({params[key] for params in runs}) > 1)
+    return varied
 
 
 def _series(store: "Store", record: Any) -> dict[str, Any]:

@@ -18,13 +18,13 @@ from omegaconf import OmegaConf
 
 from koopilot.files import write_atomically
 from koopilot.model.model import Predictor
+from koopilot.report import run as report
 from koopilot.report import tables
-from koopilot.tasks.task import Plot, Result
+from koopilot.tasks.task import Plot, Result, Series
 
 log = logging.getLogger(__name__)
 MANIFEST, METRICS = "manifest.json", "metrics.json"
 FOLDER_FORMAT = 1
-Series = dict[str, tuple[pd.DataFrame, Plot]]
 
 
 @contextmanager
@@ -36,18 +36,22 @@ def staging(folder: Path) -> Iterator[Path]:
 
 
 def write(
-    draft: Path, settings: dict[str, Any], model: Predictor, result: Result, title: str
+    draft: Path, settings: dict[str, Any], model: Predictor, result: Result, about: report.About
 ) -> list[str]:
     """Every file of a run. Returns their names."""
     model.save(draft / "model.npz")
+    if result.controller is not None:
+        result.controller.save(draft / "controller.npz")
     write_atomically(draft / "config.yaml", OmegaConf.to_yaml(settings))
-    series = result.series | _losses(model)
-    for name, (table, plot) in series.items():
+    pictures = {}
+    for name, (table, plot) in (result.series | _losses(model)).items():
         write_atomically(draft / f"{name}.csv", tables.to_csv(table))
         if settings["figures"]:
             from koopilot.report.figures import draw
 
-            write_atomically(draft / f"{name}.png", draw(plot, {title: [table]}))
+            pictures[name] = draw(plot, {about.caption: [table]})
+            write_atomically(draft / f"{name}.png", pictures[name])
+    write_atomically(draft / "report.html", report.page(about, model, result, pictures))
     numbers = {
         name: value if np.isfinite(value) else None for name, value in result.metrics.items()
     }

@@ -5,7 +5,7 @@ So each open run leaves a note where the command that launched it will look when
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -27,14 +27,26 @@ def noted(run_id: str, outputs: Path) -> Iterator[None]:
 
 
 @contextmanager
-def marked_as_killed() -> Iterator[None]:
+def marked_as_killed(abandon: Callable[[Path, str], None]) -> Iterator[None]:
+    """`abandon(outputs, run_id)` is called for each run that is still open at the end."""
     with tempfile.TemporaryDirectory(prefix="koopilot-") as folder:
         os.environ[NOTES] = folder
         try:
             yield
+        except KeyboardInterrupt:
+            _stop_workers()
+            raise
         finally:
             for note in Path(folder).iterdir():
-                from koopilot.pipeline.tracking import Store
-
                 with suppress(OSError):  # its run has ended meanwhile
-                    Store(Path(os.fsdecode(note.read_bytes()))).abandon(note.name)
+                    abandon(Path(os.fsdecode(note.read_bytes())), note.name)
+
+
+def _stop_workers() -> None:
+    """The processes that this command started. submitit's would outlive it, and ignore SIGTERM."""
+    import psutil
+
+    for worker in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if "submitit" in " ".join(worker.cmdline()):
+                worker.kill()

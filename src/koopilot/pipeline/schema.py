@@ -9,6 +9,11 @@ from koopilot import checks
 from koopilot.errors import SettingError
 
 Settings = dict[Any, Any]
+MOVED = {  # classes that the config.yaml of an earlier release names
+    "koopilot.learning.mlp.MLP": "koopilot.learning.baselines.mlp.MLP",
+    "koopilot.learning.sindy.SINDy": "koopilot.learning.baselines.sindy.SINDy",
+    "koopilot.learning.sine_model.SineModel": "koopilot.learning.paper.sine_model.SineModel",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,11 +27,16 @@ class Job:
     study: str
     figures: bool
     resume: bool
+    export: str | None = None
+    export_name: str = "controller"
+    precision: str = "double"
+    force_export: bool = False
 
     def __post_init__(self) -> None:
         checks.whole("seed", self.seed, 0)
         checks.flag("figures", self.figures)
         checks.flag("resume", self.resume)
+        checks.flag("force_export", self.force_export)
 
     @property
     def tags(self) -> dict[str, str]:
@@ -40,11 +50,13 @@ class Job:
 
 def build(where: str, block: Settings, **given: Any) -> Any:
     """The dataclass that the block's `_target_` names, made from its other keys."""
-    values = {key: value for key, value in block.items() if key not in ("_target_", "name")}
+    values = {key: value for key, value in block.items() if key not in ("_target_", "name", "file")}
     for key, value in values.items():
         if isinstance(value, dict) and "_target_" in value:
             values[key] = build(f"{where}{key}.", value)
-    return construct(where, get_class(block["_target_"]), values | given)
+    return construct(
+        where, get_class(MOVED.get(block["_target_"], block["_target_"])), values | given
+    )
 
 
 def construct(where: str, kind: type, values: Settings) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from koopilot import checks
 from koopilot.data.logs import read_log
+from koopilot.data.table import unit_of
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
 from koopilot.pipeline.user_files import load_function
@@ -19,7 +20,22 @@ from koopilot.tasks.task import TEST_STREAM, Scenario
 
 log = logging.getLogger(__name__)
 WARM_UP = 20  # samples of a rig's test log that the model is shown
-READING = ("path", "states", "inputs", "time", "dt", "episode", "rows", "decimal", "encoding")
+READING = (
+    "path",
+    "states",
+    "inputs",
+    "time",
+    "dt",
+    "episode",
+    "rows",
+    "decimal",
+    "encoding",
+    "time_unit",
+    "sheet",
+    "resample",
+    "disturbances",
+    "excitation",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,14 +105,17 @@ class Simulated(Source):
         )
         if not rig.plain:
             data = rig.observed(data, np.random.default_rng([seed, 1]))
-        return data.changed(state_names=self.state_names, input_names=self.input_names)
+        names = self.state_names
+        if isinstance(names, list) and len(names) == rig.plant.n > data.n:  # given for all states
+            names = [names[i] for i in rig.measured]
+        return data.changed(state_names=names, input_names=self.input_names)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Measured(Source):
     """Each entry of `tests` names a test record by what differs from the training one."""
 
-    path: str
+    path: Any
     states: Any
     inputs: Any
     time: Any
@@ -107,14 +126,23 @@ class Measured(Source):
     encoding: str | None
     holdout: float
     warmup: int
-    tests: dict[str, dict[str, Any]]
+    tests: dict[Any, dict[str, Any]] | None
+    time_unit: str | None = None
+    sheet: Any = None
+    resample: float | None = None
+    disturbances: Any = ()
+    excitation: Any = ()
 
     def __post_init__(self) -> None:
         checks.whole("system.warmup", self.warmup, 1)
         checks.positive("system.holdout", self.holdout)
         if self.holdout >= 1:
             raise SettingError(f"system.holdout is a share below 1, not {self.holdout}.")
-        for name, changes in self.tests.items():
+        if not isinstance(self.tests or {}, dict):
+            raise SettingError(
+                f"system.tests must be a block of named records, not {self.tests!r}."
+            )
+        for name, changes in (self.tests or {}).items():
             if not re.fullmatch(r"\w+", str(name), re.ASCII) or not isinstance(changes, dict):
                 raise SettingError(f"system.tests.{name} needs a plain name and a block of keys.")
             for key in changes:
@@ -123,7 +151,24 @@ class Measured(Source):
     def open(self, seed: int) -> tuple[Trajectories, Any, Scenario]:
         reading = {key: getattr(self, key) for key in READING}
         data = read_log(**reading)
-        records = {name: read_log(**reading | changes) for name, changes in self.tests.items()}
+        unexcited = reading | {"excitation": ()}  # only the learner needs it
+        records = {
+            str(name): read_log(**unexcited | changes)
+            for name, changes in (self.tests or {}).items()
+        }
+        for name, record in records.items():
+            record.require_sample_time(data.dt)
+            if (record.n, record.p) != (data.n, data.p):
+                raise DataError(f"The test record {name!r} has other numbers of states or inputs.")
+            for ours, theirs in zip(
+                data.state_names + data.input_names,
+                record.state_names + record.input_names,
+                strict=True,
+            ):
+                if unit_of(ours) and unit_of(theirs) and unit_of(ours) != unit_of(theirs):
+                    raise DataError(
+                        f"The test record {name!r} has {theirs!r} where training has {ours!r}."
+                    )
         if not records:
             data, records["test"] = hold_out(data, self.holdout)
         if all(len(x) <= self.warmup for record in records.values() for x in record.states):

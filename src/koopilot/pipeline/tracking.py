@@ -1,5 +1,6 @@
 """The MLflow store: opened safely by many jobs at once, and never the only copy of a result."""
 
+import json
 import logging
 import os
 import re
@@ -13,8 +14,9 @@ import numpy as np
 from filelock import FileLock
 
 from koopilot.errors import StorageError
-from koopilot.model.model import Training
-from koopilot.pipeline import orphans
+from koopilot.model.model import Predictor
+from koopilot.pipeline import locations, orphans
+from koopilot.report.run import About
 from koopilot.tasks.task import Result
 
 for _name, _value in {
@@ -30,6 +32,7 @@ for _name, _value in {
 
 log = logging.getLogger(__name__)
 CURVE_POINTS = 100
+KIND = "mlflow.experimentKind"  # without it the UI takes an experiment for one about chatbots
 
 
 class Store:
@@ -37,13 +40,17 @@ class Store:
 
     def __init__(self, outputs: Path) -> None:
         self.outputs = outputs.resolve()
-        self.uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{self.outputs}/mlflow.db"
-        self.shown = re.sub(r"//[^/@]*@", "//", self.uri)  # without any password
-        self.database = Path(self.uri[10:]).resolve() if self.uri.startswith("sqlite:///") else None
+        self.uri = os.environ.get("MLFLOW_TRACKING_URI") or locations.sqlite_uri(
+            self.outputs / "mlflow.db"
+        )
+        self.shown, self.database = (
+            locations.without_secrets(self.uri),
+            locations.database(self.uri),
+        )
         home = self.database.parent if self.database else self.outputs
         home.mkdir(parents=True, exist_ok=True)
         self.lock = FileLock(home / ".mlflow.lock")
-        with self._reaching():
+        with self.reaching():
             if self.uri.startswith("http"):
                 _ping(self.uri)
             from mlflow import MlflowClient
@@ -52,28 +59,39 @@ class Store:
                 if self.database and not self.database.exists():
                     _create(self.database)
                 self.client = MlflowClient(self.uri)
+                if self.database:
+                    locations.follow_move(self.database)
         self.artifacts = None if self.uri.startswith("http") else (home / "artifacts").as_uri()
 
     def experiment(self, name: str) -> str:
-        """The id of an experiment, created or restored if need be."""
+        """The id of an experiment, created if need be. A deleted one stays so, under another name."""
         from mlflow.exceptions import MlflowException
 
-        with self._reaching(), self.lock:
-            if self.client.get_experiment_by_name(name) is None:
-                try:
-                    return self.client.create_experiment(name, self.artifacts)
-                except MlflowException as error:  # another machine may have been quicker
-                    if error.error_code != "RESOURCE_ALREADY_EXISTS":
-                        raise
-            found: Any = self.client.get_experiment_by_name(name)
-            if found.lifecycle_stage == "deleted":
-                self.client.restore_experiment(found.experiment_id)
+        client = self.client
+        with self.reaching(), self.lock:
+            found: Any = client.get_experiment_by_name(name)
+            if found is not None and found.lifecycle_stage == "deleted":
+                client.restore_experiment(found.experiment_id)
+                client.rename_experiment(
+                    found.experiment_id, f"{name} (deleted, {found.experiment_id})"
+                )
+                client.delete_experiment(found.experiment_id)
+            elif found is not None:
+                return found.experiment_id
+            try:
+                return client.create_experiment(
+                    name, self.artifacts, {KIND: "custom_model_development"}
+                )
+            except MlflowException as error:  # another machine may have been quicker
+                if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                    raise
+            found = client.get_experiment_by_name(name)
             return found.experiment_id
 
     def finished(self, experiment: str, fingerprint: str) -> Any:
         """A finished run of exactly this job, or None."""
         query = f"tags.fingerprint = '{fingerprint}' and attributes.status = 'FINISHED'"
-        with self._reaching():
+        with self.reaching():
             return next(iter(self.client.search_runs([experiment], query, max_results=1)), None)
 
     @contextmanager
@@ -83,12 +101,12 @@ class Store:
         """An open run's id. It ends KILLED or FAILED if the block does; else call `finish`."""
         from mlflow.entities import Param
 
-        with self._reaching():
+        with self.reaching():
             run_id = self.client.create_run(experiment, tags=tags, run_name=name).info.run_id
         with orphans.noted(run_id, self.outputs):
             try:
                 params = [Param(*item) for item in _flat(settings)]
-                with self._reaching():
+                with self.reaching():
                     self.client.log_batch(run_id, params=params)
                 yield run_id
             except Exception as error:
@@ -98,6 +116,30 @@ class Store:
                 self.abandon(run_id)
                 raise
 
+    def describe(self, run_id: str, about: About, digest: str) -> None:
+        """MLflow's own fields for a run's source and data set."""
+        from mlflow.entities import Dataset, DatasetInput, InputTag, RunTag
+
+        origin = (
+            ("code", {"tags": {"equations": about.origin}})
+            if about.simulated
+            else ("local", {"uri": about.origin})
+        )
+        profile = json.dumps({"num_rows": sum(map(len, about.data.states))})
+        dataset = Dataset(
+            about.system, digest[:8], origin[0], json.dumps(origin[1]), profile=profile
+        )
+        source = {
+            "mlflow.source.name": "koopilot",
+            "mlflow.source.type": "LOCAL",
+            "command": about.command[:5000],
+        }
+        with self._best_effort():
+            self.client.log_batch(run_id, tags=[RunTag(*item) for item in source.items()])
+            self.client.log_inputs(
+                run_id, [DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])]
+            )
+
     def abandon(self, run_id: str, status: str = "KILLED", reason: str = "interrupted") -> None:
         with self._best_effort():
             if self.client.get_run(run_id).info.status == "RUNNING":
@@ -105,7 +147,7 @@ class Store:
                 self.client.set_terminated(run_id, status)
 
     def finish(
-        self, run_id: str, result: Result, training: Training, tags: dict[str, str], files: Path
+        self, run_id: str, result: Result, model: Predictor, tags: dict[str, str], files: Path
     ) -> None:
         from mlflow.entities import Metric, RunTag
 
@@ -115,24 +157,30 @@ class Store:
             Metric(key, value if np.isfinite(value) else np.nan, now, 0)
             for key, value in values.items()
         ]
-        for stage, losses in training.losses.items():
+        for stage, losses in model.training.losses.items():
             steps = np.unique(
                 np.linspace(0, len(losses) - 1, min(len(losses), CURVE_POINTS)).astype(int)
             )
             metrics += [Metric(f"{stage}_loss", losses[step], now, int(step)) for step in steps]
         tags = tags | {"success": str(result.success).lower(), "reason": result.reason}
-        tags |= {"mlflow.note.content": "\n\n".join(result.notes)} if result.notes else {}
+        outcome = f"{result.verdict}: " + "; ".join(filter(None, [result.reason, result.headline]))
+        description = "\n\n".join([outcome, f"Model: {model.summary()}.", *result.notes])
+        tags |= {
+            "verdict": result.verdict,
+            "result": result.headline,
+            "mlflow.note.content": description[:5000],
+        }
         with self._best_effort():
             self.client.log_batch(run_id, metrics, tags=[RunTag(*item) for item in tags.items()])
             self.client.log_artifacts(run_id, str(files))
             self.client.set_terminated(run_id)
 
     @contextmanager
-    def _reaching(self) -> Iterator[None]:
+    def reaching(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:  # MLflow passes on errors of requests, SQLAlchemy and the OS
-            said = str(error).replace(self.uri, self.shown).split("(sqlite3.OperationalError)")[-1]
+            said = locations.scrubbed(str(error), self.uri).split("(sqlite3.OperationalError)")[-1]
             cause = said.strip().split("\n")[0][:200]
             raise StorageError(
                 f"Cannot reach or use the MLflow store at {self.shown} ({cause}). "
@@ -142,7 +190,7 @@ class Store:
     @contextmanager
     def _best_effort(self) -> Iterator[None]:
         try:
-            with self._reaching():
+            with self.reaching():
                 yield
         except StorageError as error:
             log.warning("%s This run is not fully logged there; its local files are kept.", error)
@@ -167,7 +215,7 @@ def _create(database: Path) -> None:
     draft = database.with_name(f".{database.name}.part")
     for leftover in database.parent.glob(f"{draft.name}*"):
         leftover.unlink()
-    MlflowClient(f"sqlite:///{draft}").search_experiments()
+    MlflowClient(locations.sqlite_uri(draft)).search_experiments()
     draft.replace(database)
 
 

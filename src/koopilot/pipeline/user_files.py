@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from koopilot.errors import SettingError
 
@@ -18,11 +18,13 @@ from koopilot.errors import SettingError
 def with_user_systems(arguments: list[str], conf: Path) -> list[str]:
     """The same arguments, with each YAML file given as a system made known to Hydra."""
     _refuse_shadowed(arguments, conf)
+
+    def known(value: str) -> str:
+        names = [value] if Path(value).is_file() else value.split(",")
+        return ",".join(_register(name, conf) for name in names)
+
     return [
-        "system="
-        + ",".join(_register(name, conf) for name in word.removeprefix("system=").split(","))
-        if word.startswith("system=")
-        else word
+        f"system={known(word.removeprefix('system='))}" if word.startswith("system=") else word
         for word in arguments
     ]
 
@@ -61,16 +63,26 @@ def _register(name: str, conf: Path) -> str:
             raise SettingError(
                 f"{path}: {block} has no key {key!r}. It has: {', '.join(common[block])}."
             )
-    for owner in (node, *(node.get("tests") or {}).values()):
-        if "path" in owner:
-            owner.path = str(path.resolve().parent / Path(owner.path).expanduser())
+    tests = node.get("tests")
+    for owner in (node, *(tests.values() if isinstance(tests, DictConfig) else ())):
+        if isinstance(owner, DictConfig) and "path" in owner:
+            owner.path = _beside(path, owner.path)
     if ".py:" in str(node.get("equations")):
         node.equations = str(path.resolve().parent / node.equations)
     base = "base/simulated" if "equations" in node else "measured"
     option = f"file_{zlib.crc32(bytes(path.resolve())):08x}"
-    node = OmegaConf.merge({"defaults": [f"{base}@_here_", "_self_"], "name": path.stem}, node)
+    node = OmegaConf.merge(
+        {"defaults": [f"{base}@_here_", "_self_"], "name": path.stem, "file": name}, node
+    )
     ConfigStore.instance().store(option, node, group="system")
     return option
+
+
+def _beside(file: Path, given: Any) -> Any:
+    """Paths in a YAML file count from its folder."""
+    if isinstance(given, ListConfig):
+        return [_beside(file, entry) for entry in given]
+    return str(file.resolve().parent / Path(str(given)).expanduser())
 
 
 def _refuse_shadowed(arguments: list[str], conf: Path) -> None:

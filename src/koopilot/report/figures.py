@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from koopilot.checks import Array
+from koopilot.report import fonts
 from koopilot.tasks.task import Plot
 
 Columns = dict[str, list[pd.DataFrame]]  # a column's title, and the tables overlaid in it
@@ -20,18 +21,28 @@ DOTS_PER_INCH = 90
 
 def draw(plot: Plot, columns: Columns) -> bytes:
     """A PNG with the columns side by side on shared axes."""
+    with fonts.able_to_show("".join([plot.title, plot.x, *plot.ys, *columns])):
+        return _draw(plot, columns)
+
+
+def _draw(plot: Plot, columns: Columns) -> bytes:
     rows = min(len(plot.ys), MOST_PANELS)
     width = 1.6 + (5.2 if len(columns) == 1 else 2.5) * len(columns)
-    height = 1.3 + (1.5 * rows if rows > 1 else 3.4 if len(columns) == 1 else 2.2)
+    height = 1.4 + (1.5 * rows if rows > 1 else 3.4 if len(columns) == 1 else 2.2)
     figure = Figure((width, height), dpi=DOTS_PER_INCH)
     # Fixed margins: a layout engine would double the time of a whole run.
     figure.subplots_adjust(
-        0.95 / width, 0.55 / height, 1 - 0.25 / width, 1 - 0.75 / height, 0.08, 0.14
+        0.95 / width, 0.55 / height, 1 - 0.25 / width, 1 - 0.85 / height, 0.08, 0.14
     )
     axes = figure.subplots(rows, len(columns), sharex=True, sharey="row", squeeze=False)
     KINDS[plot.kind](plot, list(columns.values()), axes)
     figure.suptitle(
-        _plain(plot.title), x=0.1 / width, y=1 - 0.12 / height, ha="left", weight="bold"
+        _plain(plot.title),
+        x=0.1 / width,
+        y=1 - 0.12 / height,
+        ha="left",
+        weight="bold",
+        fontsize=min(12, 105 * width / max(len(plot.title), 1)),
     )
     for top, bottom, title in zip(axes[0], axes[-1], columns, strict=True):
         top.set_title(_plain(title), fontsize=10 if len(title) < 30 or len(columns) == 1 else 7)
@@ -53,18 +64,34 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
     for row, name, truth in zip(axes, plot.ys, truths, strict=False):
         curves: list[Array] = []
         known: list[Array] = []
+        aimed = truth.endswith(" (target)")
         for ax, runs in zip(row, drawn, strict=True):
             for i, run in enumerate(runs):
                 curves.append(run[name].to_numpy(float))
                 shown = np.clip(curves[-1], -1e12, 1e12)
-                (legend["model" if truth and "target" not in truth else "run"],) = ax.plot(
-                    run[plot.x], shown, f"C{i % 10}", lw=1.3
+                label = (
+                    plot.runs[i]
+                    if alone and plot.runs
+                    else "model"
+                    if truth and not aimed
+                    else "run"
                 )
+                (legend[label],) = ax.plot(run[plot.x], shown, f"C{i % 10}", lw=1.3)
                 if truth and not (i and np.array_equal(run[truth], known[-1])):
                     known.append(run[truth].to_numpy(float))
-                    (legend["target" if "target" in truth else "true"],) = ax.plot(
+                    (legend["target" if aimed else "true"],) = ax.plot(
                         run[plot.x], known[-1], "k--", lw=0.8, zorder=3
                     )
+                    if name in plot.marks:
+                        legend["pass mark"] = _shade(ax, run[plot.x], known[-1], plot.marks[name])
+                if name in plot.bands and not i:
+                    legend["90% band"] = _shade(
+                        ax, run[plot.x], 0, run[plot.bands[name]].to_numpy()
+                    )
+            for level in plot.limits.get(name, ()):
+                legend["band" if plot.x == "lag" else "limit"] = ax.axhline(
+                    level, color="C3", ls=":", lw=1.2
+                )
             ax.grid(alpha=0.3)
         if plot.log:
             row[0].set_yscale("log")
@@ -73,9 +100,34 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
             row[0].minorticks_off()
             row[0].yaxis.set_major_formatter("{x:.0e}")  # typeset powers take a tenth of a second
         else:
-            row[0].set_ylim(view_limits(curves, known))
-    if len(legend) > 1:
-        axes[0, 0].figure.legend(legend.values(), legend, loc="upper right", ncols=2, frameon=False)
+            low, high = view_limits(curves, known)
+            near = [
+                x for x in plot.limits.get(name, ()) if abs(x - (low + high) / 2) < 2 * (high - low)
+            ]
+            room = 0.06 * (high - low)
+            row[0].set_ylim(
+                min([low, *(x - room for x in near)]), max([high, *(x + room for x in near)])
+            )
+    legend.pop("run", None)
+    if legend:
+        place = {
+            "loc": "upper right",
+            "bbox_to_anchor": (1, 1 - 0.27 / axes[0, 0].figure.get_figheight()),
+        }
+        style = {
+            "ncols": 4,
+            "frameon": False,
+            "fontsize": 8,
+            "columnspacing": 1,
+            "handlelength": 1.5,
+        }
+        axes[0, 0].figure.legend(legend.values(), legend, **place, **style)
+
+
+def _shade(ax: Axes, x: pd.Series, middle: Any, half_width: Any) -> Any:
+    return ax.fill_between(
+        x, middle - half_width, middle + half_width, color="C2", alpha=0.25, lw=0
+    )
 
 
 def _runs(table: pd.DataFrame) -> list[pd.DataFrame]:

@@ -88,6 +88,9 @@ class Plot:
     runs: list[str] = field(default_factory=list)  # a legend's entry for each run
 
 
+Series = dict[str, tuple[pd.DataFrame, Plot]]
+
+
 @dataclass(frozen=True)
 class Result:
     """The first metric is the task's headline. `reason` says why it failed."""
@@ -95,11 +98,22 @@ class Result:
     success: bool
     reason: str = ""
     metrics: dict[str, float] = field(default_factory=dict)
-    series: dict[str, tuple[pd.DataFrame, Plot]] = field(default_factory=dict)
+    series: Series = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     controller: Controller | None = None
     complaint: str = ""  # of the pre-flight check
     criterion: str = ""  # what it takes to pass
+
+    @property
+    def verdict(self) -> str:
+        return "PASS" if self.success else "FAIL"
+
+    @property
+    def headline(self) -> str:
+        """The figure to compare runs by. A control loop's final error is mostly rounding."""
+        names = ("cost", "settling_time") if "cost" in self.metrics else list(self.metrics)[:1]
+        shown = [f"{name.replace('_', ' ')} {self.metrics[name]:.3g}" for name in names]
+        return ", ".join(shown) if self.series else ""
 
 
 class Task(ABC):

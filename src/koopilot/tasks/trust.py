@@ -7,9 +7,7 @@ import pandas as pd
 
 from koopilot.model.model import Predictor
 from koopilot.model.trust import LAGS, Assessment, half_width
-from koopilot.tasks.task import Plot, labels, named
-
-Series = dict[str, tuple[pd.DataFrame, Plot]]
+from koopilot.tasks.task import Plot, Series, labels, named
 
 
 def metrics(assessment: Assessment, suffix: str) -> dict[str, float]:

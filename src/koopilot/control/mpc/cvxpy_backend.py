@@ -35,7 +35,10 @@ class CvxpyBackend:
         )
         constraints = [
             x[0] == start,
-            *(x[k + 1] == F[:size] @ cp.hstack([moved[k], theta]) for k, F in enumerate(problem.dynamics)),
+            *(
+                x[k + 1] == F[:size] @ cp.hstack([moved[k], theta])
+                for k, F in enumerate(problem.dynamics)
+            ),
             *_within(inputs, design.inputs),
             *_within(np.diag(1 / design.gaps) @ moves, design.changes),
             *_within(outputs - self.excess if design.soft else outputs, design.states),

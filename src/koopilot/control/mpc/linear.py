@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from koopilot.checks import Array
 from koopilot.control import tuning
 from koopilot.control.controller import Memory
-from koopilot.control.signals import Missing, is_array
-from koopilot.control.mpc.shortcut import Shortcut
 from koopilot.control.mpc.backends import CondensedBackend
 from koopilot.control.mpc.condensing import condense
 from koopilot.control.mpc.planner import Planner
 from koopilot.control.mpc.problem import Plan, Problem, bounded
+from koopilot.control.mpc.shortcut import Shortcut
+from koopilot.control.signals import Missing, is_array
 
 log = logging.getLogger(__name__)
 
@@ -41,12 +41,23 @@ class MPC(Planner):
     default_backend = "osqp"
 
     def _step(
-        self, x: ArrayLike, r: ArrayLike, applied: ArrayLike | None, missing: Missing, disturbances: ArrayLike | None
+        self,
+        x: ArrayLike,
+        r: ArrayLike,
+        applied: ArrayLike | None,
+        missing: Missing,
+        disturbances: ArrayLike | None,
     ) -> Array:
-        ordinary = applied is None and missing is None and disturbances is None and not self._interrupted
+        ordinary = (
+            applied is None and missing is None and disturbances is None and not self._interrupted
+        )
         if ordinary and self._shortcut and self.memory and is_array(x, self._shortcut.x_eq.shape):
             given = np.array([r]) if isinstance(r, float) else r
-            fits = type(given) is np.ndarray and given.dtype.kind == "f" and given.shape in self._shortcut.shapes
+            fits = (
+                type(given) is np.ndarray
+                and given.dtype.kind == "f"
+                and given.shape in self._shortcut.shapes
+            )
             if fits and (memory := self._shortcut.step(self, self.memory, x, given)):  # type: ignore[arg-type]
                 self.memory = memory
                 return memory.u.copy()
@@ -73,7 +84,11 @@ class MPC(Planner):
         self._backend = self._make_backend(self.problem, self.condensed, steps=1)
         closed = self.condensed.states[0, :, : self.problem.size]
         self.spectral_radius = float(np.abs(np.linalg.eigvals(closed)).max())
-        self._no_disturbance, self._shortcut, frame = np.zeros(len(self.model.A)), None, self.model.frame
+        self._no_disturbance, self._shortcut, frame = (
+            np.zeros(len(self.model.A)),
+            None,
+            self.model.frame,
+        )
         affine = frame.m == frame.n and self.model.lifting.fence is None and not frame.turns
         if self.as_published and affine and isinstance(self._backend, CondensedBackend):
             self._shortcut = Shortcut(self, self._backend)

@@ -24,16 +24,32 @@ SANE = 1e20  # larger signals take the ordinary way, which knows what to refuse
 class Shortcut:
     def __init__(self, mpc: "MPC", backend: CondensedBackend) -> None:
         model, frame, g = mpc.unitless, mpc.model.frame, mpc.unitless.features
-        self.backend, self.basis, self.carries = backend, mpc.model.features.basis, mpc.offset_gain > 0
+        self.backend, self.basis, self.carries = (
+            backend,
+            mpc.model.features.basis,
+            mpc.offset_gain > 0,
+        )
         self.x_eq, self.u_scale = frame.x_eq, frame.u_scale
         size, ahead = len(model.A), np.tile(mpc.track, mpc.design.steps)
 
         # Each quantity is a matrix on [x, basis, the last v, the last z and d, 1, r].
-        lengths = [frame.n, len(g.V), frame.p, size * self.carries, size * self.carries, 1, len(ahead)]
+        lengths = [
+            frame.n,
+            len(g.V),
+            frame.p,
+            size * self.carries,
+            size * self.carries,
+            1,
+            len(ahead),
+        ]
         x, basis, v, z_before, d, one, r = np.split(np.eye(sum(lengths)), np.cumsum(lengths[:-1]))
         s = (x - frame.x_eq[:, None] * one) / frame.x_scale[:, None]
         z = np.vstack([s, g.V.T @ basis + g.L.T @ s + g.c[:, None] * one])
-        d = d + mpc.offset_gain * (z - model.A @ z_before - model.B @ v - d) if self.carries else 0 * z
+        d = (
+            d + mpc.offset_gain * (z - model.A @ z_before - model.B @ v - d)
+            if self.carries
+            else 0 * z
+        )
         r = (r - frame.x_eq[ahead, None] * one) / frame.x_scale[ahead, None]
         planned, rows = np.vsplit(backend.free @ np.vstack([z, v, d, r]), [backend.count])
         v = planned[size:]
@@ -55,7 +71,9 @@ class Shortcut:
     def step(self, mpc: "MPC", memory: Memory, x: Array, r: Array) -> Memory | None:
         """For one set point or a whole preview. None leaves the step to the ordinary way."""
         past = (memory.v, memory.carry.ravel()) if memory.carry is not None else (memory.v,)
-        answer = self.matrices[r.size].dot(np.concatenate([x, self.basis(x - self.x_eq), *past, ONE, r.ravel()]))
+        answer = self.matrices[r.size].dot(
+            np.concatenate([x, self.basis(x - self.x_eq), *past, ONE, r.ravel()])
+        )
         u, v, breaches, excess = answer[self.u], answer[self.v], answer[self.breaches], 0.0
         if not breaches[breaches.argmax()] < -TOLERANCE:  # NaN comes this way too
             if not (sanity := answer[self.sanity])[sanity.argmax()] < 0:

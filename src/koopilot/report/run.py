@@ -1,0 +1,77 @@
+"""One run as a page to send to a colleague."""
+
+import base64
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from koopilot.data.trajectories import Trajectories
+from koopilot.model.model import Predictor
+from koopilot.report.pages import render
+from koopilot.tasks.task import Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class About:
+    name: str
+    caption: str  # of its figures
+    command: str  # that repeats it
+    system: str
+    origin: str  # the log or the equations
+    simulated: bool
+    data: Trajectories
+    tests: dict[str, Trajectories]
+    notes: tuple[str, ...]  # from reading the data
+
+
+def page(about: About, model: Predictor, result: Result, pictures: dict[str, bytes]) -> str:
+    frame, noise = model.frame, getattr(model, "noise", None)
+    roles = ["output"] * frame.n + ["input"] * frame.settable + ["disturbance"] * frame.disturbances
+    signals = zip(
+        frame.state_names + frame.input_names,
+        roles,
+        *np.c_[frame.x_range, frame.u_range],
+        np.r_[frame.x_eq, frame.u_eq],
+        np.r_[np.full(frame.n, np.nan) if noise is None else noise, np.full(frame.p, np.nan)],
+        strict=True,
+    )
+    suffixes = [f"_{name}" for name in about.tests] if len(about.tests) > 1 else [""]
+    fits = [
+        (
+            f"{name} {suffix[1:]}",
+            *(
+                result.metrics[f"{kind}{suffix}_x{i + 1}"]
+                for kind in ("fit", "linear_fit", "mean_fit", "rmse")
+            ),
+        )
+        for suffix in suffixes
+        for i, name in enumerate(frame.state_names)
+        if f"fit{suffix}_x1" in result.metrics
+    ]
+    return render(
+        "run.html.jinja",
+        about=about,
+        model=model,
+        result=result,
+        metrics=result.metrics,
+        samples=sum(map(len, about.data.states)),
+        signals=list(signals),
+        fits=fits,
+        coverages=[result.metrics[f"coverage{suffix}"] for suffix in suffixes if fits],
+        limits=_limits(result.controller),
+        pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
+    )
+
+
+def _limits(law: Any) -> list[tuple[str, float, float]]:
+    if law is None:
+        return []
+    frame = law.model.frame
+    inputs = frame.input_names[: frame.settable]
+    found = list(zip(inputs, law.u_min, law.u_max, strict=False))
+    if law.horizon:
+        changes = [f"{name}, change in a sample" for name in inputs]
+        found += zip(changes, law.du_min, law.du_max, strict=False)
+        found += zip(frame.state_names, law.x_min, law.x_max, strict=True)
+    return [row for row in found if np.isfinite(row[1:]).any()]
