@@ -1,18 +1,26 @@
 """The command line in processes of its own: launchers, signals and a tracking server."""
 
 import os
+import re
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
+import psutil
 import pytest
 import requests
+from omegaconf import OmegaConf
+from playwright.sync_api import sync_playwright
 from support import COMMAND, QUICK, command, logged, run
 
 import koopilot as kp
+from koopilot.pipeline import compare
 from koopilot.tasks.predict import Predict
 
 PAIR = ["-m", "launcher=parallel", "hydra.launcher.n_jobs=2", "seed=0,1"]
@@ -32,6 +40,7 @@ def free_port():
         ("task.horizon=0", "horizon must be"),
         ("system=measured", "system.path"),
         ("system=absent.yaml", "Cannot read absent.yaml"),
+        ("system.path=größe(1).csv", """'system.path="größe(1).csv"'"""),
     ],
 )
 def test_a_mistake_gets_a_short_message(tmp_path, argument, cause):
@@ -47,6 +56,11 @@ def test_parallel_jobs_on_a_fresh_store_lose_nothing(tmp_path):
     assert [r.info.status for r in runs] == ["FINISHED"] * 6
     assert sum(r.data.tags["trained"] == "true" for r in runs) == 2
     assert len(list(tmp_path.glob("all/*/metrics.json"))) == 6
+    grid = [line.split() for line in done.stdout.splitlines()[-2:]]
+    assert grid == [
+        ["edmd", "predict", "forecast", "mpc"],
+        ["duffing", "2/2", "pass", "0/2", "pass", "2/2", "pass"],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -73,11 +87,96 @@ def test_a_stopped_run_is_marked_as_killed(outputs, tmp_path, sweep, stop):
     assert set(outputs.glob("cache/*.npz")) == models
 
 
+def test_a_stopped_sweep_takes_its_submitit_workers_with_it(outputs, tmp_path):
+    slow = [
+        "model=lkis",
+        "model.recipe.iterations=100000",
+        f"study={tmp_path.name}",
+        f"outputs={outputs}",
+    ]
+    job = subprocess.Popen([*COMMAND, "-m", "launcher=slurm_local", *slow], cwd=tmp_path)
+    for _ in range(300):
+        if any(
+            "training on" in log.read_text() for log in outputs.glob("sweeps/*/.submitit/*/*.err")
+        ):
+            break
+        time.sleep(0.2)
+    workers = psutil.Process(job.pid).children(recursive=True)
+    job.terminate()
+    assert job.wait(60) == 130 and len(workers) >= 2
+    assert all(w.status() == psutil.STATUS_ZOMBIE for w in psutil.wait_procs(workers, 3)[1])
+    assert [record.info.status for record in logged(outputs, tmp_path.name)] == ["KILLED"]
+
+
+def test_the_optuna_sweeper_finds_the_lowest_validation_error(outputs, tmp_path):
+    small = [
+        "system=duffing",
+        "system.runs=30",
+        "task=predict",
+        "figures=false",
+        "model.recipe.iterations=3",
+    ]
+    search = [
+        "sweeper=optuna",
+        "hydra.sweeper.n_trials=3",
+        f"hydra.sweep.dir={tmp_path}",
+        "study=tuned",
+    ]
+    done = command(tmp_path, "-m", *search, *small, f"outputs={outputs}")
+    assert done.returncode == 0, done.stderr
+    errors = [record.data.metrics["validation_error"] for record in logged(outputs, "tuned")]
+    best = OmegaConf.load(tmp_path / "optimization_results.yaml").best_value
+    assert len(set(errors)) == 3 and best == pytest.approx(min(errors))
+
+
+def test_the_ui_shows_each_verdict_without_a_click(outputs, tmp_path):
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("no Chromium on PATH")
+    for model in ("edmd", "linear"):
+        run(outputs, tmp_path / model, *QUICK, f"model={model}", "study=shown")
+    arguments = ["--outputs", outputs, "--port", str(free_port()), "--study", "shown"]
+    ui = subprocess.Popen(
+        [Path(sys.executable).with_name("koopilot-ui"), *arguments],
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    try:
+        link = ui.stdout.readline().split()[-1]
+        with sync_playwright() as playwright:
+            page = playwright.chromium.launch(executable_path=chromium).new_page()
+            page.goto(link)
+            for verdict in ("PASS: relative error 0.0", "FAIL: the median"):
+                page.get_by_text(verdict).first.wait_for()
+        servers = psutil.Process(ui.pid).children(recursive=True)
+    finally:
+        ui.terminate()
+    assert link.startswith("http://127.0.0.1:") and ui.wait(30) == 0
+    assert all(s.status() == psutil.STATUS_ZOMBIE for s in psutil.wait_procs(servers, 5)[1])
+
+
+def test_a_server_that_refuses_us_gives_a_message(tmp_path, monkeypatch):
+    class Refusing(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_error(401)
+
+        do_POST = do_GET
+
+    with HTTPServer(("127.0.0.1", 0), Refusing) as refusing:
+        threading.Thread(target=refusing.serve_forever, daemon=True).start()
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{refusing.server_port}")
+        monkeypatch.setattr(sys, "argv", ["compare", "--outputs", str(tmp_path)])
+        with pytest.raises(kp.StorageError, match="401"):
+            run(tmp_path, tmp_path / "run", *QUICK)
+        with pytest.raises(SystemExit, match="401"):
+            compare.main()
+        refusing.shutdown()
+
+
 def test_an_unreachable_server_stops_the_job_before_training(tmp_path, monkeypatch):
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://user:secret@127.0.0.1:{free_port()}")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://user:sec@ret@127.0.0.1:{free_port()}")
     with pytest.raises(kp.StorageError, match="Cannot reach") as caught:
         run(tmp_path, tmp_path / "run", *QUICK)
-    assert "secret" not in str(caught.value) and not (tmp_path / "cache").exists()
+    assert not re.search("sec|ret@", str(caught.value)) and not (tmp_path / "cache").exists()
 
 
 @pytest.fixture

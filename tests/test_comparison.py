@@ -5,9 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
-from support import QUICK, run
+from support import QUICK, run, settings
 
 from koopilot.pipeline import compare
+from koopilot.pipeline.job import run_job
+from koopilot.pipeline.sweep import Slot
 from koopilot.pipeline.tracking import Store
 from koopilot.report.figures import view_limits
 
@@ -21,6 +23,8 @@ def sweep(tmp_path_factory):
     jobs = [["seed=0"], ["seed=1"], ["model=linear", f"model.name='{NAME}'"]]
     jobs += [["task=mpc", f"task.horizon={horizon}"] for horizon in (15, 20)]
     metrics = [run(outputs, outputs / str(i), *QUICK, *job) for i, job in enumerate(jobs)]
+    for number, job in enumerate([["task=lqr"], ["task=lqr", "seed=1"], ["task=servo"]]):
+        run_job(settings(f"outputs={outputs}", *QUICK, *job), Slot(outputs / "a-sweep", number))
     store = Store(outputs)
     tags = {
         "system": "duffing",
@@ -45,7 +49,49 @@ def test_the_table_counts_every_kind_of_run(sweep):
     assert both["median"] == pytest.approx(np.mean([m["relative_error"] for m in metrics[:2]]))
     assert (both["passed"], both["missing"]) == (2, 0)
     assert (text["runs"], text["passed"], text["crashed"]) == (1, 0, 1)
-    assert table.loc["edmd (task.horizon=15)", "mpc"]["missing"] == 1
+    assert table["missing"].to_dict() == dict.fromkeys(table.index, 0) | {("edmd", "servo"): 1}
+    assert len(table) == 6 and table.loc["edmd (task.horizon=15)", "mpc"]["cost"] == pytest.approx(
+        metrics[3]["cost"]
+    )
+
+
+def test_one_sweep_can_be_chosen_and_the_csv_is_never_overwritten(sweep, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        sys,
+        "argv",
+        [
+            "compare",
+            "--outputs",
+            str(sweep[0]),
+            "--sweep",
+            "last",
+            "--out",
+            str(tmp_path / "x.csv"),
+        ],
+    )
+    compare.main()
+    assert list(pd.read_csv(tmp_path / "x.csv")["task"]) == ["lqr", "servo"]
+    assert (tmp_path / "x.html").read_text().startswith("<!doctype html>")
+
+
+def test_the_newest_run_of_a_job_counts(sweep):
+    store = Store(sweep[0])
+    for reason in ("older", "newer"):
+        tags = {
+            "system": "s",
+            "model": "m",
+            "task": "t",
+            "seed": "0",
+            "sweep": "",
+            "fingerprint": "",
+            "reason": reason,
+        }
+        store.client.set_terminated(
+            store.client.create_run(
+                store.experiment("twice"), len(reason) + (reason == "newer"), tags
+            ).info.run_id
+        )
+    assert [found.reason for found in compare.collect(store, "twice", series=False)] == ["newer"]
 
 
 def test_the_page_in_a_browser(sweep):
@@ -58,11 +104,29 @@ def test_the_page_in_a_browser(sweep):
         page.goto((sweep[0] / "koopilot.html").as_uri())
         text = page.inner_text("body")
         widths = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth)")
+        ranked = page.locator("h2:text('duffing: mpc') + table td:nth-child(2)").all_inner_texts()
+        page.goto((sweep[0] / "2/report.html").as_uri())
+        report = page.inner_text("body")
         browser.close()
+    costs = {
+        f"edmd (task.horizon={h})": m["cost"] for h, m in zip((15, 20), sweep[1][3:], strict=True)
+    }
+    assert ranked == sorted(costs, key=costs.get)
     assert all(
-        part in text for part in (NAME, "2/2 pass", "0/1 pass", "1 did not finish", "2 missing")
+        part in report for part in (NAME, "FAIL", "is not below 0.1", "position", "To repeat it")
     )
-    assert len(widths) == 3 and min(widths) > 300
+    assert all(
+        part in text
+        for part in (
+            NAME,
+            "2/2 pass",
+            "0/1 pass",
+            "1 did not finish",
+            "1 missing",
+            "pass mark 0.01",
+        )
+    )
+    assert len(widths) > 3 and min(widths) > 300
     assert all(url.startswith(("file:", "data:")) for url in fetched)
 
 

@@ -67,7 +67,10 @@ def test_an_unstabilisable_mode_is_named_in_any_coordinates(seed, mode):
     T = ortho_group.rvs(3, random_state=seed)
     model = exact_model(T @ np.diag([0.5, 1.1, mode]) @ T.T, T @ [[1], [1], [0]])
     for design in (kp.LQR, *(partial(kind, track=[0]) for kind in (kp.Servo, kp.MPC, kp.NMPC))):
-        with pytest.raises(kp.DesignError, match=f"not stabilisable.*eigenvalue {mode:g}"):
+        with pytest.raises(
+            kp.DesignError,
+            match=f"not stabilisable.*eigenvalue {mode:g}.*'x{np.abs(T[:, 2]).argmax() + 1}'",
+        ):
             design(model)
 
 

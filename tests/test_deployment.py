@@ -7,7 +7,18 @@ from support import ROOT, exact_model
 
 import koopilot as kp
 
-HEAVY = {"torch", "hydra", "mlflow", "control", "cvxpy", "matplotlib", "pandas", "scipy", "numpy"}
+HEAVY = {
+    "torch",
+    "numba",
+    "hydra",
+    "mlflow",
+    "control",
+    "cvxpy",
+    "matplotlib",
+    "pandas",
+    "scipy",
+    "numpy",
+}
 
 
 def imported_by(code):
@@ -26,12 +37,16 @@ def test_import_and_help_are_light():
 
 
 def test_running_a_controller_needs_no_training_stack():
-    path = str(ROOT / "tests/fixtures/format_1_oblique.npz")
+    path, saved = (
+        str(ROOT / f"tests/fixtures/{name}.npz")
+        for name in ("format_1_oblique", "controller_format_1")
+    )
     loaded = imported_by(
         f"import koopilot as kp; m = kp.load({path!r}); "
-        "kp.LQR(m).step([1, 0]); kp.Servo(m, [0]).step([1, 0], 1); kp.MPC(m, [0]).step([1, 0], 1)"
+        "kp.LQR(m).step([1, 0]); kp.Servo(m, [0]).step([1, 0], 1); kp.NMPC(m, [0]).step([1, 0], 1); "
+        f"kp.load_controller({saved!r}).step(1, 1)"
     )
-    assert "numpy" in loaded and not loaded & {"torch", "hydra", "mlflow"}
+    assert "numpy" in loaded and not loaded & {"torch", "hydra", "mlflow", "numba"}
 
 
 def test_every_exported_name_exists():

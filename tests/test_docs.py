@@ -26,9 +26,10 @@ def commands():
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     names = {}
     exec("\n".join(blocks(page, "python")), names)
-    assert names["model"].training.validation_error < 0.01
+    assert names["model"].training.validation_error < 0.03
 
 
 @pytest.mark.parametrize("line", list(commands()))

@@ -56,10 +56,11 @@ def test_oblique_predicts_duffing_and_its_state_block_is_the_jacobian(model, pla
 
 
 def test_prediction_reads_the_first_rows_of_the_operator(model):
-    x, u = np.array([1.0, -2.0]), np.array([0.4])
-    np.testing.assert_allclose(
-        model.predict(x, [u])[1], (model.A @ model.lift(x) + model.B @ u)[:2]
-    )
+    """Exactly so at the equilibrium's input. Elsewhere features that see the input add a little."""
+    x = np.array([1.0, -2.0])
+    for u, tolerance in (([0.0], 1e-12), ([0.4], 1e-4)):
+        linear = model.A @ model.lift(x) + model.B @ u
+        np.testing.assert_allclose(model.predict(x, [u])[1], linear[:2], atol=tolerance)
 
 
 def test_oblique_projection_earns_its_name_under_noise(plant):
@@ -111,9 +112,9 @@ def test_delays_recover_a_second_order_plant_from_one_output(feedthrough):
 
 
 @pytest.mark.parametrize("measured, needed", [(2, 0), (1, 1)])
-def test_a_nonlinear_plant_gets_delays_only_for_what_is_hidden(data, measured, needed):
+def test_a_nonlinear_plant_gets_memory_only_for_what_is_hidden(data, measured, needed):
     seen = kp.Trajectories([x[:, :measured] for x in data.states], data.inputs, data.dt)
-    assert kp.Oblique(delays="auto", recipe=FAST).fit(seen).frame.delays == needed
+    assert bool(kp.Oblique(delays="auto", recipe=FAST).fit(seen).frame.hidden) == needed
 
 
 def test_an_unstable_one_step_fit_is_not_the_last_word(records):

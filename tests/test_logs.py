@@ -145,7 +145,7 @@ def test_a_gap_is_never_bridged(tmp_path, caplog, table, options, lengths):
         (CLEAN.replace("23.25", "oops"), {}, "line 5: 'oops'"),
         (CLEAN.replace("23.25", "23,25"), {}, "line 5: 4 cells"),
         (CLEAN.replace(",", ";").replace(".25", ",250"), {}, "thousands separator"),
-        (TABLE[::-1].to_csv(index=False), {}, "do not rise"),
+        (TABLE.sample(frac=1, random_state=0).to_csv(index=False), {}, "do not rise"),
         ("", {}, "no rows of numbers"),
         (b"not a workbook", {"name": "log.xlsx"}, "Cannot read"),
     ],

@@ -75,3 +75,52 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
 def test_a_model_is_immutable():
     with pytest.raises(ValueError, match="read-only"):
         kp.load(GOOD).A[0, 0] = 1
+
+
+RELEASED = json.loads((FIXTURES / "format_1_inputs.json").read_text())
+
+
+@pytest.mark.parametrize("case", RELEASED["inputs"])
+def test_a_controller_on_a_format_1_model_gives_the_inputs_that_the_release_gave(case, tmp_path):
+    name, design = case.split()
+    kind, arguments = RELEASED["designs"][design]
+    kp.load(FIXTURES / f"format_1_{name}.npz").save(tmp_path / "model.npz")
+    getattr(kp, kind)(kp.load(tmp_path / "model.npz"), **arguments).save(tmp_path / "law.npz")
+    law, r = kp.load_controller(tmp_path / "law.npz"), [RELEASED["set_point"]] * (kind != "LQR")
+    inputs = [law.step(np.array(x), *r).item() for x in RELEASED["measurements"]]
+    np.testing.assert_allclose(inputs, RELEASED["inputs"][case], atol=1e-5)
+
+
+def test_format_2_and_the_controller_file_always_give_the_same():
+    expected = json.loads((FIXTURES / "format_2.json").read_text())
+    model, law = (
+        kp.load(FIXTURES / "format_2.npz"),
+        kp.load_controller(FIXTURES / "controller_format_1.npz"),
+    )
+    assert (
+        model.second
+        and model.linear
+        and model.frame.hidden
+        and model.frame.dead_times
+        and model.lifting.fence
+    )
+    np.testing.assert_allclose(
+        model.band(expected["x0"], expected["inputs"]), expected["band"], atol=1e-6
+    )
+    np.testing.assert_allclose(
+        [law.step(x, 300.0) for x in expected["x0"]], expected["controls"], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
+def test_a_saved_controller_is_the_same_law(arm_model, kind, tmp_path):
+    law = kind(
+        arm_model, np.array([0]), Q=np.eye(1), u_min=-np.inf, u_max=np.float32(1.25), filter=2
+    )
+    law.save(tmp_path / "law.npz")
+    twin = kp.load_controller(tmp_path / "law.npz")
+    assert all(np.array_equal(law.step(x, 0.5), twin.step(x, 0.5)) for x in (0.0, 0.01, 0.03))
+    with pytest.raises(kp.ModelFileError, match="koopilot.load_controller"):
+        kp.load(tmp_path / "law.npz")
+    with pytest.raises(kp.ModelFileError, match="not a controller file"):
+        kp.load_controller(GOOD)

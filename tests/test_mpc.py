@@ -60,9 +60,13 @@ def test_a_long_stay_at_the_limit_matches_a_second_solver(gain):
         {"x_max": [0.6, 0.3], "soft": False, "du_max": 0.2},
     ],
 )
-def test_the_back_ends_agree_and_keep_the_limits(limits):
+@pytest.mark.parametrize(
+    "backend, stated", [("osqp", (8, 1.0)), ("daqp", (8, 1.0)), ("daqp", (30,))]
+)
+def test_the_back_ends_agree_and_keep_the_limits(limits, backend, stated):
     fast, readable = (
-        kp.MPC(exact_model(), [0, 1], 8, 1.0, backend=name, **limits) for name in ("osqp", "cvxpy")
+        kp.MPC(exact_model(), [0, 1], *stated, backend=name, **limits)
+        for name in (backend, "cvxpy")
     )
     x, last = np.array([-1.0, 0.1]), np.zeros(2)
     for _ in range(25):
@@ -94,7 +98,7 @@ def test_without_offset_correction_an_offset_stays(model, plant):
     assert abs(closed_loop(mpc, stepper(plant), [0, 0], 300, 1.0)[0][-1, 0] - 1) > 0.05
 
 
-@pytest.mark.parametrize("backend", ["osqp", "cvxpy"])
+@pytest.mark.parametrize("backend", ["osqp", "daqp", "cvxpy"])
 def test_state_bounds_that_cannot_be_met(backend):
     limits = {"u_min": -0.1, "u_max": 0.1, "x_max": [1, None], "backend": backend}
     soft, hard = (kp.MPC(exact_model(), [0], soft=soft, **limits) for soft in (True, False))
@@ -131,3 +135,30 @@ def test_an_unstable_model_over_a_long_horizon(growth):
     assert np.abs(u).max() <= 1 and np.abs(x[-1]).max() < 1e-4
     mpc.reset()
     assert mpc.step([100, 0], 0.0)[0] == pytest.approx(-1, abs=1e-6)  # past saving: push back
+
+
+@pytest.mark.parametrize(
+    "settings", [{"offset_free": False}, {"offset_gain": 0.4, "du_max": 0.3, "x_max": 0.9}]
+)
+def test_the_shortcut_gives_what_the_ordinary_way_does(model, plant, settings):
+    """Arrays take the one, and lists the other."""
+    quick, ordinary = (
+        kp.MPC(model, [0], 10, 1.0, u_min=-2, u_max=3, backend="daqp", **settings) for _ in "ab"
+    )
+    x = np.array([0.5, 0.0])
+    for k in range(60):
+        r = np.linspace(-1, 1, 11) if k < 30 else 1.0
+        u = quick.step(x, r)
+        np.testing.assert_allclose(u, ordinary.step(list(x), r), atol=1e-7)
+        assert quick.violation == pytest.approx(ordinary.violation, abs=1e-7)
+        x = stepper(plant)(x, u)
+    for bad in (np.nan, 1e200):
+        with pytest.raises(kp.DataError):
+            quick.step(x + bad, 1.0)
+
+
+def test_a_short_preview_holds_its_last_row_and_a_long_one_is_cut():
+    def first(r):
+        return kp.MPC(exact_model(), [0], 5, 1.0).step([0, 0], r)
+
+    assert np.array_equal(first([0.1, 0.7]), first([0.1] + [0.7] * 5 + [9.0] * 4))

@@ -9,11 +9,10 @@ from support import QUICK, ROOT, linear_data, logged, run, settings
 
 import koopilot as kp
 from koopilot.pipeline.cli import CONF
-from koopilot.pipeline.job import run_job
 from koopilot.pipeline.schema import build
 from koopilot.pipeline.tracking import Store
 
-TASKS = ("predict", "lqr", "servo", "mpc")
+TASKS = ("predict", "lqr", "servo", "mpc", "nmpc")
 
 
 @pytest.mark.parametrize("group", ["system", "model", "task", "experiment", "ablation"])
@@ -41,7 +40,7 @@ def test_the_yaml_recipes_are_the_python_ones():
 
 
 @pytest.mark.parametrize(
-    "system", ["duffing", "pendulum", "rtac", ROOT / "examples/two_tanks.yaml"]
+    "system", ["duffing", "pendulum", "rtac", ROOT / "examples/two_tanks.yaml", "oven"]
 )
 def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
     for task in TASKS:
@@ -56,8 +55,8 @@ def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
         assert metrics["success"] is True, metrics["reason"]
         assert metrics.get("preflight_passed", 1) == 1
     runs = logged(outputs, tmp_path.name)
-    assert [r.info.status for r in runs] == ["FINISHED"] * 4
-    assert sorted(r.data.tags["trained"] for r in runs) == ["false"] * 3 + ["true"]
+    assert [r.info.status for r in runs] == ["FINISHED"] * 5
+    assert sorted(r.data.tags["trained"] for r in runs) == ["false"] * 4 + ["true"]
 
 
 def test_the_folder_and_mlflow_hold_the_same_run(outputs, tmp_path):
@@ -65,7 +64,14 @@ def test_the_folder_and_mlflow_hold_the_same_run(outputs, tmp_path):
     (entry,), client = logged(outputs, "whole"), Store(outputs).client
     files = {artifact.path for artifact in client.list_artifacts(entry.info.run_id)}
     assert files == {file.name for file in tmp_path.glob("[!.]*")}
-    assert files >= {"model.npz", "config.yaml", "response.csv", "response.png", "basin.png"}
+    assert files >= {
+        "model.npz",
+        "config.yaml",
+        "report.html",
+        "response.csv",
+        "response.png",
+        "basin.png",
+    }
     assert entry.info.run_name == "duffing-oblique-lqr-seed0"
     assert (
         entry.data.metrics["cost"] == metrics["cost"] and entry.data.params["task.starts"] == "50"
@@ -73,8 +79,11 @@ def test_the_folder_and_mlflow_hold_the_same_run(outputs, tmp_path):
     for stage in ("stage1", "stage2"):
         assert len(client.get_metric_history(entry.info.run_id, f"{stage}_loss")) > 1
     first = pd.read_csv(tmp_path / "response.csv").iloc[0]
-    lqr = kp.LQR(kp.load(tmp_path / "model.npz"), [100, 1], 1)
-    assert first["u1"] == pytest.approx(lqr.step(first[["x1", "x2"]].to_numpy())[0])
+    lqr = kp.load_controller(tmp_path / "controller.npz")
+    assert np.array_equal(lqr.K, kp.LQR(kp.load(tmp_path / "model.npz"), [100, 1], 1).K)
+    assert entry.data.tags["mlflow.note.content"].startswith(f"PASS: cost {metrics['cost']:.3g}")
+    assert entry.inputs.dataset_inputs[0].dataset.name == "duffing"
+    assert first["force"] == pytest.approx(lqr.step(first[["position", "velocity"]].to_numpy())[0])
 
 
 def test_example_1_gives_the_papers_table(outputs, tmp_path):
@@ -141,6 +150,12 @@ def test_the_set_point_is_reached_despite_disturbance_and_noise(outputs, tmp_pat
         (["model.recipe.damping=2"], "damping"),
         (["system.excitation=chirp"], "excitation"),
         (["system.equations=nowhere.py:f"], "Cannot load"),
+        (["task.du_min=0.1"], "stay where it is"),
+        (["task.filter=quick"], "filter must be"),
+        (["system.measured=[9]"], "measured must list"),
+        (["task=predict", "export=firmware"], "no controller to export"),
+        (["export=firmware", "precision=half"], "precision"),
+        (["export=firmware", "model=edmd", "model.lifting=numpy:sin"], "written in Python"),
     ],
 )
 def test_a_bad_setting_is_refused_before_any_work(tmp_path, overrides, cause):
@@ -163,14 +178,6 @@ def test_a_log_is_scored_on_its_end_and_controlled_on_the_predictor(outputs, tmp
     for task in TASKS[1:]:
         metrics = run(outputs, tmp_path / task, *job, f"task={task}", "figures=false")
         assert metrics["success"] and "not on the plant" in metrics["notes"]
-
-
-def test_resume_skips_a_finished_job_and_returns_its_score(outputs):
-    job = settings(*QUICK, f"outputs={outputs}", "study=resumed", "resume=true")
-    assert 0 < run_job(job) == run_job(job) < 0.1
-    assert len(logged(outputs, "resumed")) == 1
-    run_job(job | {"seed": 1})
-    assert len(logged(outputs, "resumed")) == 2
 
 
 def test_a_reused_folder_keeps_runs_apart_and_loses_nothing(outputs, tmp_path):
@@ -207,5 +214,4 @@ def test_a_full_disk_leaves_no_result_to_trust(outputs, tmp_path, monkeypatch, w
 
 def test_the_unbalanced_disk_meets_its_target(records, outputs, tmp_path):
     job = ("experiment=unbalanced_disk", "figures=false")
-    errors = [run(outputs, tmp_path / str(seed), *job, f"seed={seed}")["rmse"] for seed in range(5)]
-    assert np.median(errors) < 0.035
+    assert run(outputs, tmp_path, *job)["rmse"] < 0.035

@@ -4,69 +4,80 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
-from koopilot.learning.projector import Projector
 
 import koopilot as kp
 from koopilot.data.samples import Samples
-from koopilot.learning import stage2
-from koopilot.learning.layers import Network, random_layer, tensors
+from koopilot.learning.assembly import standardised
 from koopilot.learning.paper.literal import Batch, LiteralTrainer
-from koopilot.learning.two_stage import Trainer
+from koopilot.learning.two_stage import memory
+from koopilot.learning.two_stage.candidates import Workshop
+from koopilot.learning.two_stage.network import Network, random_layer
+from koopilot.learning.two_stage.projector import Projector
+from koopilot.learning.two_stage.training import Effort
 
 
-@pytest.fixture(scope="module")
-def started(data):
+def started(data, **recipe):
     frame = kp.EDMD(degree=1, equilibrium=(0, 0)).fit(data).frame
-    trainer = Trainer(Samples.of(data, 0, False), frame, kp.Recipe(iterations=6), False, True, 0)
-    net = trainer.first_stage(0, "tanh", 1.0).net
-    rows = trainer.scaled.draw(3000, trainer.rng)
-    return trainer, net, Projector(net, trainer.scaled, rows, 0, trainer.rng)
+    scaled = standardised(Samples.of(data, 0, False), frame)
+    shop = Workshop(scaled, kp.Recipe(iterations=6, **recipe), False, True, 0)
+    trainer = shop.trainer(memory.given(scaled, frame.unitless()), 0)
+    fit = trainer.first_stage("tanh", 16, 2, half=True)
+    return trainer, fit, Projector(fit.net, scaled, scaled.draw(3000, shop.rng), 0, shop.rng)
 
 
 def step_of(net, projector):
-    return net.regressors(projector.s, projector.v) @ net.K.T
+    return net.regressors(projector.w) @ net.K.T
 
 
-def test_stage_2_starts_at_the_orthogonal_projection_of_stage_1s_features(started):
-    _, net, projector = started
-    s, v = projector.s, projector.v
-    psi = torch.cat([s, v, net.hidden(s) @ net.V.T], dim=1).numpy()
-    begun = projector.project(net)
-    assert not projector.U.any() and torch.equal(begun.W, net.W)
-    expected = psi @ np.linalg.lstsq(psi, projector.change.numpy())[0]
+def test_stage_2_starts_at_the_orthogonal_projection_of_stage_1s_features(data):
+    _, fit, projector = started(data)
+    psi = np.c_[projector.w, fit.net.hidden(projector.w) @ fit.net.V.T]
+    begun = projector.project(fit.net)
+    assert np.array_equal(begun.W, fit.net.W)
+    expected = psi @ np.linalg.lstsq(psi, projector.change)[0]
     np.testing.assert_allclose(step_of(begun, projector), expected, atol=1e-9)
     np.testing.assert_allclose(projector.project(begun).K, begun.K, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["residual", "orthogonal"])
-def test_stage_2_lowers_its_loss_and_moves_the_test_functions_unless_held(started, kind):
-    trainer, net, projector = started
-    recipe = replace(trainer.recipe, test_functions=kind, iterations=8)
-    fits = list(
-        stage2.iterate(projector.project(net), projector, trainer.scaled, recipe, trainer.rng)
-    )
-    last, moved = fits[-1].net, fits[-1].projector
-    assert fits[-1].loss < fits[0].loss and not torch.equal(last.W, net.W)
-    assert bool(moved.U.any()) == (kind == "residual")
-    psi = torch.cat([moved.s, moved.v, last.hidden(moved.s) @ last.V.T], dim=1)
-    residual = moved.change - step_of(last, moved)
-    assert ((psi + moved.t @ moved.U.T).T @ residual).abs().max() < 1e-7
-    assert ((psi.T @ residual).abs().max() > 1e-4) == (kind == "residual")
+def test_stage_2s_operator_is_an_oblique_projection_and_not_an_orthogonal_one(data):
+    trainer, first, projector = started(data)
+    last = trainer.second_stage(first, [Effort(49, 5000, 4)])
+    assert last.error < first.error and not np.array_equal(last.net.W, first.net.W)
+    moved, net = projector.follow(last.net)
+    np.testing.assert_allclose(step_of(net, moved), step_of(last.net, moved), atol=1e-7)
+    psi, residual = moved.functions(net)[0], moved.change - step_of(net, moved)
+    assert np.abs((psi + moved.t @ moved.U.T).T @ residual).max() < 1e-7
+    assert np.abs(psi.T @ residual).max() > 1e-4
 
 
-@pytest.mark.parametrize("delays, activation", [(0, "sin"), (2, "tanh"), (1, "swish")])
-def test_sensitivities_match_finite_differences(data, delays, activation):
-    frame = kp.EDMD(degree=1, delays=delays).fit(data).frame
-    rng = np.random.default_rng(0)
-    K, start, v = tensors(
-        *(0.1 * rng.normal(size=size) for size in ((2, frame.m + 5), (3, frame.m), (3, 6, 1)))
+def test_with_the_test_functions_held_stage_2_stays_orthogonal(data, monkeypatch):
+    trainer, first, projector = started(data, test_functions="orthogonal")
+    monkeypatch.setattr(trainer, "_projector", lambda net, lag: projector)
+    begun = trainer.projected(first)
+    last = trainer.second_stage(begun, [Effort(49, 5000, 4)])
+    residual = projector.change - step_of(last.net, projector)
+    assert last.error < begun.error
+    assert np.abs(projector.functions(last.net)[0].T @ residual).max() < 1e-7
+
+
+@pytest.mark.parametrize(
+    "delays, hidden, activation, inputs",
+    [(0, 0, "sin", 0), (2, 0, "tanh", 1), (1, 0, "swish", 0), (0, 3, "tanh", 1)],
+)
+def test_sensitivities_match_finite_differences(data, delays, hidden, activation, inputs):
+    frame = replace(kp.EDMD(degree=1, delays=delays).fit(data).frame, hidden=hidden)
+    rng, order = np.random.default_rng(0), frame.order
+    K, start, v = (
+        0.1 * rng.normal(size=size) for size in ((order, frame.m + 5), (3, frame.m), (3, 6, 1))
     )
-    net = Network(frame, activation, True, random_layer(frame.m, 3, 1.0, rng), K)
-    J = net.sensitivities(net.roll(start, v), v, weights=True, start=True)
-    (direction,) = tensors(rng.normal(size=J.shape[-1]))
-    shift = torch.nn.functional.pad(direction[-2:], (0, frame.m - 2))
-    up, down = (net.moved(h * direction[:-2]).roll(start + h * shift, v) for h in (1e-6, -1e-6))
+    net = Network(frame, activation, True, random_layer(frame.m + inputs, 3, 1.0, rng), K)
+    states = net.roll(start, v)
+    change = net.regressors(np.c_[start, v[:, 0]]) @ K.T
+    np.testing.assert_allclose(states[:, 1], frame.shift(start, start[:, :order] + change, v[:, 0]))
+    J = net.sensitivities(states, v, 2, starts=True)
+    direction = rng.normal(size=J.shape[-1])
+    shift = np.pad(direction[-order:], (0, frame.m - order))
+    up, down = (net.moved(h * direction[:-order]).roll(start + h * shift, v) for h in (1e-6, -1e-6))
     np.testing.assert_allclose(J @ direction, (up - down)[:, 1:, :2] / 2e-6, atol=1e-7)
 
 

@@ -18,6 +18,7 @@ from koopilot.errors import DesignError, SettingError
 from koopilot.model.model import Model
 
 GENTLE = 1e-4  # the default integrator acts over about 100 samples, so that it seldom overshoots
+UNTRACKED = 0.01  # the default weight on the other states, as a share: enough to damp them
 
 
 class Servo(StateFeedback):
@@ -61,6 +62,8 @@ class Servo(StateFeedback):
             self.takes_rows = not (self.filter or frame.turns)
         else:
             self._integrating_system()  # refuses outputs that no constant input holds
+            if not own_weights:
+                self.Q = self.Q * np.where(np.isin(range(frame.n), self.track), 1, UNTRACKED)
             self._design()
             self._use_observer(SMOOTHING)
             evenly = np.eye(len(self.track))

@@ -75,9 +75,9 @@ def horizon(A: Array, B: Array, track: Index, loop: Regulator) -> int:
 def moves(A: Array, B: Array, track: Index, steps: int) -> Index:
     """The steps at which the input may change: each at first, then ever more seldom.
 
-    None falls within a dead time of the plan's end, where it could not show.
+    In a long plan none falls within a dead time of the end, where it could hardly show.
     """
-    useful = steps - dead_time(A, B, track, steps)
+    useful = steps - (dead_time(A, B, track, steps) if steps > UNBLOCKED else 0)
     if useful <= UNBLOCKED:
         return np.arange(useful)
     counts = np.arange(MOST_MOVES)

@@ -54,7 +54,7 @@ def read_clock(t: Array, same_run: np.ndarray, source: str) -> Clock:
 
 
 def _linked(t: Array, gaps: Array, dt: float, tick: float) -> np.ndarray:
-    linked = np.abs(gaps - dt) < 0.499 * dt
+    linked = (np.abs(gaps - dt) < 0.499 * dt) | ((gaps >= 0) & (gaps < 1.5 * tick))
     doubtful = (gaps >= 0) & ~linked
     reach = max(PATIENCE, 2 * int(tick / dt) + 2)
     edges = np.r_[0, np.flatnonzero(~(gaps >= 0)) + 1, len(t)]

@@ -217,9 +217,10 @@ def _as_logged(record: Record, request: Request, notices: list[str]) -> Stretch:
 
 def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]:
     """One for each episode, and for each time that the clock starts again."""
-    signals, n, timed = _signals(record), len(record.groups[0]), []
+    signals, n = _signals(record), len(record.groups[0])
+    timed: list[tuple[Array, Array]] = []
     for one in signals:
-        t = np.arange(len(one.values)) * (record.dt or 0.0)
+        t: Array = np.arange(len(one.values), dtype=float) * (record.dt or 0.0)
         if one.times is not None and signals[0].times is not None:
             t = one.times.seconds + float(one.times.origin - signals[0].times.origin)
         if len(t) - len(one.values) not in (0, 1):
@@ -241,7 +242,8 @@ def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]
     for part in parts:
         pieces = [(t[part], values[part]) for t, values in timed]
         values = resampled(pieces[:n], pieces[n:], dt, record.source)
-        yield Stretch(record.source, values, *[np.ones(max(len(values) - 1, 0), bool)] * 2, dt)
+        linked = np.ones(max(len(values) - 1, 0), bool)
+        yield Stretch(record.source, values, linked, linked, dt)
 
 
 def _sample_time(stretches: list[Stretch]) -> float:

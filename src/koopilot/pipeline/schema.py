@@ -51,12 +51,11 @@ class Job:
 def build(where: str, block: Settings, **given: Any) -> Any:
     """The dataclass that the block's `_target_` names, made from its other keys."""
     values = {key: value for key, value in block.items() if key not in ("_target_", "name", "file")}
+    target = str(block["_target_"])
     for key, value in values.items():
         if isinstance(value, dict) and "_target_" in value:
             values[key] = build(f"{where}{key}.", value)
-    return construct(
-        where, get_class(MOVED.get(block["_target_"], block["_target_"])), values | given
-    )
+    return construct(where, get_class(MOVED.get(target, target)), values | given)
 
 
 def construct(where: str, kind: type, values: Settings) -> Any:

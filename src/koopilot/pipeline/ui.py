@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from koopilot.pipeline.tracking import Store
 
 HOST, VIEW = "127.0.0.1", "koopilot"
-COLUMNS = ["tags.`verdict`", "tags.`result`", "tags.`reason`", "metrics.`validation_error`"]
+COLUMNS = ["attributes.`Description`", "tags.`verdict`"]  # the description begins with the headline
 
 
 def main() -> None:

@@ -92,7 +92,8 @@ def page(title: str, runs: list[Run]) -> str:
 
 def _planned(runs: list[Run]) -> dict[Cell, set[int]]:
     """The seeds of each cell. A sweep runs every combination of what it varies; a lone run plans nothing."""
-    sweeps, planned = defaultdict(list), defaultdict(set)
+    sweeps = defaultdict(list)
+    planned: dict[Cell, set[int]] = defaultdict(set)
     for run in runs:
         sweeps[run.sweep].append(run)
     for members in (members for sweep, members in sweeps.items() if sweep):

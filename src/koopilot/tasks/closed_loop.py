@@ -162,7 +162,10 @@ class ControlTask(Task, Generic[C]):
             reason = f"{(~settled).sum()} of {len(errors)} runs end {mark:.3g} or more off target"
         series = {"response": _response(controller, loop, target, scenario, mark), **extras.series}
         notes += extras.notes + (loop.notice,) * bool(loop.notice)
-        criterion = f"{self.judged_on} within {mark:.3g} of the target, in units of {_listed(scenario.unit[watched])}"
+        near = ", ".join(
+            f"{mark * scenario.unit[i]:.3g} in {frame.state_names[i]}" for i in watched
+        )
+        criterion = f"{self.judged_on} this near the target: {near}"
         return Result(not reason, reason, metrics, series, notes, controller, complaint, criterion)
 
     def _preflight(
@@ -244,10 +247,6 @@ def _response(
     }
     marks = {states[i]: float(mark * scenario.unit[i]) for i in controller.watched}
     return table, Plot(title, "lines", "time", list(columns), truths, limits=limits, marks=marks)
-
-
-def _listed(values: Array) -> str:
-    return ", ".join(f"{value:.3g}" for value in values)
 
 
 def set_point(given: Any, controller: Controller, scenario: Scenario, sign: float = 1.0) -> Array:

@@ -47,7 +47,7 @@ class Follow(ControlTask[Planner]):
     backend: str
     share = 0.0
     mark = 0.01
-    judged_on = "before the step and at the end, the output is on average"
+    judged_on = "the loop is on average, before the step and at the end,"
     planner: ClassVar[type[Planner]] = MPC
 
     def check(self, data: Trajectories) -> None:

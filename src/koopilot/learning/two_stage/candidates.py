@@ -35,8 +35,12 @@ class Candidate:
 
     @property
     def weights(self) -> int:
-        """Feedthrough counts as a doubling, since in closed loop it can pass for the controller."""
-        return len(self.fits[0].net.weights) * (1 + self.memory.timing.feedthrough)
+        """Feedthrough and neurons that read the input each count as a doubling.
+
+        In closed loop the input mirrors the state, so either can learn the controller by mistake.
+        """
+        net = self.fits[0].net
+        return len(net.weights) * (1 + self.memory.timing.feedthrough) * (1 + net.sees_input)
 
     @property
     def radius(self) -> float:

@@ -1,0 +1,68 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import control
+import numpy as np
+import pytest
+from support import ROOT, exact_model, noisy_model, stepper
+
+import koopilot as kp
+
+LIMITS = {"u_min": -1.3, "u_max": 1.3}
+
+
+def on_the_rig(controller, arm):
+    """The steady error and the input's chatter, under noise and a load."""
+    rng, x, rows = np.random.default_rng(3), np.zeros(4), []
+    for k in range(400):
+        u = controller.step(x[0] + 0.005 * rng.normal(), 0.5)
+        x = stepper(arm, 0.13 * (k > 200))(x, u)
+        rows.append((x[0] - 0.5, u[0]))
+    errors, inputs = np.transpose(rows[-70:])
+    return np.sqrt(np.mean(errors**2)), np.std(np.diff(inputs)) / 2.6
+
+
+@pytest.mark.parametrize(
+    "kind, settings, complaint",
+    [
+        (kp.Servo, {}, ""),
+        (kp.MPC, {}, ""),
+        (kp.NMPC, {}, ""),
+        (kp.MPC, {"filter": False}, "of its range in each sample"),
+        (kp.Servo, {"Q": 1000, "R": 0.001, "filter": 10}, "of its range in each sample"),
+        (kp.MPC, {"offset_free": False}, "off its set point"),
+        (kp.Servo, {"filter": 0.003}, "off its set point"),
+    ],
+)
+def test_it_agrees_with_a_noisy_rig(arm, arm_model, kind, settings, complaint):
+    controller = kind(arm_model, [0], **settings, **LIMITS)
+    verdict, (error, chatter) = kp.preflight(controller, 0.5), on_the_rig(controller, arm)
+    assert verdict.passed == (not complaint) == (error < 0.02 and chatter < 0.02)
+    assert complaint in verdict.reason
+    if verdict.passed:
+        assert verdict.chatter == pytest.approx(chatter, rel=0.5) and verdict.gain_margin > 1.2
+
+
+def test_a_second_fit_that_disagrees_fails_a_design():
+    model = noisy_model(np.array([[0.9]]), np.array([[0.1]]), 0.002)
+    assert kp.preflight(kp.Servo(model, [0]), 0.2).passed
+    doubted = replace(model, second=replace(model, B=-model.B))
+    assert "second fit" in kp.preflight(kp.Servo(doubted, [0]), 0.2).reason
+
+
+@pytest.mark.parametrize("pole", [0.9, 1.1])
+def test_the_margins_of_a_first_order_loop_match_their_closed_forms(pole):
+    lqr = kp.LQR(exact_model([[pole]], [[0.1]]), 4.0, 1.0)
+    k, verdict = 0.1 * lqr.K.item(), kp.preflight(lqr)
+    falling = k / (pole - 1) if pole > 1 else np.inf
+    assert verdict.gain_margin == pytest.approx(min((1 + pole) / k, falling), rel=0.02)
+    _, phase, _, crossover = control.margin(control.tf([k], [1, -pole], 0.1))
+    assert verdict.delay_margin == pytest.approx(np.radians(phase) / crossover, rel=0.03)
+
+
+def test_the_example_goes_from_the_log_to_the_loop():
+    said = subprocess.check_output([sys.executable, ROOT / "examples/log_to_loop.py"], text=True)
+    ends = [float(line.split()[-2]) for line in said.splitlines()[-3:]]
+    assert "check: passed" in said
+    np.testing.assert_allclose(ends, [0.7, -0.4, -0.4], atol=0.015)
