@@ -6,7 +6,7 @@ COMPARE := $(BIN)/koopilot-compare
 PORT ?= 5000
 STUDIES := paper paper_mpc example2 forecast nonlinear ablation
 
-.PHONY: run test lint ui reproduce benchmark benchmark-measured
+.PHONY: run test lint ui reproduce benchmark benchmark-measured slurm
 
 run: .venv/.installed
 	$(RUN) system=rtac model=oblique task=mpc
@@ -32,16 +32,26 @@ reproduce: .venv/.dev
 
 benchmark: .venv/.peers
 	$(BIN)/python scripts/benchmark_control.py
+	$(BIN)/python scripts/benchmark_rigs.py
 	$(BIN)/python scripts/benchmark_speed.py
 
 # KOOPILOT_DATA names the folder of measured records: see docs/results.md.
-benchmark-measured: .venv/.installed
-	$(RUN) -m launcher=parallel resume=true 'seed=range(5)' model=oblique,linear \
-		experiment=silverbox,cascaded_tanks,unbalanced_disk,tclab,f1tenth
+benchmark-measured: .venv/.installed .venv/jax/.installed
+	$(BIN)/python scripts/benchmark_measured.py
 	$(RUN) -m launcher=parallel resume=true 'seed=range(5)' experiment=noisy_duffing \
 		model=oblique,linear,edmd,edmd_iv,orthogonal
-	$(COMPARE) --study measured && $(COMPARE) --study noisy
-	$(BIN)/python scripts/tables.py measured noisy
+	$(COMPARE) --study noisy
+	$(BIN)/python scripts/tables.py noisy
+
+# Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
+slurm: .venv/.dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" scripts/slurm.sh
+
+# jax-sysid and JAX stay out of the tested environment.
+.venv/jax/.installed: .venv/.installed
+	$(PYTHON) -m venv .venv/jax
+	.venv/jax/bin/python -m pip install --quiet jax-sysid==1.1.0
+	touch $@
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

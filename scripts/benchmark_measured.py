@@ -5,7 +5,7 @@ import logging
 import os
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -41,6 +41,10 @@ def shown(scores: list[float], seconds: float) -> str:
     return f"{'; '.join(f'{score:.3g}' for score in scores)}, {seconds:.0f} s"
 
 
+def spanned(values: Sequence[float]) -> str:
+    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+
+
 def oblique() -> None:
     def rows() -> Iterator[list[str]]:
         for name, record in RECORDS.items():
@@ -48,14 +52,11 @@ def oblique() -> None:
             scores, seconds, models = zip(
                 *(fitted(record, parts, kp.Recipe(), k) for k in range(SEEDS)), strict=True
             )
-            spans = [
-                f"{np.median(x):.3g} ({min(x):.3g} to {max(x):.3g})" for x in np.transpose(scores)
-            ]
             coverage = np.median([m.assess(parts[1], record.warmup).coverage for m in models])
             orders = ", ".join(str(model.frame.order) for model in models)
             yield [
                 name,
-                "; ".join(spans),
+                "; ".join(map(spanned, np.transpose(scores))),
                 f"{max(seconds):.0f} s",
                 orders,
                 f"{coverage:.0%}",
@@ -114,16 +115,22 @@ def projection() -> None:
 
 def excitation() -> None:
     """y+ = 0.9 y + 0.1 (u + a slow disturbance) under u = 2 (r - y). The true static gain is 1."""
-    rng = np.random.default_rng(0)
-    r, push = rng.normal(size=200).repeat(20), lfilter([0.3], [1, -0.95], rng.normal(size=4000))
-    y = lfilter([0, 0.1], [1, -0.7], 2 * r + push) + 0.01 * rng.normal(size=4000)
 
-    def gain(**named: np.ndarray) -> str:
-        model = kp.Oblique(delays="auto").fit(kp.Trajectories(y, 2 * (r - y), 1.0, **named))  # type: ignore[arg-type]
-        ends = [model.predict([0.0], np.full(300, level))[-1, 0] for level in (-0.5, 0.5)]
-        return f"{ends[1] - ends[0]:.2f}"
+    def gains(seed: int, rows: int) -> Iterator[float]:
+        rng = np.random.default_rng(seed)
+        r = rng.uniform(-1, 1, rows // 20).repeat(20)
+        push = lfilter([0.2], [1, -0.95], rng.normal(size=rows))
+        y = lfilter([0, 0.1], [1, -0.7], 2 * r + push) + 0.005 * rng.normal(size=rows)
+        for named in (None, r):
+            data = kp.Trajectories(y, 2 * (r - y), 1.0, excitation=named)
+            model = kp.Oblique(delays="auto", recipe=kp.Recipe(hidden=0)).fit(data)
+            low, high = (model.predict([0.0], np.full(300, u))[-1, 0] for u in (-0.5, 0.5))
+            yield high - low
 
-    table(["Static gain, direct", "With the set point named"], [[gain(), gain(excitation=r)]])
+    def row(rows: int) -> list[str]:
+        return [str(rows), *map(spanned, zip(*(gains(k, rows) for k in range(5)), strict=True))]
+
+    table(["Samples", "Static gain, direct", "With the set point named"], map(row, (4000, 30_000)))
 
 
 if __name__ == "__main__":

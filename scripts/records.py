@@ -1,4 +1,5 @@
-"""Ten measured records, in the folder that KOOPILOT_DATA names. docs/results.md gives the credits."""
+"""Ten measured records, in the folder that KOOPILOT_DATA names. docs/results.md
+gives the credits."""
 
 import os
 from collections.abc import Callable

@@ -1,4 +1,5 @@
-"""Noisy rigs for the benchmarks: the two that ship, and three more. Each is run from its log alone."""
+"""Noisy rigs for the benchmarks: the two that ship, and three more. Each is run from
+its log alone."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

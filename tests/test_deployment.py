@@ -43,7 +43,8 @@ def test_running_a_controller_needs_no_training_stack():
     )
     loaded = imported_by(
         f"import koopilot as kp; m = kp.load({path!r}); "
-        "kp.LQR(m).step([1, 0]); kp.Servo(m, [0]).step([1, 0], 1); kp.NMPC(m, [0]).step([1, 0], 1); "
+        "kp.LQR(m).step([1, 0]); kp.Servo(m, [0]).step([1, 0], 1); kp.NMPC(m, "
+        "[0]).step([1, 0], 1); "
         f"kp.load_controller({saved!r}).step(1, 1)"
     )
     assert "numpy" in loaded and not loaded & {"torch", "hydra", "mlflow", "numba"}

@@ -159,7 +159,8 @@ def test_names_stay_inside_their_comment_and_the_header_knows_its_size(tmp_path)
     )
     header = kp.export_c(kp.NMPC(model, [0], u_max=1), tmp_path, "rig", "float")[1]
     (tmp_path / "size.c").write_text(
-        '#include "rig.h"\n#include <stdio.h>\nint main(void) { printf("%d", (int)sizeof(rig_memory)); }\n'
+        '#include "rig.h"\n#include <stdio.h>\nint main(void) { printf("%d", '
+        "(int)sizeof(rig_memory)); }\n"
     )
     build(tmp_path, "cc", "-std=c99", *STRICT, "size.c")
     stated = int(re.search(r"about (\d+) bytes", header.read_text())[1])

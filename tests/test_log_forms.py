@@ -40,14 +40,33 @@ def assert_whole(data, dt=0.1, runs=1):
 DAY = pd.Timestamp("2025-03-04 23:59:59") + pd.to_timedelta(K / 10, "s")
 RIGHT = {
     "a name beside its numbered twin": (lines(form="{t},{u},{y},7", header="t,u,y,y.1"), {}, ""),
-    "summaries": ([*lines(), "", "Average,0.4,2.2", "Count,30,30"], {"time": None, "dt": 0.1}, "left out"),
+    "summaries": (
+        [*lines(), "", "Average,0.4,2.2", "Count,30,30"],
+        {"time": None, "dt": 0.1},
+        "left out",
+    ),
     "stray text": (["booting", *lines()[:9], "link ok", *lines()[9:], "bye"], {}, "left out"),
     "notes beside": ([row + ",,gain,3" * (i == 5) for i, row in enumerate(lines())], {}, "beside"),
-    "settings beside": ([("Length,30,," if i < 2 else ",,,") + row for i, row in enumerate(lines(header=""))],
-                        {"time": 3, "inputs": 4, "states": 5}, ""),
-    "three header rows": (["t,u,y", "Clock,Pump,Level", "ms,V,mm", *lines(100 * K, header="")], {}, ""),
-    "numbered channels": (["x,1,2", "second,Volt,Volt", *lines(header="")], {"time": 0, "inputs": 1, "states": 2}, ""),
-    "pandas' own header": (lines(form="{u},{y}", header="0,1"), {"time": None, "dt": 0.1, "inputs": 0, "states": 1}, "header"),
+    "settings beside": (
+        [("Length,30,," if i < 2 else ",,,") + row for i, row in enumerate(lines(header=""))],
+        {"time": 3, "inputs": 4, "states": 5},
+        "",
+    ),
+    "three header rows": (
+        ["t,u,y", "Clock,Pump,Level", "ms,V,mm", *lines(100 * K, header="")],
+        {},
+        "",
+    ),
+    "numbered channels": (
+        ["x,1,2", "second,Volt,Volt", *lines(header="")],
+        {"time": 0, "inputs": 1, "states": 2},
+        "",
+    ),
+    "pandas' own header": (
+        lines(form="{u},{y}", header="0,1"),
+        {"time": None, "dt": 0.1, "inputs": 0, "states": 1},
+        "header",
+    ),
     "epoch ns": (lines(1_710_000_000_123_456_789 + 100_000_000 * K), {}, "ns since 1970"),
     "epoch us": (lines(1_710_000_000_123_456 + 100_000 * K), {}, "us since 1970"),
     "a unit that is given": (lines(100_000 * K), {"time_unit": "µs"}, ""),
@@ -57,14 +76,32 @@ RIGHT = {
     "excel": (lines(45_000.3 + K / 864_000), {}, "Excel"),
     "durations": (lines([str(x) for x in pd.to_timedelta(K / 10, "s")]), {}, ""),
     "minutes and seconds": (lines([f"{t:%M:%S.%f}" for t in DAY]), {}, ""),
-    "a date among spaces": (lines([f"{t:%Y-%m-%d %H:%M:%S.%f}" for t in DAY], "{t} {u} {y}", "t u y"), {}, ""),
+    "a date among spaces": (
+        lines([f"{t:%Y-%m-%d %H:%M:%S.%f}" for t in DAY], "{t} {u} {y}", "t u y"),
+        {},
+        "",
+    ),
     "newest first": (["t,u,y", *lines(header="")[::-1]], {}, "newest"),
     "late stamps": (lines(K / 10 + 0.08 * (K % 9 == 4)), {"dt": 0.1}, "late or rounded"),
     "labels": (lines(form="t={t} u: {u}\ty:{y}", header="ready"), {}, "left out"),
-    "a label a line": ("\n".join(lines(form=">u:{u}\n>y:{y}", header="")).split(), {"time": None, "dt": 0.1}, ""),
-    "stamped by the monitor": (lines([f"{t:%H:%M:%S.%f}"[:-3] for t in DAY], "{t} -> u:{u},y:{y}", ""), {"time": "time"}, ""),
-    "a row for each tag": ("\n".join(lines(form="{t};y;{y};Good\n{t};u;{u};Good", header="t;Tag;Value;Quality")).split(), {}, "each tag"),
-}  # fmt: skip
+    "a label a line": (
+        "\n".join(lines(form=">u:{u}\n>y:{y}", header="")).split(),
+        {"time": None, "dt": 0.1},
+        "",
+    ),
+    "stamped by the monitor": (
+        lines([f"{t:%H:%M:%S.%f}"[:-3] for t in DAY], "{t} -> u:{u},y:{y}", ""),
+        {"time": "time"},
+        "",
+    ),
+    "a row for each tag": (
+        "\n".join(
+            lines(form="{t};y;{y};Good\n{t};u;{u};Good", header="t;Tag;Value;Quality")
+        ).split(),
+        {},
+        "each tag",
+    ),
+}
 
 
 @pytest.mark.parametrize("form", RIGHT)
@@ -252,9 +289,13 @@ def test_a_workbook_that_unpacks_to_too_much_is_refused_unread(tmp_path, monkeyp
 
 
 CLOCKS = {
-    "t": K / 10, "t (ms)": 100 * K, "t/us": 100_000 * K, "t ": 1_700_000_000_000 + 100 * K,
-    "T": [f"{t:%Y-%m-%dT%H:%M:%S.%f}" for t in DAY], " t": [f"{t:%H:%M:%S.%f}" for t in DAY],
-}  # fmt: skip
+    "t": K / 10,
+    "t (ms)": 100 * K,
+    "t/us": 100_000 * K,
+    "t ": 1_700_000_000_000 + 100 * K,
+    "T": [f"{t:%Y-%m-%dT%H:%M:%S.%f}" for t in DAY],
+    " t": [f"{t:%H:%M:%S.%f}" for t in DAY],
+}
 
 
 @settings(
@@ -315,8 +356,19 @@ def test_any_mix_of_forms_comes_back_exactly_or_is_refused(
     derandomize=True,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
-@given(st.lists(st.lists(st.sampled_from(["t", "u", "y", "", "0", "1", "2.5", "1,5", "nan", "#", "y:1", "10:00:01", '"']), max_size=4), max_size=8),
-       st.sampled_from([",", " ", ";"]), st.sampled_from([None, 0.5]))  # fmt: skip
+@given(
+    st.lists(
+        st.lists(
+            st.sampled_from(
+                ["t", "u", "y", "", "0", "1", "2.5", "1,5", "nan", "#", "y:1", "10:00:01", '"']
+            ),
+            max_size=4,
+        ),
+        max_size=8,
+    ),
+    st.sampled_from([",", " ", ";"]),
+    st.sampled_from([None, 0.5]),
+)
 def test_no_text_gives_another_kind_of_error(tmp_path, rows, delimiter, resample):
     for options in (NAMED, {"states": 1, "inputs": (), "time": 0}):
         try:

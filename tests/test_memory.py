@@ -62,8 +62,8 @@ def test_an_unstable_plant_logged_in_closed_loop_stays_unstable():
 
 
 def test_the_named_excitation_removes_the_bias_of_feedback():
-    r, push = levels(4000, 20), lfilter([0.2], [1, -0.95], noise(4000))
-    y = lfilter([0, 0.1], [1, -0.7], 2 * r + push) + 0.005 * noise(4000, 2)
+    r, push = levels(30_000, 20), lfilter([0.2], [1, -0.95], noise(30_000))
+    y = lfilter([0, 0.1], [1, -0.7], 2 * r + push) + 0.005 * noise(30_000, 2)
     data = kp.Trajectories(y, 2 * (r - y), 1.0)
 
     def static_gain(data):

@@ -19,11 +19,13 @@ class Clock(NamedTuple):
 
 
 def read_clock(t: Array, same_run: np.ndarray, source: str) -> Clock:
-    """A late or rounded stamp is made up for by its neighbours. After a real gap the offset stays."""
+    """A late or rounded stamp is made up for by its neighbours. After a real gap the
+    offset stays."""
     gaps = np.where(same_run, np.diff(t), np.nan)
     known = gaps[gaps >= 0]
     uneven = DataError(
-        f"The times in {source} do not rise evenly. Give `resample` a sample time or, if the samples "
+        f"The times in {source} do not rise evenly. Give `resample` a sample time or, if "
+        "the samples "
         "are even and only the clock is not, leave out `time` and give `dt`."
     )
     if not (known > 0).any():
@@ -47,7 +49,8 @@ def read_clock(t: Array, same_run: np.ndarray, source: str) -> Clock:
     ):
         dt = _slope(t, linked)
         notices.append(
-            f"{source}: {odd} time stamp(s) look late or rounded, and no sample seems to be missing "
+            f"{source}: {odd} time stamp(s) look late or rounded, and no sample seems to be "
+            "missing "
             f"there. The sample time is taken to be {dt:.6g}; give `dt` if you know it."
         )
     return Clock(float(f"{dt:.9g}"), linked, notices)
@@ -71,7 +74,8 @@ def _linked(t: Array, gaps: Array, dt: float, tick: float) -> np.ndarray:
 
 
 def _slope(t: Array, linked: np.ndarray) -> float:
-    """Of the stamps against their row, within stretches: it averages out what the ends would not."""
+    """Of the stamps against their row, within stretches: it averages out what the
+    ends would not."""
     stretch = np.r_[0, np.cumsum(~linked)]
     count, rows, stamps = np.bincount(stretch), np.arange(len(t), dtype=float), np.nan_to_num(t)
     rows, stamps = (x - (np.bincount(stretch, x) / count)[stretch] for x in (rows, stamps))
@@ -79,7 +83,8 @@ def _slope(t: Array, linked: np.ndarray) -> float:
 
 
 def _change_of_rate(gaps: Array, linked: np.ndarray, source: str) -> list[str]:
-    """Refuses two rates that would be taken for one. Tells of a stretch that another rate cuts out."""
+    """Refuses two rates that would be taken for one. Tells of a stretch that another
+    rate cuts out."""
 
     def told(before: float, after: float, row: int) -> str:
         return (

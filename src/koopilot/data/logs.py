@@ -58,10 +58,10 @@ def read_log(
     Columns go by name or by position from 0. If `path` matches folders, write them "file:column".
     The sample time comes from the `time` column, or is `dt`: a number, or a column that holds it.
     `rows` keeps data rows [first, end) of each file. A run ends where the `episode` column changes,
-    at a missing value and at a jump in time. Whatever is guessed or left out is logged as a warning.
+    at a missing value and at a jump in time. What is guessed or left out is logged as a warning.
 
     time_unit: of a `time` column of numbers, such as "ms" or "days", if its name does not say.
-    sheet: one sheet of a workbook, by name or position. Otherwise each that has the columns is a run.
+    sheet: one sheet of a workbook, by name or position. Otherwise each with the columns is a run.
     resample: a sample time to bring all columns to, from whatever times they were logged at.
     disturbances: inputs that are measured but cannot be set. They follow the other inputs.
     excitation: the set point or the added signal of a log that was taken in closed loop.
@@ -69,10 +69,16 @@ def read_log(
     _check(time, dt, rows, decimal, resample)
     request = Request(
         groups=[_listed(group) for group in (states, inputs, disturbances, excitation)],
-        time=next(iter(_listed(time)), None), dt=dt, episode=next(iter(_listed(episode)), None),
-        rows=slice(*(rows or [None])), decimal=decimal, encoding=encoding, sheet=sheet,
-        time_unit=None if time_unit is None else check_unit(time_unit), resampling=resample is not None,
-    )  # fmt: skip
+        time=next(iter(_listed(time)), None),
+        dt=dt,
+        episode=next(iter(_listed(episode)), None),
+        rows=slice(*(rows or [None])),
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        time_unit=None if time_unit is None else check_unit(time_unit),
+        resampling=resample is not None,
+    )
     records = list(read_records(matches(path), request))
     names = [[signal.name for signal in group] for group in records[0].groups]
     every = [name for group in names[:3] for name in group]
@@ -94,7 +100,8 @@ def read_log(
         runs = [run for stretch in stretches for run in _runs(stretch, n, notices)]
         if not runs:
             raise DataError(
-                f"{path} has no two complete rows in a row in those columns{_sparse(stretches[0], every)}"
+                f"{path} has no two complete rows in a row in those "
+                f"columns{_sparse(stretches[0], every)}"
             )
         notices += suspects.wrapping([x for x, _ in runs], names[0])
     finally:
@@ -165,14 +172,18 @@ def _compare(records: list[Record]) -> list[str]:
     for record in records[1:]:
         if list(map(len, record.groups)) != list(map(len, first.groups)):
             raise DataError(
-                f"Those names stand for other numbers of columns in {record.source} than in {first.source}."
+                f"Those names stand for other numbers of columns in {record.source} than in "
+                f"{first.source}."
             )
         for a, b in zip(_signals(first), _signals(record), strict=True):
             units, renamed = (
                 (unit_of(a.name), unit_of(b.name)),
                 folded(bare(a.name)) != folded(bare(b.name)),
             )
-            told = f"The same column is {a.name!r} in {first.source} but {b.name!r} in {record.source}."
+            told = (
+                f"The same column is {a.name!r} in {first.source} "
+                f"but {b.name!r} in {record.source}."
+            )
             if all(units) and units[0].replace(" ", "") != units[1].replace(" ", ""):
                 raise DataError(f"{told} Convert one of them to the other's unit.")
             if renamed and (b.name in a.header or a.name in b.header):
@@ -192,7 +203,8 @@ def _as_logged(record: Record, request: Request, notices: list[str]) -> Stretch:
     for name, count, may_be_short in lengths:
         if count != length and not (may_be_short and count == length - 1):
             raise DataError(
-                f"In {record.source}, {name!r} has {count} rows but {signals[0].name!r} has {length}. "
+                f"In {record.source}, {name!r} has {count} rows but {signals[0].name!r} has "
+                f"{length}. "
                 "Lengths must match, unless you give `resample`; inputs may have one row fewer."
             )
     values = np.transpose([np.append(one.values, np.nan)[:length] for one in signals])[request.rows]
@@ -225,7 +237,8 @@ def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]
             t = one.times.seconds + float(one.times.origin - signals[0].times.origin)
         if len(t) - len(one.values) not in (0, 1):
             raise DataError(
-                f"In {record.source}, {one.name!r} has {len(one.values)} rows but its time has {len(t)}."
+                f"In {record.source}, {one.name!r} has {len(one.values)} rows but its time "
+                f"has {len(t)}."
             )
         timed.append((t[: len(one.values)][request.rows], one.values[request.rows]))
     t, parts = timed[0][0], [slice(None)]

@@ -162,7 +162,8 @@ class _Reader:
         name, colon, inner = str(column).partition(":")
         if not colon:
             raise DataError(
-                f'{self.folder} is a folder. Use a glob such as "{self.folder}/*.csv", or name each '
+                f'{self.folder} is a folder. Use a glob such as "{self.folder}/*.csv", or '
+                "name each "
                 'column with its file, as in "input.csv:0".'
             )
         return self._file(name), int(inner) if inner.isdigit() else inner, f"{Path(name).stem} "

@@ -37,7 +37,7 @@ class Table:
         return column
 
     def find(self, column: Column) -> list[tuple[int, str]]:
-        """The position and name of a column: by position, by name, or without case, spacing and unit.
+        """A column's position and name: by position, by name, or without case, spacing and unit.
 
         An exact name always wins. Failing that, the name of a matrix stands for all its columns.
         """

@@ -54,7 +54,10 @@ def pivoted(table: Table, tags: int, time: Column | None) -> Table:
     long["row"] = long.index.to_series().groupby([long["stamp"], long["repeat"]]).transform("first")
     wide = long.pivot(index="row", columns="tag", values="value")[list(long["tag"].unique())]
     columns = [stamp[wide.index], *(cells for _, cells in wide.items())]
-    notice = f"{table.source} has one row for each tag, so each name in {table.names[tags]!r} is made a column."
+    notice = (
+        f"{table.source} has one row for each tag, "
+        f"so each name in {table.names[tags]!r} is made a column."
+    )
     return Table(
         table.source,
         [table.names[clock], *wide.columns],

@@ -15,8 +15,15 @@ from koopilot.data.cells import MISSING, NUMBER, to_numbers
 from koopilot.data.table import unit_of
 from koopilot.errors import DataError
 
-SECONDS = {"ns": Fraction(1, 10**9), "us": Fraction(1, 10**6), "ms": Fraction(1, 1000),
-           "s": Fraction(1), "min": Fraction(60), "h": Fraction(3600), "days": Fraction(86400)}  # fmt: skip
+SECONDS = {
+    "ns": Fraction(1, 10**9),
+    "us": Fraction(1, 10**6),
+    "ms": Fraction(1, 1000),
+    "s": Fraction(1),
+    "min": Fraction(60),
+    "h": Fraction(3600),
+    "days": Fraction(86400),
+}
 SPELLINGS = {
     "ns": "ns|nsecs?|nanos|nanosec(ond)?s?", "us": "[uμ]s|[uμ]secs?|micros|microsec(ond)?s?",
     "ms": "ms|msecs?|millis|millisec(ond)?s?", "s": "s|secs?|seconds?", "min": "mins?|minutes?",
@@ -73,8 +80,8 @@ def to_seconds(
     if unit is None:
         unit, reason = _guess(float(origin), ticks, names[0], dt)
         notice = (
-            f"{where} names no unit, and is taken to be in {unit}{reason}. If not, give `time_unit`."
-            * bool(reason)
+            f"{where} names no unit, and is taken to be in {unit}{reason}. If not, give "
+            "`time_unit`." * bool(reason)
         )
     factor = SECONDS[unit]
     return Times(origin * factor, ticks * factor.numerator / factor.denominator, notice)

@@ -20,7 +20,8 @@ from koopilot.export.source import Source
 
 
 class Compiled:
-    """It has the controller's `step`, `reset`, `violation` and `notice`, and a memory of its own."""
+    """It has the controller's `step`, `reset`, `violation` and `notice`, and a
+    memory of its own."""
 
     def __init__(self, controller: Controller, precision: str) -> None:
         self.controller, frame = controller, controller.model.frame
@@ -86,7 +87,7 @@ class Compiled:
         disturbances: ArrayLike | None = None,
     ) -> Array:
         """As the controller's own."""
-        # Plain arrays go straight to C, which checks their values. Checking here costs more than a step.
+        # Plain arrays go straight to C, which checks their values. A check here would cost more.
         if signals.is_array(x, self._x.shape) and missing is None:
             self._x[:] = x
         else:
@@ -107,7 +108,8 @@ class Compiled:
                 InfeasibleError(INFEASIBLE)
                 if outcome == 2
                 else DataError(
-                    f"The measurement {x!r} or the reference holds NaN, infinity or an absurdly large "
+                    f"The measurement {x!r} or the reference holds NaN, infinity or an "
+                    "absurdly large "
                     "number, or the model overflows there. No input was computed."
                 )
             )

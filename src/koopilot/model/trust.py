@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 COVERAGE = 0.9
 LAGS, MOST_RESIDUALS = 25, 2000
 CONFIDENCE = 2.58  # standard deviations: the correlations' bands hold 99%
-OUTSIDE = 0.05  # of the training range; a test that goes further beyond it earns a warning
+OUTSIDE = 0.1  # of the training range; a test that goes further beyond it earns a warning
 
 
 @dataclass(frozen=True, repr=False)

@@ -44,7 +44,8 @@ def main() -> None:
     except KoopilotError as error:
         sys.exit(f"error: {error}")
     print(
-        f"Check the guesses in {out}, then run:\n\n    koopilot {shlex.quote(f'system={out}')} task=predict"
+        f"Check the guesses in {out}, then run:\n\n    koopilot "
+        f"{shlex.quote(f'system={out}')} task=predict"
     )
 
 

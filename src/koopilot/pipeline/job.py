@@ -167,7 +167,8 @@ def _summary(job: Job, model: Predictor, result: Result, place: Path, store: Sto
 
 @contextmanager
 def _terminal() -> Iterator[list[str]]:
-    """Progress goes to standard error, and SIGTERM acts as Ctrl-C does. Gives the warnings so far."""
+    """Progress goes to standard error, and SIGTERM acts as Ctrl-C does. Gives the
+    warnings so far."""
     logger, handler, warnings = (
         logging.getLogger("koopilot"),
         logging.StreamHandler(sys.stderr),

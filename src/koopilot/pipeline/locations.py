@@ -65,7 +65,8 @@ def follow_move(file: Path) -> None:
                 [home.as_uri(), experiment],
             )
             store.execute(
-                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' WHERE experiment_id = ?",
+                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' WHERE "
+                "experiment_id = ?",
                 [home.as_uri(), experiment],
             )
             store.execute(

@@ -32,7 +32,8 @@ def _fallbacks(characters: frozenset[str]) -> list[str]:
                 lacking = rest
     if lacking:
         log.warning(
-            "No installed font has %s, so the figures show boxes there. Install one that does, such as Noto Sans CJK.",
+            "No installed font has %s, so the figures show boxes there. Install one that "
+            "does, such as Noto Sans CJK.",
             " ".join(sorted(lacking)),
         )
     return families

@@ -140,7 +140,8 @@ def time_table(dt: float, columns: dict[str, Array]) -> pd.DataFrame:
 
 
 def labels(frame: Frame) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The states' and the inputs' names as columns, kept clear of the tables' own and each other."""
+    """The states' and the inputs' names as columns, kept clear of the tables' own
+    and each other."""
     taken, found = set(OWN_COLUMNS), []
     for role, names in (("state", frame.state_names), ("input", frame.input_names)):
         for name in names:

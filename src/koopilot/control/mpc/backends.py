@@ -43,7 +43,8 @@ class CondensedBackend:
         return Plan((states + found[0]).reshape(self.steps, -1), found[1])
 
     def correction(self, low: Array, high: Array) -> tuple[Array, float] | None:
-        """To the unconstrained plan, given the room that it leaves to each bound; and the excess."""
+        """To the unconstrained plan, given the room that it leaves to each bound;
+        and the excess."""
         if (w := self.solver.solve(low, high)) is None:
             return None
         slacks = w[self.corrections :]

@@ -69,7 +69,7 @@ def _mat(path: Path) -> dict[str, Any]:
 def _columns(name: str, value: Any, matlab: bool, notices: list[str]) -> Iterator[tuple[str, Runs]]:
     """A struct's fields are `name.field`, and a matrix's columns `name.0`, `name.1`...
 
-    The entries of a cell or struct array are numbered likewise. If they are alike, they are runs too.
+    The entries of a cell or struct array are numbered likewise, and are runs too if alike.
     """
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {key: value[key] for key in value.dtype.names}

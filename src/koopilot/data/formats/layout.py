@@ -18,8 +18,10 @@ SUMMARY = re.compile(
     r"(?i)(mean|average|avg|median|min(imum)?|max(imum)?|sum|total|count|std|stdev|rms)\b.*"
 )
 UNITS = re.compile(
-    r"[(\[].*[)\]]|-|%|[°º]\w?|[mkMµμun]?(s|V|A|W|m|g|N|Pa|Hz|bar|[lL]|Nm|rad|K)([/·* ]\w+\^?[\d²³]?)*"
-    r"|(?i:(milli|micro|nano)?(sec(ond)?|volt|amp(ere)?)s?|min(utes?)?|h(ours?)?|days?|deg\w*|rpm|psi|[mµu]sec)"
+    r"[(\[].*[)\]]|-|%|[°º]\w?|[mkMµμun]?(s|V|A|W|m|g|N|Pa|Hz|bar|[lL]|Nm|rad|K)"
+    r"([/·* ]\w+\^?[\d²³]?)*"
+    r"|(?i:(milli|micro|nano)?(sec(ond)?|volt|amp(ere)?)s?|min(utes?)?|h(ours?)?|days?"
+    r"|deg\w*|rpm|psi|[mµu]sec)"
 )
 
 
@@ -109,7 +111,8 @@ def _top(
 
 
 def _numbered_header(rows: Rows, samples: list[int], first: int) -> bool | None:
-    """Whether a first row 0, 1, 2... is the header that pandas writes. None if it is no such row."""
+    """Whether a first row 0, 1, 2... is the header that pandas writes. None if it is
+    no such row."""
     cells = rows[first][not rows[first][0] :]
     if (
         len(cells) < 2
@@ -152,7 +155,8 @@ def _body(
 
 
 def _check_beside(data: Rows, width: int, fixed: bool, source: str, notices: list[str]) -> None:
-    """Cells past the table's edge are notes, unless a number there may have pushed its row along."""
+    """Cells past the table's edge are notes, unless a number there may have pushed
+    its row along."""
     beside = [line for line, row in data.items() if len(row) > width]
     for line in beside if not fixed else ():
         if is_value(data[line][width]):
@@ -176,7 +180,8 @@ def _check_kinds_of_line(data: Rows, headed: bool, source: str) -> None:
         set(kinds)
     ):
         raise DataError(
-            f"{source} mixes lines of several kinds ({', '.join(dict.fromkeys(kinds))}), whose columns "
+            f"{source} mixes lines of several kinds ({', '.join(dict.fromkeys(kinds))}), "
+            "whose columns "
             "mean different things. Save the lines of one kind in a file of their own."
         )
 
@@ -197,7 +202,10 @@ def _names(header: Grid, core: list[int], width: int) -> tuple[list[str], Grid]:
 
 def _left_out(source: str, lines: list[int], rows: Rows, where: str) -> str:
     example = ",".join(rows[lines[0]])[:40]
-    return f"{source}: {len(lines)} line(s) {where} are not samples and are left out, first line {lines[0]}, {example!r}."
+    return (
+        f"{source}: {len(lines)} line(s) {where} are not samples and are left out, "
+        f"first line {lines[0]}, {example!r}."
+    )
 
 
 def _at(row: list[str], columns: list[int]) -> list[str]:

@@ -139,7 +139,8 @@ def _labelled(lines: list[str], source: str, notices: list[str]) -> tuple[Grid, 
         if lines[n].strip() and not {name for name, _ in line} & set(names)
     ]:
         notices.append(
-            f"{source}: {len(others)} line(s) hold no sample and are left out, first line {others[0]}."
+            f"{source}: {len(others)} line(s) hold no sample and are left out, first line "
+            f"{others[0]}."
         )
     return grid, names
 
@@ -212,12 +213,14 @@ def _by_white_space(lines: list[str], path: Path, notices: list[str]) -> Grid:
         grid[n] = row
     if short:
         notices.append(
-            f"{path}: {len(short)} line(s) have fewer than {width} cells, first line {short[0] + 1}. "
+            f"{path}: {len(short)} line(s) have fewer than {width} cells, first line "
+            f"{short[0] + 1}. "
             "Their cells are placed by their alignment, and where that is unclear, left out."
         )
     return grid
 
 
 def _words(line: str) -> list[str]:
-    """Split at white space, but keep whole a quoted name, a name and its unit, a date and its time."""
+    """Split at white space, but keep whole a quoted name, a name and its unit, a
+    date and its time."""
     return [word.strip('"') for word in WORD.findall(line)]

@@ -69,6 +69,7 @@ def _refuse_vast_sheets(path: Path) -> None:
             width = sum((c - 64) * 26**k for k, c in enumerate(corner[1][::-1])) if corner else 0
             if corner and width * int(corner[2]) > MOST_CELLS:
                 raise DataError(
-                    f"A sheet of {path} reaches to {corner[1].decode()}{corner[2].decode()}, and at "
+                    f"A sheet of {path} reaches to "
+                    f"{corner[1].decode()}{corner[2].decode()}, and at "
                     f"most {MOST_CELLS:,.0f} cells are read. Delete what is unused, or save as CSV."
                 )
