@@ -130,7 +130,9 @@ def build(folder, *command):
     return done.stdout
 
 
-@pytest.mark.parametrize("design, precision", zip(DESIGNS, ["float", "double"] * 4, strict=False))
+@pytest.mark.parametrize(
+    "design, precision", list(zip(DESIGNS, ["float", "double"] * 4, strict=False))
+)
 def test_the_self_test_passes_under_the_sanitizers_and_it_builds_as_cpp(
     arm_model, design, precision, tmp_path
 ):

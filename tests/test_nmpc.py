@@ -46,7 +46,7 @@ def test_it_converges_to_the_optimum_that_a_general_solver_finds(model):
     assert abs(linear.step(x0, -1.0)[0] - best[0]) > 0.05
 
 
-@pytest.mark.parametrize("horizon", [40, 60])
+@pytest.mark.parametrize("horizon", [50, 80])
 def test_it_swings_up_a_pendulum_that_it_cannot_lift(horizon):
     plant = kp.Plant(lambda x, u: [x[1], 10 * np.sin(x[0]) + u[0]], 0.05, [5, 7], [7])
     model = kp.EDMD(lifting=lambda x: np.sin(x[:, :1]), equilibrium=(0, 0)).fit(

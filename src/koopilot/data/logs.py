@@ -247,7 +247,7 @@ def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]
         steps = np.diff(t[known]) * (
             -1 if np.sum(np.diff(t) < 0) > 2 * np.sum(np.diff(t) > 0) else 1
         )
-        ends = steps < -max(10 * np.nanmedian(np.abs(steps)), dt) / 2
+        ends = steps < -max(10 * np.median(np.abs(np.nan_to_num(steps))), dt) / 2
         if record.episode is not None:
             ends |= np.diff(record.episode[request.rows]) != 0
         edges = [0, *(np.flatnonzero(ends) + 1), None]

@@ -9,11 +9,14 @@ response to it. What is left obeys the plant's equations, and holds no disturban
 from collections.abc import Callable
 
 import numpy as np
+from scipy.signal import lfilter
 
+from koopilot.checks import Array
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Model
 
 WARM_UP = 10
+LAGS = (1, 2, 4, 8, 16)  # time constants, in samples
 
 
 def explained_by_excitation(
@@ -27,11 +30,21 @@ def explained_by_excitation(
         signals.append(np.c_[x[:rows], u[:rows, :settable]])
         drives.append(np.c_[e[:rows], u[:rows, settable:]])
     loop = learn(Trajectories(signals, drives, data.dt))
+    bases = [_test_functions(loop, *run) for run in zip(signals, drives, strict=True)]
+    weights = np.linalg.lstsq(np.concatenate(bases), np.concatenate(signals), rcond=1e-8)[0]
     noise, rng = np.asarray(loop.noise)[: data.n], np.random.default_rng(0)
     states, inputs = [], []
-    for signal, drive, u in zip(signals, drives, data.inputs, strict=True):
-        response = loop.predict(signal[:WARM_UP], drive)
+    for basis, u in zip(bases, data.inputs, strict=True):
+        response = basis @ weights
         # The sensors' noise is put back, or the next fit would chase this one's every flaw.
         states.append(response[:, : data.n] + noise * rng.normal(size=(len(response), data.n)))
         inputs.append(np.c_[response[:, data.n :], u[: len(response), settable:]])
     return data.changed(states=states, inputs=inputs, excitation=None)
+
+
+def _test_functions(loop: Model, signal: Array, drive: Array) -> Array:
+    """The loop's learned response; and lagged copies of its drive, to make up for its flaws."""
+    response = loop.predict(signal[:WARM_UP], drive)
+    moved = drive - drive[0]
+    lagged = [lfilter([1 / lag], [1, 1 / lag - 1], moved, axis=0) + drive[0] for lag in LAGS]
+    return np.column_stack([response, *lagged, np.ones(len(drive))])

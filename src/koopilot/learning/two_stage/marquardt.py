@@ -35,6 +35,8 @@ def descend(point: P, iterations: int, damping: float = 1e-3) -> Iterator[P]:
     stalled = 0
     for _ in range(iterations):
         hessian, gradient, metric, move = point.linearise()
+        if not len(gradient):  # a linear model that is tied to its projection has no weights
+            return
         for refused in range(12):  # noqa: B007
             _, step, failed = dposv(hessian + np.diag(damping * metric), -gradient)
             sound = not failed and np.isfinite(step).all()
