@@ -91,10 +91,8 @@ def compiled_mpc_step() -> list[str]:
     case, limit = Case("system=flexible_arm", "task=mpc"), 1.3
     model, rig = case.model(), case.scenario.rig
     assert rig is not None
-    ours, rng = (
-        kp.MPC(model, [0], peers.HORIZON, 1, u_min=-limit, u_max=limit).compiled(),
-        np.random.default_rng(0),
-    )
+    ours = kp.MPC(model, [0], peers.HORIZON, 1, u_min=-limit, u_max=limit).compiled()
+    rng = np.random.default_rng(0)
     x, times = np.zeros((1, rig.plant.n)), []
     for k in range(2000):
         y = x[0, rig.measured] + rig.noise * rng.normal()

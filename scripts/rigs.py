@@ -49,10 +49,8 @@ class Bench:
 
         The last set point is held twice as long, with a load in the second half.
         """
-        goals, third = (
-            np.repeat([*self.set_points, self.set_points[-1]], self.dwell),
-            self.dwell // 3,
-        )
+        goals = np.repeat([*self.set_points, self.set_points[-1]], self.dwell)
+        third = self.dwell // 3
         true, _, u = self._run(
             lambda k, y: controller.step(y, goals[k]),
             len(goals),

@@ -68,10 +68,8 @@ def lifted_names(model: Model) -> list[str]:
     states = [f"the state {name!r}" for name in frame.state_names]
     inputs = [f"the input {name!r}" for name in frame.input_names]
     features = ["the lifting's features"] * model.lifting.size
-    hidden, stored = (
-        ["a hidden state"] * frame.hidden,
-        [inputs[i] for i in frame.stored_inputs[:, 1]],
-    )
+    hidden = ["a hidden state"] * frame.hidden
+    stored = [inputs[i] for i in frame.stored_inputs[:, 1]]
     return states + hidden + states * frame.delays + stored + features
 
 

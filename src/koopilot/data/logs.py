@@ -176,10 +176,8 @@ def _compare(records: list[Record]) -> list[str]:
                 f"{first.source}."
             )
         for a, b in zip(_signals(first), _signals(record), strict=True):
-            units, renamed = (
-                (unit_of(a.name), unit_of(b.name)),
-                folded(bare(a.name)) != folded(bare(b.name)),
-            )
+            units = (unit_of(a.name), unit_of(b.name))
+            renamed = folded(bare(a.name)) != folded(bare(b.name))
             told = (
                 f"The same column is {a.name!r} in {first.source} "
                 f"but {b.name!r} in {record.source}."

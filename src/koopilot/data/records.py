@@ -134,10 +134,8 @@ class _Reader:
         if id(table) not in self._clocks:
             position, name = table.find(inner)[0]
             dt = request.dt if not isinstance(request.dt, str) else None
-            where, names = (
-                f"{table.source}, column {name!r}",
-                [name, table.names[position], str(inner)],
-            )
+            where = f"{table.source}, column {name!r}"
+            names = [name, table.names[position], str(inner)]
             times = to_seconds(
                 table.cells(position), names, where, request.decimal, request.time_unit, dt
             )

@@ -102,10 +102,8 @@ class Samples:
     def stretches(self, first: Index, end: Index, steps: int) -> Windows:
         """From each of the rows `first`, for `steps` steps or until its `end`."""
         rows = first[:, None] + np.arange(steps)
-        mask, rows = (
-            (rows < end[:, None])[..., None].astype(float),
-            np.minimum(rows, end[:, None] - 1),
-        )
+        mask = (rows < end[:, None])[..., None].astype(float)
+        rows = np.minimum(rows, end[:, None] - 1)
         return Windows(self.states(first), self.u[rows], self.readings[rows + 1], mask)
 
     def split(self, part: int, parts: int = FOLDS) -> tuple["Samples", "Samples"]:

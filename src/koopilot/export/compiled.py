@@ -20,44 +20,23 @@ from koopilot.export.source import Source
 
 
 class Compiled:
-    """It has the controller's `step`, `reset`, `violation` and `notice`, and a
-    memory of its own."""
+    """The controller's `step`, `reset`, `violation` and `notice`, with a memory of its own."""
 
     def __init__(self, controller: Controller, precision: str) -> None:
         self.controller, frame = controller, controller.model.frame
         self._library = _build(Source(controller, "law", precision))
-        self._block = np.zeros(
-            self._library.block_size() // 4 + 1, "f4" if precision == "float" else "f8"
-        )
+        real = "f4" if precision == "float" else "f8"
+        self._block = np.zeros(self._library.block_size() // 4 + 1, real)
         width, rows = len(controller.watched), controller.horizon + 1
-        lengths = (
-            frame.n,
-            rows * width,
-            frame.settable,
-            frame.settable,
-            frame.p,
-            frame.n,
-            4,
-            width,
-        )
-        parts = np.split(self._block, np.cumsum(lengths))  # as in binding.c.jinja
-        (
-            self._x,
-            r,
-            self._u,
-            self._applied,
-            self._w,
-            self._missing,
-            self._flags,
-            self._nearest,
-            _,
-        ) = parts
+        n, p = frame.n, frame.settable
+        lengths = (n, rows * width, p, p, frame.p, n, 4, width)  # as in binding.c.jinja
+        parts = np.split(self._block, np.cumsum(lengths))
+        self._x, r, self._u, self._applied, self._w = parts[:5]
+        self._missing, self._flags, self._nearest = parts[5:8]
         self._r, self._tracking = r.reshape(rows, width), len(controller.track) > 0
         self._first_r, self._extra = self._r[0], frame.disturbances > 0
-        self._call, self._pointer = (
-            self._library.block_step,
-            ctypes.c_void_p(self._block.ctypes.data),
-        )
+        self._call = self._library.block_step
+        self._pointer = ctypes.c_void_p(self._block.ctypes.data)
         self.reset()
 
     def __deepcopy__(self, memo: object) -> "Compiled":
@@ -104,14 +83,11 @@ class Compiled:
         if missing is not None:
             self._missing[:] = ~signals.present(self.controller.model.frame, missing)
         if outcome := self._call(self._pointer):
-            raise (
-                InfeasibleError(INFEASIBLE)
-                if outcome == 2
-                else DataError(
-                    f"The measurement {x!r} or the reference holds NaN, infinity or an "
-                    "absurdly large "
-                    "number, or the model overflows there. No input was computed."
-                )
+            if outcome == 2:
+                raise InfeasibleError(INFEASIBLE)
+            raise DataError(
+                f"The measurement {x!r} or the reference holds NaN, infinity or an absurdly large "
+                "number, or the model overflows there. No input was computed."
             )
         return self._u.astype(float)
 
@@ -142,9 +118,10 @@ def _build(source: Source) -> ctypes.CDLL:
         for file, template in (("law.h", "controller.h"), ("binding.c", "binding.c")):
             (folder / file).write_text(source.render(template), "utf-8")
         flags = ["-std=c99", "-O3", "-shared", "-fPIC", "-o", "law.so", "binding.c", "-lm"]
-        done = subprocess.run([*command, *flags], cwd=folder, capture_output=True, text=True)
-        if done.returncode:
-            raise SettingError(
-                f"The C compiler {command[0]!r} failed: {done.stderr.strip()[:2000]}"
+        for tuning in (["-march=native"], []):  # not every compiler knows it
+            done = subprocess.run(
+                [*command, *tuning, *flags], cwd=folder, capture_output=True, text=True
             )
-        return ctypes.CDLL(str(folder / "law.so"))
+            if not done.returncode:
+                return ctypes.CDLL(str(folder / "law.so"))
+    raise SettingError(f"The C compiler {command[0]!r} failed: {done.stderr.strip()[:2000]}")

@@ -212,10 +212,8 @@ def _templates(precision: str) -> jinja2.Environment:
         )
 
     def declared(values: np.ndarray, name: str) -> str:
-        kind, shape = (
-            "int" if values.dtype.kind == "i" else "real_t",
-            " * ".join(map(str, values.shape)),
-        )
+        kind = "int" if values.dtype.kind == "i" else "real_t"
+        shape = " * ".join(map(str, values.shape))
         line = f"static const {kind} {name}[{shape}] = {initialiser(values)};"
         return textwrap.fill(line, 100, subsequent_indent="    ", break_on_hyphens=False)
 

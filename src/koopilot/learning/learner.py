@@ -89,10 +89,8 @@ class Learner(ABC, Generic[Fitted]):
 
     def _best_delays(self, data: Trajectories) -> int:
         def tried(delays: int) -> _Delays:
-            weights, learner = (
-                data.n * (data.n + data.p) * (delays + 1),
-                replace(self, delays=delays),
-            )
+            weights = data.n * (data.n + data.p) * (delays + 1)
+            learner = replace(self, delays=delays)
             try:
                 error = learner._fit(*learner._prepared(data, delays)).training.validation_error
             except (DataError, SettingError):  # too little data, or too large a lifting

@@ -69,10 +69,8 @@ class Oblique(Learner[Model]):
             within = self._prepared(
                 data.changed(states=[frame.wrapped(x) for x in data.states]), 0
             )[1]
-            samples, frame = (
-                replace(samples, x=samples.x + frame.x_eq - within.x_eq),
-                replace(within, turns=turns),
-            )
+            samples = replace(samples, x=samples.x + frame.x_eq - within.x_eq)
+            frame = replace(within, turns=turns)
         return samples, frame
 
     def _fit(self, samples: Samples, frame: Frame) -> Model:

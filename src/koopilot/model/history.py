@@ -61,10 +61,8 @@ def fitted_run(
     """
     n, order, batch = frame.n, frame.order, guess.shape[:-1]
     scale, misfit = frame.s_scale[:order], np.maximum(misfit, LEAST_MISFIT * frame.x_scale)
-    centre, spread = (
-        usual[:, :order].mean(axis=0),
-        np.atleast_2d(np.cov((usual[:, :order] / scale).T)),
-    )
+    centre = usual[:, :order].mean(axis=0)
+    spread = np.atleast_2d(np.cov((usual[:, :order] / scale).T))
     for i, *_ in frame.turns:  # any turn is as likely as another
         spread[i], spread[:, i], spread[i, i] = 0, 0, 1e12
     floor = 1e-3 + 1e-9 * spread.diagonal()
@@ -91,8 +89,6 @@ def fitted_run(
             trial_run, trial = least_squares(start)
             better = (np.sum(trial[..., -1] ** 2 - table[..., -1] ** 2, axis=-1) < 0)[..., None]
             run = np.where(better[..., None], trial_run, run)
-            table, length = (
-                np.where(better[..., None], trial, table),
-                np.where(better, 1, length / 3),
-            )
+            table = np.where(better[..., None], trial, table)
+            length = np.where(better, 1, length / 3)
     return run

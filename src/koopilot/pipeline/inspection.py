@@ -76,10 +76,8 @@ def description(found: "Survey") -> str:
             if x is None
             else "empty"
         )
-        unit, missing = (
-            "s" if channel.role == "time" else channel.unit,
-            "" if x is None else len(x) - len(known),
-        )
+        unit = "s" if channel.role == "time" else channel.unit
+        missing = "" if x is None else len(x) - len(known)
         rows.append([bare(channel.name), unit, span, missing, channel.role])
     table = pd.DataFrame(rows, columns=["column", "unit", "range", "missing", "guess"]).to_string()
     length = max((len(c.values) for c in found.channels if c.values is not None), default=0)

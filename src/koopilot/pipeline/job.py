@@ -169,11 +169,9 @@ def _summary(job: Job, model: Predictor, result: Result, place: Path, store: Sto
 def _terminal() -> Iterator[list[str]]:
     """Progress goes to standard error, and SIGTERM acts as Ctrl-C does. Gives the
     warnings so far."""
-    logger, handler, warnings = (
-        logging.getLogger("koopilot"),
-        logging.StreamHandler(sys.stderr),
-        list[str](),
-    )
+    logger = logging.getLogger("koopilot")
+    handler = logging.StreamHandler(sys.stderr)
+    warnings = list[str]()
 
     def noted(record: logging.LogRecord) -> bool:
         warnings.extend([record.getMessage()] * (record.levelno >= logging.WARNING))

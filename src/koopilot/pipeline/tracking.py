@@ -43,10 +43,8 @@ class Store:
         self.uri = os.environ.get("MLFLOW_TRACKING_URI") or locations.sqlite_uri(
             self.outputs / "mlflow.db"
         )
-        self.shown, self.database = (
-            locations.without_secrets(self.uri),
-            locations.database(self.uri),
-        )
+        self.shown = locations.without_secrets(self.uri)
+        self.database = locations.database(self.uri)
         home = self.database.parent if self.database else self.outputs
         home.mkdir(parents=True, exist_ok=True)
         self.lock = FileLock(home / ".mlflow.lock")

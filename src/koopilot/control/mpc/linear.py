@@ -84,11 +84,9 @@ class MPC(Planner):
         self._backend = self._make_backend(self.problem, self.condensed, steps=1)
         closed = self.condensed.states[0, :, : self.problem.size]
         self.spectral_radius = float(np.abs(np.linalg.eigvals(closed)).max())
-        self._no_disturbance, self._shortcut, frame = (
-            np.zeros(len(self.model.A)),
-            None,
-            self.model.frame,
-        )
+        self._no_disturbance = np.zeros(len(self.model.A))
+        self._shortcut = None
+        frame = self.model.frame
         affine = frame.m == frame.n and self.model.lifting.fence is None and not frame.turns
         if self.as_published and affine and isinstance(self._backend, CondensedBackend):
             self._shortcut = Shortcut(self, self._backend)

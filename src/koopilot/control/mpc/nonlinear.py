@@ -108,11 +108,9 @@ class NMPC(Planner):
 
     def _linearised(self, plan: Array, estimate: Estimate) -> Array:
         """`Problem.dynamics` along the plan, with θ = [1]."""
-        (s, v), dynamics, m = (
-            self._points(plan, estimate),
-            self._dynamics.copy(),
-            len(estimate.state),
-        )
+        s, v = self._points(plan, estimate)
+        dynamics = self._dynamics.copy()
+        m = len(estimate.state)
         jacobian = dynamics[:, :m, :-1] = self.unitless.jacobian(s, v + estimate.load)
         linear = jacobian @ np.concatenate([s, v], axis=1)[..., None]
         dynamics[:, :m, -1] = self._predicted(s, v, estimate) - linear[..., 0]

@@ -24,32 +24,19 @@ SANE = 1e20  # larger signals take the ordinary way, which knows what to refuse
 class Shortcut:
     def __init__(self, mpc: "MPC", backend: CondensedBackend) -> None:
         model, frame, g = mpc.unitless, mpc.model.frame, mpc.unitless.features
-        self.backend, self.basis, self.carries = (
-            backend,
-            mpc.model.features.basis,
-            mpc.offset_gain > 0,
-        )
+        self.backend, self.basis = backend, mpc.model.features.basis
+        self.carries = mpc.offset_gain > 0
         self.x_eq, self.u_scale = frame.x_eq, frame.u_scale
         size, ahead = len(model.A), np.tile(mpc.track, mpc.design.steps)
 
         # Each quantity is a matrix on [x, basis, the last v, the last z and d, 1, r].
-        lengths = [
-            frame.n,
-            len(g.V),
-            frame.p,
-            size * self.carries,
-            size * self.carries,
-            1,
-            len(ahead),
-        ]
+        carried = size * self.carries
+        lengths = [frame.n, len(g.V), frame.p, carried, carried, 1, len(ahead)]
         x, basis, v, z_before, d, one, r = np.split(np.eye(sum(lengths)), np.cumsum(lengths[:-1]))
         s = (x - frame.x_eq[:, None] * one) / frame.x_scale[:, None]
         z = np.vstack([s, g.V.T @ basis + g.L.T @ s + g.c[:, None] * one])
-        d = (
-            d + mpc.offset_gain * (z - model.A @ z_before - model.B @ v - d)
-            if self.carries
-            else 0 * z
-        )
+        missed = z - model.A @ z_before - model.B @ v if self.carries else 0 * z
+        d = d + mpc.offset_gain * (missed - d) if self.carries else missed
         r = (r - frame.x_eq[ahead, None] * one) / frame.x_scale[ahead, None]
         planned, rows = np.vsplit(backend.free @ np.vstack([z, v, d, r]), [backend.count])
         v = planned[size:]

@@ -60,11 +60,9 @@ class MultiStepFit:
         hessian = hessian + np.diag(penalty)
         basis = None if aim.tied is None else aim.tied.allowed_steps(net)
         if basis is not None:
-            hessian, gradient, metric = (
-                basis.T @ hessian @ basis,
-                gradient @ basis,
-                metric @ basis**2,
-            )
+            hessian = basis.T @ hessian @ basis
+            gradient = gradient @ basis
+            metric = metric @ basis**2
 
         def move(step: Array, damping: float) -> MultiStepFit:
             step = step if basis is None else basis @ step
