@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from support import ROOT, A, B, exact_model, linear_data, noisy_model, stepper
 
 import koopilot as kp
@@ -100,6 +101,21 @@ def test_c_matches_python_with_every_lifting_and_two_inputs(learner, kind):
         largest_gap(controller, "double", lambda x, u: A @ x + B @ u, [1, -0.5], set_points, 0.02)
         < 1e-6
     )
+
+
+@pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
+@pytest.mark.parametrize("delays", [3, "auto"])
+def test_c_matches_python_with_a_load_behind_a_dead_time(kind, delays):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, 300).repeat(5)
+    y = lfilter([0, 0, 0, 0.2], [1, -0.8], u) + 0.005 * rng.normal(size=len(u))
+    model = kp.Oblique(delays=delays, recipe=kp.Recipe(hidden=0)).fit(kp.Trajectories(y, u, 1.0))
+
+    def loaded(x, u):
+        return np.array([0.8 * x[0] + 0.2 * x[1], x[2], u[0] + 0.2])
+
+    controller = kind(model, [0], u_min=-1, u_max=1)
+    assert largest_gap(controller, "double", loaded, [0, 0, 0], [0.5] * 60, 0.005) < 1e-6
 
 
 @pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
