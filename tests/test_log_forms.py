@@ -405,3 +405,8 @@ def test_inspect_describes_a_log_and_writes_a_file_that_reads_it(tmp_path, monke
         ("drive",),
         0.1,
     )
+
+
+def test_an_empty_column_is_named(tmp_path):
+    with pytest.raises(kp.DataError, match="'y' is empty"):
+        read(tmp_path, lines(form="{t},{u},"))

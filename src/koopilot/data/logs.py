@@ -290,10 +290,12 @@ def _runs(stretch: Stretch, n: int, notices: list[str]) -> Iterator[tuple[Array,
 def _sparse(stretch: Stretch, names: list[str]) -> str:
     """The end of the message about a log with no usable step."""
     shares = np.isfinite(stretch.values).mean(axis=0) if len(stretch.values) else []
+    if empty := [name for name, share in zip(names, shares, strict=False) if not share]:
+        return f": {empty[0]!r} is empty."
     partly = [
         f"{name!r} is filled on {share:.0%} of the rows"
         for name, share in zip(names, shares, strict=False)
-        if 0 < share < 0.9
+        if share < 0.9
     ]
     return (
         f": {' and '.join(partly)}. Give `resample` a sample time to align them." if partly else "."
