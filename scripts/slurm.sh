@@ -30,6 +30,7 @@ stop() {
     if [ $status = 0 ]; then rm -rf "$work"; else echo "The logs are in $work" >&2; fi
 }
 trap stop EXIT
+trap 'exit 1' INT TERM
 
 await() {  # WHAT LOG COMMAND...: repeat the command for two minutes, or show the log
     local deadline=$((SECONDS + 120))
@@ -99,9 +100,11 @@ sweep=(koopilot -m launcher=slurm +hydra.launcher.use_srun=false study=slurm res
 start sweep.log "${sweep[@]}"
 await "No job was queued" sweep.log sh -c 'squeue --noheader --array | grep _11'
 scancel "$(squeue --noheader --format %F | head -1)_11"
-wait "${groups[-1]}" || true
+# Without Slurm's accounting, submitit never learns of the cancellation and would wait for ever.
+while [ -n "$(squeue --noheader)" ]; do sleep 1; done
+kill -- "-${groups[-1]}" 2>/dev/null || true
 [ "$(runs FINISHED)" = 11 ] || fail "11 of 12 jobs should have finished:"$'\n'"$(tail sweep.log)"
 
-"${sweep[@]}"
+"${sweep[@]}" 2>&1 | grep -v -e sacct -e "accounting storage"
 [ "$(runs FINISHED)" = 12 ] || fail "Resuming should have run the cancelled job, and no other."
 echo "Slurm ran 11 jobs, and the cancelled one when resumed."
