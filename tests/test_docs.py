@@ -7,9 +7,19 @@ import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from support import ROOT, settings
 
+import koopilot as kp
+from koopilot.pipeline.cache import model_path
 from koopilot.pipeline.schema import build
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODELS = {}
+
+
+def fit_once(learner, data, fit=kp.Oblique.fit):
+    """Several pages begin with the same fit."""
+    if (key := model_path(learner, data, ROOT)) not in MODELS:
+        MODELS[key] = fit(learner, data)
+    return MODELS[key]
 
 
 def blocks(page, language):
@@ -25,6 +35,7 @@ def commands():
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.setattr(kp.Oblique, "fit", fit_once)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     names = {}
@@ -35,6 +46,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("line", list(commands()))
 def test_the_commands_name_real_settings(line, monkeypatch):
     monkeypatch.chdir(ROOT)
+    line = line.replace("=rig.yaml", "=examples/flexible_arm.yaml")  # koopilot-inspect writes it
     words = shlex.split(line, comments=True)
     first_job = [
         f"{o.key_or_group}={next(o.sweep_string_iterator())}" if o.is_sweep_override() else word

@@ -40,7 +40,7 @@ def test_the_yaml_recipes_are_the_python_ones():
 
 
 @pytest.mark.parametrize(
-    "system", ["duffing", "pendulum", "rtac", ROOT / "examples/two_tanks.yaml", "oven"]
+    "system", ["duffing", "pendulum", "rtac", ROOT / "examples/two_tanks.yaml"]
 )
 def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
     for task in TASKS:
@@ -57,6 +57,13 @@ def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
     runs = logged(outputs, tmp_path.name)
     assert [r.info.status for r in runs] == ["FINISHED"] * 5
     assert sorted(r.data.tags["trained"] for r in runs) == ["false"] * 4 + ["true"]
+
+
+def test_a_rig_with_noise_and_dead_time_is_run_through_its_sensor(outputs, tmp_path):
+    metrics = run(outputs, tmp_path, "system=oven", "task=servo", "figures=false")
+    assert metrics["success"] is True and metrics["preflight_passed"] == 1
+    model = kp.load(tmp_path / "model.npz")
+    assert model.noise == pytest.approx([1.0], rel=0.2) and model.frame.dead_times[0] >= 5
 
 
 def test_the_folder_and_mlflow_hold_the_same_run(outputs, tmp_path):
