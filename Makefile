@@ -12,7 +12,7 @@ run: .venv/.installed
 	$(RUN) system=rtac model=oblique task=mpc
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
