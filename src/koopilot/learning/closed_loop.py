@@ -9,7 +9,6 @@ response to it. What is left obeys the plant's equations, and holds no disturban
 from collections.abc import Callable
 
 import numpy as np
-from scipy.signal import lfilter
 
 from koopilot.checks import Array
 from koopilot.data.trajectories import Trajectories
@@ -44,6 +43,8 @@ def explained_by_excitation(
 
 def _test_functions(loop: Model, signal: Array, drive: Array) -> Array:
     """The loop's learned response; and lagged copies of its drive, to make up for its flaws."""
+    from scipy.signal import lfilter
+
     response = loop.predict(signal[:WARM_UP], drive)
     moved = drive - drive[0]
     lagged = [lfilter([1 / lag], [1, 1 / lag - 1], moved, axis=0) + drive[0] for lag in LAGS]
