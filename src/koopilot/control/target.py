@@ -15,6 +15,7 @@ CONVERGED = 0.01  # after a step this short, Newton's next one is negligible
 STEADINESS = 1e4  # the weight on s+ = s, beside a weight of 1 on the set point
 DAMPING = 1e-3  # on a step, so that a spare input stays where it is
 SHRINK, GROW = 0.4, 1.5  # the radius, after a step that turns back and one that does not
+STRIDE = 1.0  # the longest step of a state, unless the set point is further off than that
 RESERVE = 0.05  # of an input's range, kept for feedback where the plant is unstable
 
 
@@ -30,7 +31,8 @@ class SteadyState:
     """Minimises |s[track] - r|²_Q subject to s = f(s, v + load) + drift and the limits on v.
 
     The method is Gauss-Newton, on a unitless model. Where the plant's gain changes sign the steps
-    would swing about the summit, so their radius shrinks whenever they turn back.
+    would swing about the summit, so their radius shrinks whenever they turn back. Where a pole
+    passes 1 the state would leap far beyond the data and stay there, so its steps are bounded too.
     """
 
     def __init__(self, model: Model, track: Index, Q: Array, limits: Bounds) -> None:
@@ -62,6 +64,9 @@ class SteadyState:
             low, high = (np.minimum(np.maximum(side, -radius), radius) for side in room)
             dv = _bounded_step(triangle[m:, m:-1], triangle[m:, -1], low, high)
             ds = dtrtrs(triangle[:m, :m], triangle[:m, -1] - triangle[:m, m:-1].dot(dv))[0]
+            reach = max(STRIDE, np.abs(r - s[self.track]).max(initial=0))
+            share = reach / max(np.abs(ds).max(), reach)
+            ds, dv = share * ds, share * dv
             if np.abs(dv).max(initial=0) > 0.999 * radius:
                 radius = max(
                     radius * (SHRINK if np.sum(dv * heading) < 0 else GROW), CONVERGED / 10
