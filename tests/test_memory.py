@@ -165,15 +165,15 @@ def test_a_poor_input_is_named(u, cause):
     assert cause in notices and ("too poor" in notices) == bool(cause)
 
 
-def test_twice_the_weights_must_lower_the_error_by_seven_percent():
+def test_twice_the_size_must_pay_in_accuracy():
     class Tried(NamedTuple):
         error: float
-        weights: int
+        size: int
 
-    assert selection.best([Tried(1.0, 10), Tried(0.94, 20)]).weights == 10
-    assert selection.best([Tried(1.0, 10), Tried(0.92, 20)]).weights == 20
+    assert selection.best([Tried(1.0, 10), Tried(0.88, 20)]).size == 10
+    assert selection.best([Tried(1.0, 10), Tried(0.86, 20)]).size == 20
     errors = iter([1.0, 0.5, 0.6, 0.7, 0.01])
-    assert len(selection.climb(range(1, 6), lambda weights: Tried(next(errors), weights))) == 4
+    assert len(selection.climb(range(1, 6), lambda size: Tried(next(errors), size))) == 4
 
 
 def test_a_fully_measured_linear_plant_needs_no_memory():

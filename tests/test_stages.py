@@ -10,10 +10,10 @@ from koopilot.data.samples import Samples
 from koopilot.learning.assembly import standardised
 from koopilot.learning.paper.literal import Batch, LiteralTrainer
 from koopilot.learning.two_stage import memory
-from koopilot.learning.two_stage.candidates import Workshop
 from koopilot.learning.two_stage.network import Network, random_layer
 from koopilot.learning.two_stage.projector import Projector
 from koopilot.learning.two_stage.training import Effort
+from koopilot.learning.two_stage.workshop import Workshop
 
 
 def started(data, **recipe):
@@ -41,7 +41,7 @@ def test_stage_2_starts_at_the_orthogonal_projection_of_stage_1s_features(data):
 
 def test_stage_2s_operator_is_an_oblique_projection_and_not_an_orthogonal_one(data):
     trainer, first, projector = started(data)
-    last = trainer.second_stage(first, [Effort(49, 5000, 4)])
+    *_, last = trainer.second_stage(first, Effort(49, 5000, 4))
     assert last.error < first.error and not np.array_equal(last.net.W, first.net.W)
     moved, net = projector.follow(last.net)
     np.testing.assert_allclose(step_of(net, moved), step_of(last.net, moved), atol=1e-7)
@@ -54,7 +54,7 @@ def test_with_the_test_functions_held_stage_2_stays_orthogonal(data, monkeypatch
     trainer, first, projector = started(data, test_functions="orthogonal")
     monkeypatch.setattr(trainer, "_projector", lambda net, lag: projector)
     begun = trainer.projected(first)
-    last = trainer.second_stage(begun, [Effort(49, 5000, 4)])
+    *_, last = trainer.second_stage(begun, Effort(49, 5000, 4))
     residual = projector.change - step_of(last.net, projector)
     assert last.error < begun.error
     assert np.abs(projector.functions(last.net)[0].T @ residual).max() < 1e-7

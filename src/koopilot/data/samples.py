@@ -125,5 +125,9 @@ class Samples:
             np.c_[np.maximum(self.spans[:, 0], first[self.spans[:, 0]]), self.spans[:, 1]]
         )
 
+    def with_delays(self, delays: int) -> "Samples":
+        """The same runs, from the first rows that have so long a past."""
+        return replace(self, delays=delays)._over(self.spans + np.array([delays - self.delays, 0]))
+
     def _over(self, spans: Index) -> "Samples":
         return replace(self, spans=spans[spans[:, 1] > spans[:, 0]])

@@ -148,7 +148,7 @@ class Learner(ABC, Generic[Fitted]):
 class _Delays(NamedTuple):
     delays: int
     error: float
-    weights: int
+    size: int
 
 
 def rounded(scaled: Samples) -> Samples:

@@ -15,7 +15,7 @@ class Recipe:
     iterations: int = 30  # per stage, at most
     pairs: int | None = 3000  # sampled for the one-step loss; None takes all
     hidden: int | None = None  # neurons; None follows the plant and the data, and 0 is linear
-    activation: str = "auto"  # "sin", "tanh" or "swish"; "auto" lets restarts try sin and tanh
+    activation: str = "auto"  # "sin", "tanh" or "swish"; "auto" lets restarts try sin and swish
     test_functions: str = "residual"  # or "orthogonal"; with bfgs also "network", "structured"
     anchor: bool = True  # features vanish at the equilibrium
     damping: float | str | None = "auto"  # feature rows g+ = damping g; None keeps the fitted ones

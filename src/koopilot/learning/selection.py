@@ -1,7 +1,8 @@
 """The one rule by which delays, orders, networks, iterates and the linear fallback are chosen.
 
 Every candidate runs freely on data that it was not trained on, and the lowest error there wins.
-Size must pay for itself: twice the weights have to lower the error by 7%.
+Size must pay for itself: a model twice as large has to be 1.15 times as accurate. Smaller gains are
+within what validation can tell, and are often lost beyond the training data.
 """
 
 from collections.abc import Callable, Iterable
@@ -15,7 +16,7 @@ from koopilot.data.samples import Samples, Windows
 CEILING = 10.0  # standard deviations; a diverged run counts as this far off
 EXACT = 1e-6  # errors below this differ only by rounding
 GOOD_ENOUGH = 1e-3  # with such an error, no larger candidate is tried
-PARSIMONY = 0.1
+PRICE = 1.15
 STEPS, BUDGET = 200, 6000  # in one validation window, and in all of them
 
 
@@ -24,7 +25,7 @@ class Candidate(Protocol):
     def error(self) -> float: ...
 
     @property
-    def weights(self) -> int: ...
+    def size(self) -> float: ...
 
 
 C = TypeVar("C", bound=Candidate)
@@ -33,7 +34,7 @@ Rung = TypeVar("Rung")
 
 def merit(candidate: Candidate) -> float:
     """Lower is better."""
-    return float(max(candidate.error, EXACT) * candidate.weights**PARSIMONY)
+    return float(max(candidate.error, EXACT) * PRICE ** np.log2(candidate.size))
 
 
 def ranked(candidates: Iterable[C]) -> list[C]:

@@ -48,7 +48,7 @@ def as_model(
     psi = np.c_[lifted(visited[:, :m]), visited[:, m:]]
     on_s, on_g, on_v = np.hsplit(project(psi, lifted(following)[:, m:], psi), [m, m + g.size])
 
-    frame = replace(frame, hidden=net.frame.hidden)
+    frame = replace(frame, hidden=net.frame.hidden, delays=net.frame.delays)
     if any(timing.dead_times):
         frame = replace(frame, dead_times=timing.dead_times)
     if timing.feedthrough:

@@ -10,9 +10,10 @@ from koopilot.learning.assembly import annotated, standardised
 from koopilot.learning.noise import sensor_noise
 from koopilot.learning.recipe import Recipe
 from koopilot.learning.two_stage import search
-from koopilot.learning.two_stage.candidates import Candidate, Workshop
+from koopilot.learning.two_stage.candidate import Candidate
 from koopilot.learning.two_stage.conversion import as_model
 from koopilot.learning.two_stage.training import Fit
+from koopilot.learning.two_stage.workshop import Workshop
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model
 

@@ -42,11 +42,22 @@ class Memory:
     samples: Samples  # the inputs are delayed already
     timing: Timing
     known_from: Index  # for each row, the first of its run whose state is known
+    recent: bool = False  # whether `recent` made it
 
 
 def given(samples: Samples, frame: Frame) -> Memory:
     """The readings as the state, with the user's delays."""
     return Memory(frame, samples, Timing(()), np.zeros(len(samples.x), int))
+
+
+def recent(samples: Samples, frame: Frame, delays: int) -> Memory:
+    """A few earlier readings as the state, to be trained over short windows.
+
+    On a short record that no model explains well, a long free run holds few independent errors.
+    Restarting from the readings gives many, and fits no starts.
+    """
+    memory = given(samples.with_delays(delays), replace(frame, delays=delays))
+    return replace(memory, recent=True)
 
 
 def swing(samples: Samples) -> int:

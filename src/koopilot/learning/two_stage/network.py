@@ -18,6 +18,8 @@ from koopilot.learning.two_stage import kernels
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import BASES, FAR, SLOPES, Fence, Lifting
 
+SPREAD = 0.5  # of a new neuron's argument: over the data it bends, but only once
+
 
 def random_layer(inputs: int, neurons: int, spread: float, rng: np.random.Generator) -> Array:
     """Weights with the bias as their last column."""

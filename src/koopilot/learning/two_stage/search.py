@@ -13,13 +13,16 @@ from koopilot.data.samples import Samples
 from koopilot.learning import selection
 from koopilot.learning.learner import rounded
 from koopilot.learning.two_stage import memory as memories
-from koopilot.learning.two_stage.candidates import FEW_ROWS, MANY_ROWS, Candidate, Workshop
-from koopilot.learning.two_stage.memory import Memory, Past, Timing
+from koopilot.learning.two_stage.candidate import Candidate
+from koopilot.learning.two_stage.memory import READINGS_PER_WEIGHT, Memory, Past, Timing
+from koopilot.learning.two_stage.workshop import FEW_ROWS, MANY_ROWS, Workshop
 from koopilot.model.frame import Frame
 
 HIDDEN_STATES = (0, 1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 37, 49)
 # Each restart's activation, and whether its neurons read the input.
-RESTARTS = (("sin", False), ("sin", True), ("tanh", True), ("tanh", False))
+RESTARTS = (("sin", False), ("sin", True), ("swish", True), ("swish", False))
+SCOUT = ("swish", True)  # the design with which memories are compared
+DELAYS = (1, 2, 4, 8)  # tried on a short record, beside hidden states
 FINALISTS = 3
 NEARLY = 1.1  # the plant is taken to be as stable as any linear model within this of the best
 FEW_STATES = 5  # so many are cheap to try, whatever the linear model says
@@ -41,7 +44,7 @@ def with_given_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
         return Found([], linear)
     memory = replace(memory, samples=rounded(samples))
     leader = selection.best(shop.network(memory, *restart) for restart in _restarts(shop))
-    if _worth_more(shop, leader) and shop.recipe.hidden is None:
+    if shop.worth_more(leader) and shop.recipe.hidden is None:
         net = leader.fits[0].net
         wider = shop.network(memory, net.activation, net.sees_input, 2 * len(net.W))
         leader = selection.best([leader, wider])
@@ -49,82 +52,131 @@ def with_given_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
 
 
 def with_any_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
-    samples, timings = rounded(samples), memories.timings(samples, frame)
-    past = cache(lambda timing: Past(samples, frame, timing))
-
-    @cache
-    def memory(timing: Timing, hidden: int) -> Memory:
-        return past(timing).memory(min(hidden, past(timing).most - 1))
-
-    def ladder(timing: Timing) -> list[int]:
-        return [hidden for hidden in HIDDEN_STATES if hidden < past(timing).most]
-
-    def linear_models(timing: Timing) -> list[Candidate]:
-        return selection.climb(ladder(timing), lambda k: shop.linear(memory(timing, k)), 4)
-
-    # An unstable plant can be judged only a short way ahead. A causal fit may call for that, and
-    # the best linear models under so short a horizon then say whether it was right to.
-    shop.radius = max(shop.linear(memory(timings[0], 2)).radius, 1)
-    leaders = selection.ranked(one for timing in timings for one in linear_models(timing))
-    shop.radius = min(one.radius for one in leaders if one.error <= NEARLY * leaders[0].error)
-    if shop.radius > 1 + 1 / shop.horizon:  # then the log is a closed loop's
-        timings = [timing for timing in timings if not timing.feedthrough]
-    projected = {timing: linear_models(timing) for timing in timings}
-    refined = cache(lambda memory: shop.begun(shop.linear(memory)))
-    shortlist = selection.ranked(one for ranked in projected.values() for one in ranked[:2])
-    linear = selection.best(
-        refined(one.memory) for one in _affordable(shop, shortlist[:FINALISTS], 0.1, 1)
+    search = _MemorySearch(shop, samples, frame)
+    for one in _affordable(shop, search.shortlist[:FINALISTS], 0.1, at_least=1):
+        search.refined(one.memory)
+    if _linear_will_do(shop, search.linear):
+        return Found([], search.linear)
+    tried = search.with_hidden_states()
+    if shop.short and not frame.turns:
+        tried += search.with_recent_readings()
+    return Found(
+        _at_length(shop, selection.ranked(tried)[:FINALISTS], search.linear), search.linear
     )
-    if _linear_will_do(shop, linear):
-        return Found([], linear)
 
-    first_stage = cache(lambda memory: shop.network(memory, *RESTARTS[1]))
 
-    def brief(memory: Memory) -> Candidate:
+class _MemorySearch:
+    """It begins with the linear model of every timing and order, which also tells stability."""
+
+    def __init__(self, shop: Workshop, samples: Samples, frame: Frame) -> None:
+        self.shop, self.samples, self.frame = shop, rounded(samples), frame
+        self._past = cache(lambda timing: Past(self.samples, frame, timing))
+        self._memory = cache(lambda timing, hidden: self._past(timing).memory(hidden))
+        self._first_stage = cache(shop.network)
+        self._refined: dict[Memory, Candidate] = {}
+
+        # An unstable plant can be judged only a short way ahead. A causal fit may call for that,
+        # and the best linear models under so short a horizon then say whether it was right to.
+        timings = memories.timings(samples, frame)
+        shop.radius = max(shop.linear(self.memory(timings[0], 2)).radius, 1)
+        leaders = selection.ranked(one for timing in timings for one in self._orders(timing))
+        shop.radius = min(one.radius for one in leaders if one.error <= NEARLY * leaders[0].error)
+        if shop.radius > 1 + 1 / shop.horizon:  # then the log is a closed loop's
+            timings = [timing for timing in timings if not timing.feedthrough]
+        self.projected = {timing: self._orders(timing) for timing in timings}
+        self.shortlist = selection.ranked(
+            one for ranked in self.projected.values() for one in ranked[:2]
+        )
+
+    @property
+    def linear(self) -> Candidate:
+        """The best linear model so far."""
+        return selection.best(self._refined.values())
+
+    def memory(self, timing: Timing, hidden: int) -> Memory:
+        return self._memory(timing, min(hidden, self._past(timing).most - 1))
+
+    def refined(self, memory: Memory) -> Candidate:
+        """The linear model with this memory, after stage 2."""
+        if memory not in self._refined:
+            self._refined[memory] = self.shop.begun(self.shop.linear(memory))
+        return self._refined[memory]
+
+    def with_hidden_states(self) -> list[Candidate]:
+        """Brief networks: first the order is varied, then the timing, then the design."""
+        shop, timing = self.shop, self._likeliest_timing()
+        orders = _affordable(shop, self._enough_states(timing), 0.45, at_least=1)
+        tried = selection.climb(orders, lambda hidden: self._brief(self.memory(timing, hidden)))
+        hidden = tried[0].memory.frame.hidden
+        others = sorted({*self.projected, *memories.neighbours(timing)} - {timing})
+        tried += [self._brief(self.memory(one, hidden)) for one in _affordable(shop, others, 0.55)]
+        if (better := selection.best(tried).memory.timing) != timing:
+            # Some of the states may only have made up for the wrong timing.
+            fewer = _affordable(shop, [k for k in self._ladder(better) if k < hidden][::-1], 0.58)
+            tried += selection.climb(fewer, lambda k: self._brief(self.memory(better, k)))
+        chosen = selection.best(tried).memory
+        designs = [design for design in _restarts(shop) if design != SCOUT]
+        return tried + [self._brief(chosen, design) for design in _affordable(shop, designs, 0.6)]
+
+    def with_recent_readings(self) -> list[Candidate]:
+        def brief(delays: int) -> Candidate:
+            linear = self.shop.linear(memories.recent(self.samples, self.frame, delays))
+            return self.shop.continued(
+                self.shop.awakened(linear, *SCOUT), FEW_ROWS, self.shop.recipe.iterations
+            )
+
+        signals = self.frame.n + self.frame.p
+        most = min(self.samples.longest // 5, len(self.samples) // (READINGS_PER_WEIGHT * signals))
+        possible = [delays for delays in DELAYS if delays < most]
+        return selection.climb(_affordable(self.shop, possible, 0.7), brief)
+
+    def _brief(self, memory: Memory, design: tuple[str, bool] = SCOUT) -> Candidate:
         """From stage 1, or from the linear model with idle neurons if that starts out better."""
-        start, plain = first_stage(memory), shop.linear(memory)
-        return shop.begun(start if start.error < plain.error else shop.widened(refined(memory)))
+        start = self._first_stage(memory, *design)
+        if start.error >= self.shop.linear(memory).error:
+            start = self.shop.awakened(self.refined(memory), *design)
+        return self.shop.begun(start)
 
-    def enough_states(timing: Timing) -> list[int]:
-        errors = {one.memory.frame.hidden: one.error for one in projected[timing]}
+    def _likeliest_timing(self) -> Timing:
+        scouts = [
+            self._first_stage(self.memory(timing, hidden), *SCOUT)
+            for timing, ranked in self.projected.items()
+            if ranked[0].error < TOO_FEW_STATES * self.shortlist[0].error
+            for hidden in _affordable(self.shop, self._enough_states(timing)[:4], 0.3)
+        ]
+        return selection.best([self.linear, *scouts]).memory.timing
+
+    def _ladder(self, timing: Timing) -> list[int]:
+        return [hidden for hidden in HIDDEN_STATES if hidden < self._past(timing).most]
+
+    def _orders(self, timing: Timing) -> list[Candidate]:
+        """Linear models by projection alone, ranked."""
+        return selection.climb(
+            self._ladder(timing), lambda hidden: self.shop.linear(self.memory(timing, hidden)), 4
+        )
+
+    def _enough_states(self, timing: Timing) -> list[int]:
+        """The orders at which a network is worth trying."""
+        errors = {one.memory.frame.hidden: one.error for one in self.projected[timing]}
         least = min(
             k for k, error in errors.items() if error <= TOO_FEW_STATES * min(errors.values())
         )
-        return [
-            hidden for hidden in ladder(timing) if hidden >= (least if least > FEW_STATES else 0)
-        ]
-
-    scouts = [
-        first_stage(memory(timing, hidden))
-        for timing in timings
-        if projected[timing][0].error < TOO_FEW_STATES * shortlist[0].error
-        for hidden in _affordable(shop, enough_states(timing)[:4], 0.3)
-    ]
-    timing = selection.best([linear, *scouts]).memory.timing
-    orders = _affordable(shop, enough_states(timing), 0.45, at_least=1)
-    tried = selection.climb(orders, lambda hidden: brief(memory(timing, hidden)), 2)
-    hidden = tried[0].memory.frame.hidden
-    for other in _affordable(
-        shop, sorted({*timings, *memories.neighbours(timing)} - {timing}), 0.55
-    ):
-        tried.append(brief(memory(other, hidden)))
-    chosen = selection.best(tried).memory
-    for restart in _affordable(shop, [one for one in _restarts(shop) if one != RESTARTS[1]], 0.6):
-        tried.append(shop.begun(shop.network(chosen, *restart)))
-    return Found(_at_length(shop, selection.ranked(tried)[:FINALISTS], linear), linear)
+        return [hidden for hidden in self._ladder(timing) if hidden >= least or least <= FEW_STATES]
 
 
 def _at_length(shop: Workshop, field: list[Candidate], linear: Candidate) -> list[Candidate]:
     """All go on for a while. The leader then goes on with more data, and with more neurons."""
     iterations = shop.recipe.iterations
-    if not _worth_more(shop, field[0]):
+    if not shop.worth_more(field[0]):
         return field
     field = [shop.continued(one, FEW_ROWS, iterations) for one in _affordable(shop, field, 0.7, 1)]
     leader, *others = selection.ranked(field)
-    if _worth_more(shop, leader) and selection.best([linear, leader]) is leader:
+    if shop.worth_more(leader) and selection.best([linear, leader]) is leader:
         leader = shop.continued(leader, MANY_ROWS, 2 * iterations)
-        if _worth_more(shop, leader) and shop.recipe.hidden is None:
-            others.append(shop.continued(shop.widened(leader), MANY_ROWS, 2 * iterations))
+        if shop.worth_more(leader) and shop.recipe.hidden is None:
+            wider = shop.continued(shop.widened(leader), MANY_ROWS, 2 * iterations)
+            if wider.error * selection.PRICE < leader.error:  # idle neurons cost time too
+                others.append(wider)
     return selection.ranked([leader, *others])
 
 
@@ -134,10 +186,6 @@ def _restarts(shop: Workshop) -> list[tuple[str, bool]]:
 
 def _linear_will_do(shop: Workshop, linear: Candidate) -> bool:
     return shop.recipe.hidden == 0 or (shop.recipe.fallback and linear.error < selection.EXACT)
-
-
-def _worth_more(shop: Workshop, candidate: Candidate) -> bool:
-    return candidate.error > selection.GOOD_ENOUGH and shop.budget.below(0.85)
 
 
 def _affordable(shop: Workshop, options: list[T], share: float, at_least: int = 0) -> Iterator[T]:

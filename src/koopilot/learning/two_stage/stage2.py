@@ -1,13 +1,14 @@
 """Stage 2 (Problem 3): features and operator together, on a multi-step loss."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from koopilot.checks import Array
 from koopilot.learning.two_stage.marquardt import Linearisation
 from koopilot.learning.two_stage.network import Network
-from koopilot.learning.two_stage.prior import Prior, doubt
+from koopilot.learning.two_stage.prior import Prior, determined
 from koopilot.learning.two_stage.projector import Projector
 
 BLOCK = 400_000  # entries of the Jacobian built at a time
@@ -26,31 +27,43 @@ class Objective:
     outputs: Array
     mask: Array
     rows: float  # of the whole training record, over the recipe's ridge
+    prior: Prior
     trust: Array | None
     tied: Projector | None
 
 
+class Curvature(NamedTuple):
+    hessian: Array  # of the error
+    penalty: Array
+
+
 class MultiStepFit:
     def __init__(
-        self, net: Network, start: Array, aim: Objective, prior: Prior, penalty: Array | float = 0.0
+        self, net: Network, start: Array, aim: Objective, before: Curvature | None = None
     ) -> None:
-        self.net, self.start, self.aim, self.prior = net, start, aim, prior
+        self.net, self.start, self.aim, self.before = net, start, aim, before
+        self.strayed = net.weights - aim.prior.centre
         self.states = net.roll(start, aim.inputs)
         self.residual = np.where(aim.mask, self.states[:, 1:, : net.frame.n] - aim.outputs, 0)
         self.count, self.offset = float(aim.mask.sum()), start - aim.start
         strain = 0 if aim.trust is None else np.sum(self.offset**2 * aim.trust)
         self.error = float(np.nan_to_num(np.sum(self.residual**2), nan=1e300)) / self.count
         self.misfit = self.error + float(strain) / self.count
-        self.loss = self.misfit + float(np.sum(penalty * net.weights**2))
+        self.loss = self.misfit + (float(before.penalty @ self.strayed**2) if before else 0)
+
+    @property
+    def determined(self) -> float | None:
+        """How many weights the data decided, on the step that led here."""
+        return determined(*self.before) if self.before else None
 
     def linearise(self) -> Linearisation:
         net, aim = self.net, self.aim
         hessian, gradient, own, response = self._normal_equations()
-        hessian, level = hessian / self.count, doubt(self.residual, self.count, aim.rows)
-        prior = self.prior.updated(net.weights, hessian, level)
-        penalty = prior.penalty(level)
-        self.loss = self.misfit + float(penalty @ net.weights**2)  # what a step has to beat
-        gradient = gradient / self.count + penalty * net.weights
+        error = float(np.sum(np.nan_to_num(self.residual).clip(-1, 1) ** 2)) / self.count
+        hessian, penalty = hessian / self.count, aim.prior.penalty(error / net.frame.n, aim.rows)
+        here = Curvature(hessian, penalty)
+        self.loss = self.misfit + float(penalty @ self.strayed**2)  # what a step has to beat
+        gradient = gradient / self.count + penalty * self.strayed
         # The hidden layer is damped as one, and each state's equation by its own sensitivity.
         groups = np.split(hessian.diagonal(), net.W.size + net.K.shape[1] * np.arange(len(net.K)))
         metric = np.concatenate(
@@ -68,7 +81,7 @@ class MultiStepFit:
             step = step if basis is None else basis @ step
             moved = net.moved(step) if aim.tied is None else aim.tied.project(net.moved(step))
             shift = 0 if aim.trust is None else own / (1 + damping) - response @ step
-            return MultiStepFit(moved, self.start + shift, aim, prior, penalty)
+            return MultiStepFit(moved, self.start + shift, aim, here)
 
         return Linearisation(hessian, gradient, metric, move)
 

@@ -1,6 +1,8 @@
 """One network on one part of a record: the two stages, stopped where it validates best."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
@@ -11,8 +13,8 @@ from koopilot.learning.two_stage import stage1, stage2
 from koopilot.learning.two_stage.budget import Budget, work
 from koopilot.learning.two_stage.marquardt import descend
 from koopilot.learning.two_stage.memory import Memory
-from koopilot.learning.two_stage.network import Network, random_layer
-from koopilot.learning.two_stage.prior import Prior
+from koopilot.learning.two_stage.network import SPREAD, Network, random_layer
+from koopilot.learning.two_stage.prior import TOGETHER, Prior
 from koopilot.learning.two_stage.projector import Projector
 from koopilot.model import history
 
@@ -21,11 +23,8 @@ VISITS = 1000  # states kept of a network's runs
 WARM_UP = 20  # readings that a window's start is estimated from
 DIVERGED = 1.0  # a validation error no better than that of the data's mean
 ASTRAY = 3.0
-OVERDRIVE, FRAGILE = (
-    1.5,
-    2.0,
-)  # a stable plant's model that escapes at such inputs counts as so much worse
-CHECK_EVERY, PATIENCE = 3, 5  # iterates between validations, and validations without a gain
+FRAGILE = 2.0  # a stable plant's model that escapes on a long run counts as so much worse
+CHECK_EVERY = 3  # iterates between validations
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +35,7 @@ class Fit:
     error: float = np.inf  # on validation data
     instruments: bool = False
     prior: Prior | None = None
+    determined: float | None = None  # how many of the weights the data decided, in stage 2
     losses: dict[str, list[float]] = field(default_factory=dict)
 
     def through(self, guess: Array, y: Array, v: Array) -> Array:
@@ -79,10 +79,8 @@ class Trainer:
         self.fits_starts = bool(memory.frame.hidden or (recipe.fit_starts and not training.delays))
         self.warm_up = min(WARM_UP, held_out.longest // 3) if self.fits_starts else 0
         driven = memory.samples.u[memory.samples.rows()]
-        driven = np.resize(
-            driven, (max(min(len(driven), 2 * selection.BUDGET), 2000), driven.shape[1])
-        )
-        self.drive = (OVERDRIVE * driven - (OVERDRIVE - 1) * driven.mean(axis=0))[None]
+        length = max(min(len(driven), 2 * selection.BUDGET), 2000)
+        self.drive = np.resize(driven, (1, length, driven.shape[1]))
         readings = replace(memory.samples, x=held_out.readings, y=None)
         self.validation = selection.approaches(readings, held_out, horizon + self.warm_up)
 
@@ -91,7 +89,7 @@ class Trainer:
         frame, rng = self.memory.frame, self.rng
         part = self.training.split(int(rng.integers(2)), 2)[1] if half else self.training
         s, v, following = part.pairs(part.draw(self.recipe.pairs, rng))
-        W, order = random_layer(reads, neurons, 0.5, rng), frame.order
+        W, order = random_layer(reads, neurons, SPREAD, rng), frame.order
         net, fits = Network(frame, activation, self.constant, W, np.zeros(0)), []
         w, change = net.arguments(s, v), (following - s)[:, :order]
         visited = w[:VISITS].copy()
@@ -123,26 +121,16 @@ class Trainer:
         free = self.recipe.test_functions == "residual"  # else the operator must be a projection
         return min(options + [fit] * free, key=lambda option: option.error)
 
-    def second_stage(self, fit: Fit, efforts: list[Effort]) -> Fit:
-        """The iterate that validates best, which may be the start."""
-        best, losses = fit, list(fit.losses.get("stage2", []))
+    def second_stage(self, fit: Fit, effort: Effort) -> Iterator[Fit]:
+        """Every few iterates of one round, and its last, each with its validation error."""
+        losses = list(fit.losses.get("stage2", []))
         projector = self._projector(fit.net, (self.memory.frame.delays + 1) * fit.instruments)
         tied = None if self.recipe.test_functions == "residual" else projector
-        for effort in efforts:
-            point, idle, count = self._first_point(fit, effort, projector, tied), 0, 0
-            for count, point in enumerate(descend(point, effort.iterations, 1e-4), 1):  # noqa: B020
-                losses.append(point.error)
-                self.budget.spend(work(point.net, int(point.count)))
-                if count % CHECK_EVERY == 0:
-                    before, fit = fit, self._at(point, fit)
-                    idle = 0 if fit.error < min(best.error, before.error) else idle + 1
-                    best = min(best, fit, key=lambda one: one.error)
-                    if idle == PATIENCE:
-                        break
-            if count % CHECK_EVERY or not count:
-                fit = self._at(point, fit)
-                best = min(best, fit, key=lambda one: one.error)
-        return replace(best, losses=fit.losses | {"stage2": losses})
+        points = descend(self._first_point(fit, effort, projector, tied), effort.iterations, 1e-4)
+        while some := list(islice(points, CHECK_EVERY)):
+            losses = losses + [point.error for point in some]
+            self.budget.spend(len(some) * work(fit.net, int(some[0].count)))
+            yield self._at(some[-1], replace(fit, losses=fit.losses | {"stage2": losses}))
 
     def as_projection(self, fit: Fit) -> Fit:
         """The same operator, as the oblique projection of test functions solved for it."""
@@ -159,7 +147,7 @@ class Trainer:
         return replace(fit, error=error * (FRAGILE if self.stable and self._escapes(fit) else 1))
 
     def _escapes(self, fit: Fit) -> bool:
-        """Whether a long run under stronger inputs takes a network far from where it has been."""
+        """Whether a long run on the record's inputs takes a network far from where it has been."""
         if not len(fit.net.W) or fit.net.turn:
             return False
         v, usual = self.drive, fit.visited[:, : fit.net.frame.m]
@@ -197,16 +185,14 @@ class Trainer:
             anchor = np.c_[anchor[:, : frame.n], start[:, frame.n :]]
         _, v, y, mask = windows
         rows = len(samples) / max(self.recipe.ridge, 1e-30)
-        aim = stage2.Objective(anchor, v, y, mask, rows, None, tied)
-        prior = Prior.first(net, np.mean(projector.change**2, axis=0))
-        if fit.prior is not None and len(fit.prior.groups) == len(prior.groups):
-            prior = fit.prior
-        aim = replace(aim, mask=mask * _on_track(stage2.MultiStepFit(net, start, aim, prior)))
-        error = stage2.MultiStepFit(net, start, aim, prior).error
+        prior = fit.prior or Prior.about(net, np.mean(projector.change**2, axis=0))
+        aim = stage2.Objective(anchor, v, y, mask, rows, prior, None, tied)
+        aim = replace(aim, mask=mask * _on_track(stage2.MultiStepFit(net, start, aim)))
+        error = stage2.MultiStepFit(net, start, aim).error
         # A reading counts as one more sample, and a hidden state only as lying within its spread.
-        trust = np.r_[np.ones(frame.n), np.full(frame.hidden, min(error, 1))]
+        trust = np.r_[np.ones(frame.n), np.full(frame.hidden, min(TOGETHER * error, 1))]
         aim = replace(aim, trust=trust if self.fits_starts else None)
-        return stage2.MultiStepFit(net, start, aim, prior)
+        return stage2.MultiStepFit(net, start, aim)
 
     def _at(self, point: stage2.MultiStepFit, fit: Fit) -> Fit:
         if not point.error < selection.CEILING**2:
@@ -215,9 +201,8 @@ class Trainer:
         some = np.random.default_rng(0).permutation(len(w))[:VISITS]
         visited = w[np.r_[some[0], w.argmin(axis=0), w.argmax(axis=0), some[1:]]]
         misfit = np.sqrt(np.sum(point.residual**2, axis=(0, 1)) / point.count)
-        return self.judged(
-            replace(fit, net=point.net, visited=visited, misfit=misfit, prior=point.prior)
-        )
+        fit = replace(fit, prior=point.aim.prior, determined=point.determined)
+        return self.judged(replace(fit, net=point.net, visited=visited, misfit=misfit))
 
 
 def _on_track(point: stage2.MultiStepFit) -> np.ndarray:
