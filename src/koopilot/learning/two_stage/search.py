@@ -18,10 +18,20 @@ from koopilot.learning.two_stage.memory import READINGS_PER_WEIGHT, Memory, Past
 from koopilot.learning.two_stage.workshop import FEW_ROWS, MANY_ROWS, Workshop
 from koopilot.model.frame import Frame
 
+
+class Design(NamedTuple):
+    activation: str
+    sees_input: bool
+
+
 HIDDEN_STATES = (0, 1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 37, 49)
-# Each restart's activation, and whether its neurons read the input.
-RESTARTS = (("sin", False), ("sin", True), ("swish", True), ("swish", False))
-SCOUT = ("swish", True)  # the design with which memories are compared
+RESTARTS = (
+    Design("sin", False),
+    Design("sin", True),
+    Design("swish", True),
+    Design("swish", False),
+)
+SCOUT = RESTARTS[2]  # with which memories are compared
 DELAYS = (1, 2, 4, 8)  # tried on a short record, beside hidden states
 FINALISTS = 3
 NEARLY = 1.1  # the plant is taken to be as stable as any linear model within this of the best
@@ -43,7 +53,11 @@ def with_given_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
     if _linear_will_do(shop, linear):
         return Found([], linear)
     memory = replace(memory, samples=rounded(samples))
-    leader = selection.best(shop.network(memory, *restart) for restart in _restarts(shop))
+    designs = _restarts(shop)
+    leader = selection.best(shop.network(memory, *one) for one in designs if not one.sees_input)
+    if shop.worth_more(leader):
+        larger = [shop.network(memory, *one) for one in designs if one.sees_input]
+        leader = selection.best([leader, *larger])
     if shop.worth_more(leader) and shop.recipe.hidden is None:
         net = leader.fits[0].net
         wider = shop.network(memory, net.activation, net.sees_input, 2 * len(net.W))
@@ -72,7 +86,7 @@ class _MemorySearch:
         self.shop, self.samples, self.frame = shop, rounded(samples), frame
         self._past = cache(lambda timing: Past(self.samples, frame, timing))
         self._memory = cache(lambda timing, hidden: self._past(timing).memory(hidden))
-        self._first_stage = cache(shop.network)
+        self._scout = cache(lambda memory: shop.network(memory, *SCOUT))
         self._refined: dict[Memory, Candidate] = {}
 
         # An unstable plant can be judged only a short way ahead. A causal fit may call for that,
@@ -130,16 +144,16 @@ class _MemorySearch:
         possible = [delays for delays in DELAYS if delays < most]
         return selection.climb(_affordable(self.shop, possible, 0.7), brief)
 
-    def _brief(self, memory: Memory, design: tuple[str, bool] = SCOUT) -> Candidate:
+    def _brief(self, memory: Memory, design: Design = SCOUT) -> Candidate:
         """From stage 1, or from the linear model with idle neurons if that starts out better."""
-        start = self._first_stage(memory, *design)
+        start = self._scout(memory) if design == SCOUT else self.shop.network(memory, *design)
         if start.error >= self.shop.linear(memory).error:
             start = self.shop.awakened(self.refined(memory), *design)
         return self.shop.begun(start)
 
     def _likeliest_timing(self) -> Timing:
         scouts = [
-            self._first_stage(self.memory(timing, hidden), *SCOUT)
+            self._scout(self.memory(timing, hidden))
             for timing, ranked in self.projected.items()
             if ranked[0].error < TOO_FEW_STATES * self.shortlist[0].error
             for hidden in _affordable(self.shop, self._enough_states(timing)[:4], 0.3)
@@ -180,7 +194,7 @@ def _at_length(shop: Workshop, field: list[Candidate], linear: Candidate) -> lis
     return selection.ranked([leader, *others])
 
 
-def _restarts(shop: Workshop) -> list[tuple[str, bool]]:
+def _restarts(shop: Workshop) -> list[Design]:
     return list(islice(cycle(RESTARTS), shop.recipe.restarts or len(RESTARTS)))
 
 
