@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -120,3 +121,18 @@ def test_preflight_tells_a_safe_design_from_one_that_is_stable_only_when_lifted(
     loop = close_loop(lqr, swinging.step, np.array([[2.0, 2.0]]), 400)
     assert lqr.spectral_radius < 1 and np.isnan(loop.x[0, -1]).all()
     assert not kp.preflight(lqr).passed
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_steady_state_is_found_where_plain_newton_steps_fly_off(compiled):
+    """x2 relaxes through a tanh toward a value that is flat in x1 at the equilibrium."""
+
+    def f(x, u):
+        return [0.5 * x[0] + 0.5 * u[0], x[1] - 0.3 * np.tanh(x[1] - 2 * x[0] ** 2)]
+
+    plant = kp.Plant(f, 0.1, [1.2, 3], [1.2], discrete=True)
+    recipe = kp.Recipe(activation="tanh", restarts=1, hidden=16)
+    model = kp.Oblique(equilibrium=(0, 0), recipe=recipe).fit(plant.simulate(300, 10))
+    servo = kp.Servo(replace(model, noise=np.full(2, 1e-3)), [0], u_min=-1.2, u_max=1.2)
+    x, _ = closed_loop(servo.compiled() if compiled else servo, stepper(plant), [0, 0], 80, 1.0)
+    np.testing.assert_allclose(x[-1], [1, 2], atol=0.02)

@@ -178,3 +178,10 @@ def test_twice_the_size_must_pay_in_accuracy():
 
 def test_a_fully_measured_linear_plant_needs_no_memory():
     assert kp.Oblique(delays="auto").fit(linear_data()).frame.m == 2
+
+
+def test_many_equal_modes_are_all_found():
+    u, poles = noise(6000), 0.97 * np.exp(1j * np.linspace(0.3, 2.8, 8))
+    y = sum(lfilter([0, 1], [1, -pole], u).imag for pole in poles)
+    model = LINEAR.fit(kp.Trajectories(y[:5000] + 0.01 * y.std() * noise(5000, 1), u[:5000], 1.0))
+    assert miss(model, y[5000:], u[5000:], warmup=50) < 0.02

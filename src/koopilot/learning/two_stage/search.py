@@ -164,9 +164,11 @@ class _MemorySearch:
         return [hidden for hidden in HIDDEN_STATES if hidden < self._past(timing).most]
 
     def _orders(self, timing: Timing) -> list[Candidate]:
-        """Linear models by projection alone, ranked."""
+        """Linear models by projection alone, ranked. A plant of many equal modes may gain little
+        from any order short of its own, so the climb never gives up."""
+        ladder = self._ladder(timing)
         return selection.climb(
-            self._ladder(timing), lambda hidden: self.shop.linear(self.memory(timing, hidden)), 4
+            ladder, lambda hidden: self.shop.linear(self.memory(timing, hidden)), len(ladder)
         )
 
     def _enough_states(self, timing: Timing) -> list[int]:
