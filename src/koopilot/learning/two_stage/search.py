@@ -72,6 +72,7 @@ def with_any_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
     if _linear_will_do(shop, search.linear):
         return Found([], search.linear)
     tried = search.with_hidden_states()
+    tried += search.simpler(selection.best(tried))
     if shop.short and not frame.turns:
         tried += search.with_recent_readings()
     return Found(
@@ -131,6 +132,21 @@ class _MemorySearch:
         chosen = selection.best(tried).memory
         designs = [design for design in _restarts(shop) if design != SCOUT]
         return tried + [self._brief(chosen, design) for design in _affordable(shop, designs, 0.6)]
+
+    def simpler(self, leader: Candidate) -> list[Candidate]:
+        """The leader's design, grown from the linear model, at its order and then at lower ones.
+
+        Stage 1 bends neurons to fit one-step noise. These bend only as far as the free run needs,
+        and tend to hold further beyond the data.
+        """
+        net, timing = leader.fits[0].net, leader.memory.timing
+
+        def grown(hidden: int) -> Candidate:
+            linear = self.refined(self.memory(timing, hidden))
+            return self.shop.begun(self.shop.awakened(linear, net.activation, net.sees_input))
+
+        orders = [hidden for hidden in self._ladder(timing) if hidden <= net.frame.hidden]
+        return selection.climb(_affordable(self.shop, orders[::-1], 0.65), grown, patience=1)
 
     def with_recent_readings(self) -> list[Candidate]:
         def brief(delays: int) -> Candidate:
