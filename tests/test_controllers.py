@@ -128,11 +128,11 @@ def test_a_steady_state_is_found_where_plain_newton_steps_fly_off(compiled):
     """x2 relaxes through a tanh toward a value that is flat in x1 at the equilibrium."""
 
     def f(x, u):
-        return [0.5 * x[0] + 0.5 * u[0], x[1] - 0.3 * np.tanh(x[1] - 2 * x[0] ** 2)]
+        return [0.5 * x[0] + 0.5 * u[0], x[1] - 0.1 * np.tanh(3 * (x[1] - 2 * x[0] ** 2))]
 
     plant = kp.Plant(f, 0.1, [1.2, 3], [1.2], discrete=True)
     recipe = kp.Recipe(activation="tanh", restarts=1, hidden=16)
     model = kp.Oblique(equilibrium=(0, 0), recipe=recipe).fit(plant.simulate(300, 10))
     servo = kp.Servo(replace(model, noise=np.full(2, 1e-3)), [0], u_min=-1.2, u_max=1.2)
-    x, _ = closed_loop(servo.compiled() if compiled else servo, stepper(plant), [0, 0], 80, 1.0)
-    np.testing.assert_allclose(x[-1], [1, 2], atol=0.02)
+    x, _ = closed_loop(servo.compiled() if compiled else servo, stepper(plant), [0, 0], 120, 1.0)
+    assert np.abs(x[-20:] - [1, 2]).max() < 1e-3

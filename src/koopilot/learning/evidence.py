@@ -36,7 +36,7 @@ def chosen(lifted: Model | None, linear: Model, keep_lifted: bool) -> Model:
     rival = ""
     if lifted is not None:
         ours = lifted.training.validation_error
-        rival = f", and the lifted model's {ours:.3g} does not pay for its extra weights"
+        rival = f", and the lifted model's {ours:.3g} does not pay for its size"
     return annotated(
         linear,
         f"Falling back to the linear model: its validation error is {error:.3g}{rival}.",
