@@ -1,5 +1,4 @@
-"""Ten measured records, in the folder that KOOPILOT_DATA names. docs/results.md
-gives the credits."""
+"""Ten measured records, in the folder that KOOPILOT_DATA names. Credits: docs/results.md."""
 
 import os
 from collections.abc import Callable

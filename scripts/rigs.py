@@ -1,5 +1,4 @@
-"""Noisy rigs for the benchmarks: the two that ship, and three more. Each is run from
-its log alone."""
+"""Noisy rigs for the benchmarks, each run from its log alone: two that ship, and three more."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -19,8 +19,7 @@ class Clock(NamedTuple):
 
 
 def read_clock(t: Array, same_run: np.ndarray, source: str) -> Clock:
-    """A late or rounded stamp is made up for by its neighbours. After a real gap the
-    offset stays."""
+    """Neighbours make up for a late or rounded stamp; after a real gap the offset stays."""
     gaps = np.where(same_run, np.diff(t), np.nan)
     known = gaps[gaps >= 0]
     uneven = DataError(
@@ -74,8 +73,10 @@ def _linked(t: Array, gaps: Array, dt: float, tick: float) -> np.ndarray:
 
 
 def _slope(t: Array, linked: np.ndarray) -> float:
-    """Of the stamps against their row, within stretches: it averages out what the
-    ends would not."""
+    """Of the stamps against their row, within stretches.
+
+    It averages out what the ends would not.
+    """
     stretch = np.r_[0, np.cumsum(~linked)]
     count, rows, stamps = np.bincount(stretch), np.arange(len(t), dtype=float), np.nan_to_num(t)
     rows, stamps = (x - (np.bincount(stretch, x) / count)[stretch] for x in (rows, stamps))
@@ -83,8 +84,7 @@ def _slope(t: Array, linked: np.ndarray) -> float:
 
 
 def _change_of_rate(gaps: Array, linked: np.ndarray, source: str) -> list[str]:
-    """Refuses two rates that would be taken for one. Tells of a stretch that another
-    rate cuts out."""
+    """Refuses two rates that would pass for one, and tells of a stretch at another rate."""
 
     def told(before: float, after: float, row: int) -> str:
         return (

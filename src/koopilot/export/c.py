@@ -48,8 +48,7 @@ def export_c(
 
 
 def _vectors(controller: Controller) -> dict[str, np.ndarray]:
-    """A noisy closed loop on the predictor, with two set points. It ends early if it
-    goes astray."""
+    """A noisy closed loop on the predictor, with two set points, until it goes astray."""
     law, model, frame = copy.copy(controller), controller.model, controller.model.frame
     law.reset()
     law.quiet, rng = True, np.random.default_rng(0)

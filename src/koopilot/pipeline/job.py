@@ -167,8 +167,10 @@ def _summary(job: Job, model: Predictor, result: Result, place: Path, store: Sto
 
 @contextmanager
 def _terminal() -> Iterator[list[str]]:
-    """Progress goes to standard error, and SIGTERM acts as Ctrl-C does. Gives the
-    warnings so far."""
+    """Progress goes to standard error, and SIGTERM acts as Ctrl-C does.
+
+    Gives the warnings so far.
+    """
     logger = logging.getLogger("koopilot")
     handler = logging.StreamHandler(sys.stderr)
     warnings = list[str]()

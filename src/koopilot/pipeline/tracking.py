@@ -62,8 +62,10 @@ class Store:
         self.artifacts = None if self.uri.startswith("http") else (home / "artifacts").as_uri()
 
     def experiment(self, name: str) -> str:
-        """The id of an experiment, created if need be. A deleted one stays so, under
-        another name."""
+        """The id of an experiment, created if need be.
+
+        A deleted one stays so, under another name.
+        """
         from mlflow.exceptions import MlflowException
 
         client = self.client

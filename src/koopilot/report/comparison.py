@@ -91,8 +91,10 @@ def page(title: str, runs: list[Run]) -> str:
 
 
 def _planned(runs: list[Run]) -> dict[Cell, set[int]]:
-    """The seeds of each cell. A sweep runs every combination of what it varies; a lone run plans
-    nothing."""
+    """The seeds of each cell.
+
+    A sweep runs every combination of what it varies; a lone run plans nothing.
+    """
     sweeps = defaultdict(list)
     planned: dict[Cell, set[int]] = defaultdict(set)
     for run in runs:

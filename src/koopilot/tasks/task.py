@@ -140,8 +140,7 @@ def time_table(dt: float, columns: dict[str, Array]) -> pd.DataFrame:
 
 
 def labels(frame: Frame) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The states' and the inputs' names as columns, kept clear of the tables' own
-    and each other."""
+    """The states' and inputs' names as columns, distinct from each other and our own."""
     taken, found = set(OWN_COLUMNS), []
     for role, names in (("state", frame.state_names), ("input", frame.input_names)):
         for name in names:

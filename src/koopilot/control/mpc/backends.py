@@ -43,8 +43,10 @@ class CondensedBackend:
         return Plan((states + found[0]).reshape(self.steps, -1), found[1])
 
     def correction(self, low: Array, high: Array) -> tuple[Array, float] | None:
-        """To the unconstrained plan, given the room that it leaves to each bound;
-        and the excess."""
+        """The correction to the unconstrained plan, and the excess.
+
+        It follows from the room that this plan leaves to each bound.
+        """
         if (w := self.solver.solve(low, high)) is None:
             return None
         slacks = w[self.corrections :]

@@ -111,8 +111,7 @@ def _top(
 
 
 def _numbered_header(rows: Rows, samples: list[int], first: int) -> bool | None:
-    """Whether a first row 0, 1, 2... is the header that pandas writes. None if it is
-    no such row."""
+    """Whether a first row 0, 1, 2... is pandas' header. None if there is no such row."""
     cells = rows[first][not rows[first][0] :]
     if (
         len(cells) < 2
@@ -155,8 +154,7 @@ def _body(
 
 
 def _check_beside(data: Rows, width: int, fixed: bool, source: str, notices: list[str]) -> None:
-    """Cells past the table's edge are notes, unless a number there may have pushed
-    its row along."""
+    """Cells past the table's edge are notes, unless a number may have shifted its row."""
     beside = [line for line, row in data.items() if len(row) > width]
     for line in beside if not fixed else ():
         if is_value(data[line][width]):

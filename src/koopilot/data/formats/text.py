@@ -221,6 +221,5 @@ def _by_white_space(lines: list[str], path: Path, notices: list[str]) -> Grid:
 
 
 def _words(line: str) -> list[str]:
-    """Split at white space, but keep whole a quoted name, a name and its unit, a
-    date and its time."""
+    """Split at white space, but not within quotes, a name and unit, or a date and time."""
     return [word.strip('"') for word in WORD.findall(line)]

@@ -1,10 +1,15 @@
 """The work that a search may do. It is counted, not timed, so that a seed gives one model."""
 
+from collections.abc import Iterator
+from itertools import takewhile
+from typing import TypeVar
+
 from tqdm import tqdm
 
 from koopilot.learning.two_stage.network import Network
 
 TOTAL = 1.5e12  # in the units of `work`: about 40 s on one core
+T = TypeVar("T")
 
 
 def work(net: Network, rows: int) -> int:
@@ -28,3 +33,8 @@ class Budget:
 
     def below(self, share: float) -> bool:
         return self.spent < share * TOTAL
+
+    def allows(self, options: list[T], share: float, at_least: int = 0) -> Iterator[T]:
+        """The options in turn, for as long as less than this share is spent."""
+        yield from options[:at_least]
+        yield from takewhile(lambda _: self.below(share), options[at_least:])

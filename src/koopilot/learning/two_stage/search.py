@@ -3,41 +3,19 @@
 Every choice on the way is made by the rule in `selection`.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
-from itertools import cycle, islice, takewhile
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from koopilot.data.samples import Samples
 from koopilot.learning import selection
 from koopilot.learning.learner import rounded
 from koopilot.learning.two_stage import memory as memories
 from koopilot.learning.two_stage.candidate import Candidate
-from koopilot.learning.two_stage.memory import READINGS_PER_WEIGHT, Memory, Past, Timing
+from koopilot.learning.two_stage.memory_search import MemorySearch
 from koopilot.learning.two_stage.workshop import FEW_ROWS, MANY_ROWS, Workshop
 from koopilot.model.frame import Frame
 
-
-class Design(NamedTuple):
-    activation: str
-    sees_input: bool
-
-
-HIDDEN_STATES = (0, 1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 37, 49)
-RESTARTS = (
-    Design("sin", False),
-    Design("sin", True),
-    Design("swish", True),
-    Design("swish", False),
-)
-SCOUT = RESTARTS[2]  # with which memories are compared
-DELAYS = (1, 2, 4, 8)  # tried on a short record, beside hidden states
 FINALISTS = 3
-NEARLY = 1.1  # the plant is taken to be as stable as any linear model within this of the best
-FEW_STATES = 5  # so many are cheap to try, whatever the linear model says
-TOO_FEW_STATES = 3.0  # if more states make the linear model this much better, no network is tried
-T = TypeVar("T")
 
 
 class Found(NamedTuple):
@@ -53,7 +31,7 @@ def with_given_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
     if _linear_will_do(shop, linear):
         return Found([], linear)
     memory = replace(memory, samples=rounded(samples))
-    designs = _restarts(shop)
+    designs = shop.designs
     leader = selection.best(shop.network(memory, *one) for one in designs if not one.sees_input)
     if shop.worth_more(leader):
         larger = [shop.network(memory, *one) for one in designs if one.sees_input]
@@ -66,8 +44,8 @@ def with_given_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
 
 
 def with_any_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
-    search = _MemorySearch(shop, samples, frame)
-    for one in _affordable(shop, search.shortlist[:FINALISTS], 0.1, at_least=1):
+    search = MemorySearch(shop, samples, frame)
+    for one in shop.budget.allows(search.shortlist[:FINALISTS], 0.1, at_least=1):
         search.refined(one.memory)
     if _linear_will_do(shop, search.linear):
         return Found([], search.linear)
@@ -75,125 +53,8 @@ def with_any_memory(shop: Workshop, samples: Samples, frame: Frame) -> Found:
     tried += search.simpler(selection.best(tried))
     if shop.short and not frame.turns:
         tried += search.with_recent_readings()
-    return Found(
-        _at_length(shop, selection.ranked(tried)[:FINALISTS], search.linear), search.linear
-    )
-
-
-class _MemorySearch:
-    """It begins with the linear model of every timing and order, which also tells stability."""
-
-    def __init__(self, shop: Workshop, samples: Samples, frame: Frame) -> None:
-        self.shop, self.samples, self.frame = shop, rounded(samples), frame
-        self._past = cache(lambda timing: Past(self.samples, frame, timing))
-        self._memory = cache(lambda timing, hidden: self._past(timing).memory(hidden))
-        self._scout = cache(lambda memory: shop.network(memory, *SCOUT))
-        self._refined: dict[Memory, Candidate] = {}
-
-        # An unstable plant can be judged only a short way ahead. A causal fit may call for that,
-        # and the best linear models under so short a horizon then say whether it was right to.
-        timings = memories.timings(samples, frame)
-        shop.radius = max(shop.linear(self.memory(timings[0], 2)).radius, 1)
-        leaders = selection.ranked(one for timing in timings for one in self._orders(timing))
-        shop.radius = min(one.radius for one in leaders if one.error <= NEARLY * leaders[0].error)
-        if shop.radius > 1 + 1 / shop.horizon:  # then the log is a closed loop's
-            timings = [timing for timing in timings if not timing.feedthrough]
-        self.projected = {timing: self._orders(timing) for timing in timings}
-        self.shortlist = selection.ranked(
-            one for ranked in self.projected.values() for one in ranked[:2]
-        )
-
-    @property
-    def linear(self) -> Candidate:
-        """The best linear model so far."""
-        return selection.best(self._refined.values())
-
-    def memory(self, timing: Timing, hidden: int) -> Memory:
-        return self._memory(timing, min(hidden, self._past(timing).most - 1))
-
-    def refined(self, memory: Memory) -> Candidate:
-        """The linear model with this memory, after stage 2."""
-        if memory not in self._refined:
-            self._refined[memory] = self.shop.begun(self.shop.linear(memory))
-        return self._refined[memory]
-
-    def with_hidden_states(self) -> list[Candidate]:
-        """Brief networks: first the order is varied, then the timing, then the design."""
-        shop, timing = self.shop, self._likeliest_timing()
-        orders = _affordable(shop, self._enough_states(timing), 0.45, at_least=1)
-        tried = selection.climb(orders, lambda hidden: self._brief(self.memory(timing, hidden)))
-        hidden = tried[0].memory.frame.hidden
-        others = sorted({*self.projected, *memories.neighbours(timing)} - {timing})
-        tried += [self._brief(self.memory(one, hidden)) for one in _affordable(shop, others, 0.55)]
-        if (better := selection.best(tried).memory.timing) != timing:
-            # Some of the states may only have made up for the wrong timing.
-            fewer = _affordable(shop, [k for k in self._ladder(better) if k < hidden][::-1], 0.58)
-            tried += selection.climb(fewer, lambda k: self._brief(self.memory(better, k)))
-        chosen = selection.best(tried).memory
-        designs = [design for design in _restarts(shop) if design != SCOUT]
-        return tried + [self._brief(chosen, design) for design in _affordable(shop, designs, 0.6)]
-
-    def simpler(self, leader: Candidate) -> list[Candidate]:
-        """The leader's design, grown from the linear model, at its order and then at lower ones.
-
-        Stage 1 bends neurons to fit one-step noise. These bend only as far as the free run needs,
-        and tend to hold further beyond the data.
-        """
-        net, timing = leader.fits[0].net, leader.memory.timing
-
-        def grown(hidden: int) -> Candidate:
-            linear = self.refined(self.memory(timing, hidden))
-            return self.shop.begun(self.shop.awakened(linear, net.activation, net.sees_input))
-
-        orders = [hidden for hidden in self._ladder(timing) if hidden <= net.frame.hidden]
-        return selection.climb(_affordable(self.shop, orders[::-1], 0.65), grown, patience=1)
-
-    def with_recent_readings(self) -> list[Candidate]:
-        def brief(delays: int) -> Candidate:
-            linear = self.shop.linear(memories.recent(self.samples, self.frame, delays))
-            return self.shop.continued(
-                self.shop.awakened(linear, *SCOUT), FEW_ROWS, self.shop.recipe.iterations
-            )
-
-        signals = self.frame.n + self.frame.p
-        most = min(self.samples.longest // 5, len(self.samples) // (READINGS_PER_WEIGHT * signals))
-        possible = [delays for delays in DELAYS if delays < most]
-        return selection.climb(_affordable(self.shop, possible, 0.7), brief)
-
-    def _brief(self, memory: Memory, design: Design = SCOUT) -> Candidate:
-        """From stage 1, or from the linear model with idle neurons if that starts out better."""
-        start = self._scout(memory) if design == SCOUT else self.shop.network(memory, *design)
-        if start.error >= self.shop.linear(memory).error:
-            start = self.shop.awakened(self.refined(memory), *design)
-        return self.shop.begun(start)
-
-    def _likeliest_timing(self) -> Timing:
-        scouts = [
-            self._scout(self.memory(timing, hidden))
-            for timing, ranked in self.projected.items()
-            if ranked[0].error < TOO_FEW_STATES * self.shortlist[0].error
-            for hidden in _affordable(self.shop, self._enough_states(timing)[:4], 0.3)
-        ]
-        return selection.best([self.linear, *scouts]).memory.timing
-
-    def _ladder(self, timing: Timing) -> list[int]:
-        return [hidden for hidden in HIDDEN_STATES if hidden < self._past(timing).most]
-
-    def _orders(self, timing: Timing) -> list[Candidate]:
-        """Linear models by projection alone, ranked. A plant of many equal modes may gain little
-        from any order short of its own, so the climb never gives up."""
-        ladder = self._ladder(timing)
-        return selection.climb(
-            ladder, lambda hidden: self.shop.linear(self.memory(timing, hidden)), len(ladder)
-        )
-
-    def _enough_states(self, timing: Timing) -> list[int]:
-        """The orders at which a network is worth trying."""
-        errors = {one.memory.frame.hidden: one.error for one in self.projected[timing]}
-        least = min(
-            k for k, error in errors.items() if error <= TOO_FEW_STATES * min(errors.values())
-        )
-        return [hidden for hidden in self._ladder(timing) if hidden >= least or least <= FEW_STATES]
+    finalists = selection.ranked(tried)[:FINALISTS]
+    return Found(_at_length(shop, finalists, search.linear), search.linear)
 
 
 def _at_length(shop: Workshop, field: list[Candidate], linear: Candidate) -> list[Candidate]:
@@ -201,7 +62,7 @@ def _at_length(shop: Workshop, field: list[Candidate], linear: Candidate) -> lis
     iterations = shop.recipe.iterations
     if not shop.worth_more(field[0]):
         return field
-    field = [shop.continued(one, FEW_ROWS, iterations) for one in _affordable(shop, field, 0.7, 1)]
+    field = [shop.continued(one, FEW_ROWS, iterations) for one in shop.budget.allows(field, 0.7, 1)]
     leader, *others = selection.ranked(field)
     if shop.worth_more(leader) and selection.best([linear, leader]) is leader:
         leader = shop.continued(leader, MANY_ROWS, 2 * iterations)
@@ -212,15 +73,5 @@ def _at_length(shop: Workshop, field: list[Candidate], linear: Candidate) -> lis
     return selection.ranked([leader, *others])
 
 
-def _restarts(shop: Workshop) -> list[Design]:
-    return list(islice(cycle(RESTARTS), shop.recipe.restarts or len(RESTARTS)))
-
-
 def _linear_will_do(shop: Workshop, linear: Candidate) -> bool:
     return shop.recipe.hidden == 0 or (shop.recipe.fallback and linear.error < selection.EXACT)
-
-
-def _affordable(shop: Workshop, options: list[T], share: float, at_least: int = 0) -> Iterator[T]:
-    """The options in turn, for as long as less than this share of the budget is spent."""
-    yield from options[:at_least]
-    yield from takewhile(lambda _: shop.budget.below(share), options[at_least:])

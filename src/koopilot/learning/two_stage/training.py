@@ -206,8 +206,7 @@ class Trainer:
 
 
 def _on_track(point: stage2.MultiStepFit) -> np.ndarray:
-    """Each window up to where it goes far more astray than most: past that it has no
-    useful slope."""
+    """Each window until it strays far more than most: past that it has no useful slope."""
     misses = np.nan_to_num(np.abs(point.residual).max(axis=-1, keepdims=True), nan=np.inf)
     usual = np.median(misses.max(axis=1))
     lost = misses > np.clip(ASTRAY * usual, DIVERGED, selection.CEILING)

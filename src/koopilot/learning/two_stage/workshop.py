@@ -2,6 +2,8 @@
 
 import logging
 from dataclasses import replace
+from itertools import cycle, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +28,19 @@ WENT_WRONG = 1.5  # times the error that the last training began with
 ROUND = TOTAL / 8  # the most work in one round of stage 2
 
 
+class Design(NamedTuple):
+    activation: str
+    sees_input: bool
+
+
+RESTARTS = (
+    Design("sin", False),
+    Design("sin", True),
+    Design("swish", True),
+    Design("swish", False),
+)
+
+
 class Workshop:
     """`samples` are standardised. Without a `second` stage, candidates end at stage 1."""
 
@@ -35,6 +50,7 @@ class Workshop:
         self.recipe, self.constant, self.second = recipe, constant, second
         self.rng, self.budget = np.random.default_rng(seed), Budget()
         self.folds = range(int(np.clip(round(HELD_OUT * FOLDS / len(samples)), 1, FOLDS)))
+        self.designs = list(islice(cycle(RESTARTS), recipe.restarts or len(RESTARTS)))
         self.horizon = recipe.horizon
         if recipe.horizon == Recipe.horizon:
             self.horizon = max(recipe.horizon, SWINGS * swing(samples))
