@@ -169,9 +169,11 @@ def test_twice_the_size_must_pay_in_accuracy():
     class Tried(NamedTuple):
         error: float
         size: int
+        outputs: int = 1
 
     assert selection.best([Tried(1.0, 10), Tried(0.88, 20)]).size == 10
     assert selection.best([Tried(1.0, 10), Tried(0.86, 20)]).size == 20
+    assert selection.best([Tried(1.0, 10, 4), Tried(0.92, 20, 4)]).size == 20
     errors = iter([1.0, 0.5, 0.6, 0.7, 0.01])
     assert len(selection.climb(range(1, 6), lambda size: Tried(next(errors), size))) == 4
 

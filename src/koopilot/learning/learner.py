@@ -97,7 +97,7 @@ class Learner(ABC, Generic[Fitted]):
                 if not delays:
                     raise
                 error = np.inf
-            return _Delays(delays, error or 0.0, weights)
+            return _Delays(delays, error or 0.0, weights, data.n)
 
         return selection.climb(DELAYS, tried, patience=3)[0].delays
 
@@ -149,6 +149,7 @@ class _Delays(NamedTuple):
     delays: int
     error: float
     size: int
+    outputs: int
 
 
 def rounded(scaled: Samples) -> Samples:

@@ -2,7 +2,8 @@
 
 Every candidate runs freely on data that it was not trained on, and the lowest error there wins.
 Size must pay for itself: a model twice as large has to be 1.15 times as accurate. Smaller gains are
-within what validation can tell, and are often lost beyond the training data.
+within what validation can tell, and are often lost beyond the training data. With several outputs
+the price is lower, since the others dilute a gain in one, and chance errors average out.
 """
 
 from collections.abc import Callable, Iterable
@@ -27,14 +28,22 @@ class Candidate(Protocol):
     @property
     def size(self) -> float: ...
 
+    @property
+    def outputs(self) -> int: ...
+
 
 C = TypeVar("C", bound=Candidate)
 Rung = TypeVar("Rung")
 
 
+def price(candidate: Candidate) -> float:
+    """How many times as accurate a model of twice the size has to be."""
+    return float(PRICE ** (candidate.outputs**-0.5))
+
+
 def merit(candidate: Candidate) -> float:
     """Lower is better."""
-    return float(max(candidate.error, EXACT) * PRICE ** np.log2(candidate.size))
+    return float(max(candidate.error, EXACT) * price(candidate) ** np.log2(candidate.size))
 
 
 def ranked(candidates: Iterable[C]) -> list[C]:

@@ -39,8 +39,15 @@ class Candidate:
     @property
     def _rings_on(self) -> bool:
         """Whether a resonance outlasts the record, which can then not have shown its decay."""
-        slowest = [max(abs(f.net.poles[f.net.poles.imag > 0]), default=0) for f in self.fits]
-        return not dies_out(float(np.median(slowest)), self.memory.samples.longest)
+        run, slowest = self.memory.samples.longest, []
+        for fit in self.fits:
+            swinging = np.angle(fit.net.poles) > 2 * np.pi / run  # once in a run, at least
+            slowest.append(np.abs(fit.net.poles[swinging]).max(initial=0))
+        return not dies_out(float(np.median(slowest)), run)
+
+    @property
+    def outputs(self) -> int:
+        return self.memory.frame.n
 
     @property
     def radius(self) -> float:

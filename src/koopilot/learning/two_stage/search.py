@@ -68,7 +68,7 @@ def _at_length(shop: Workshop, field: list[Candidate], linear: Candidate) -> lis
         leader = shop.continued(leader, MANY_ROWS, 2 * iterations)
         if shop.worth_more(leader) and shop.recipe.hidden is None:
             wider = shop.continued(shop.widened(leader), MANY_ROWS, 2 * iterations)
-            if wider.error * selection.PRICE < leader.error:  # idle neurons cost time too
+            if wider.error * selection.price(wider) < leader.error:  # idle neurons cost time too
                 others.append(wider)
     return selection.ranked([leader, *others])
 
