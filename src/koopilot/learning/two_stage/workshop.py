@@ -117,13 +117,17 @@ class Workshop:
         return self._trained(candidate, self._rounds(candidate, rows, iterations))
 
     def on_all_data(self, candidate: Candidate) -> Fit:
-        """The fold's fit that does best on the whole record, trained further on all of it."""
+        """The fold's fit that does best on the whole record, trained further on all of it.
+
+        Nothing validates this step. A long record gains little from it, and takes it only if the
+        plant is stable: on any other, errors that the data leave open add up over a run.
+        """
         trainer = self.trainer(candidate.memory, None)
         fit = min(map(trainer.judged, candidate.fits), key=lambda one: one.error)
         if not self.second or fit.error < selection.EXACT:
             return fit
         size = len(candidate.memory.samples)
-        if size < FEW_ROWS or self.worth_more(candidate):
+        if size < FEW_ROWS or (self.stable and self.worth_more(candidate)):
             rows = int(np.clip(size, FEW_ROWS, ALL_ROWS))
             rounds = self._rounds(candidate, rows, 2 * self.recipe.iterations)
             last = fit
