@@ -50,7 +50,9 @@ def predictor(model: kp.Model) -> Dynamics:
     import casadi
 
     g = model.transition
-    activation = getattr(casadi, g.kind)
+
+    def activation(a: Any) -> Any:
+        return a / (1 + casadi.exp(-a)) if g.kind == "swish" else getattr(casadi, g.kind)(a)
 
     def dynamics(x: Any, u: Any) -> Any:
         w = casadi.vertcat(x, u)
