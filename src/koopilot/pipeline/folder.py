@@ -103,7 +103,7 @@ def _losses(model: Predictor) -> Series:
     curves = {
         f"{stage} loss": pd.Series(values)
         for stage, values in sorted(model.training.losses.items())
-        if values
+        if len(values) > 1  # a projection takes one step, and has no curve
     }
     if not curves:
         return {}
