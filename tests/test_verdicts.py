@@ -72,10 +72,9 @@ def test_the_runs_overshoot_is_the_one_in_its_response(outputs, tmp_path):
 @pytest.mark.parametrize("name", ["run", "time", "settled", "lag", "target_pos"])
 def test_a_users_column_never_stands_in_for_ours(outputs, tmp_path, name):
     job = noisy_log(tmp_path, (name, "u (true)"))
-    for task in ("predict", "lqr"):
-        assert run(outputs, tmp_path / task, *job, f"task={task}", f"figures={name == 'run'}")[
-            "success"
-        ]
+    for task, *few in (["predict"], ["lqr", "task.starts=4"]):
+        settings = *job, f"task={task}", *few, f"figures={name == 'run'}"
+        assert run(outputs, tmp_path / task, *settings)["success"]
     table, column = (
         pd.read_csv(tmp_path / "predict/prediction.csv"),
         name + " [state]" * (name != "target_pos"),
