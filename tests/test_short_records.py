@@ -71,4 +71,4 @@ def test_delays_that_the_search_proposes_never_make_a_network_too_large():
     assert np.array_equal(recent.samples.spans, Samples.of(data, 8, False).spans)
     shop = Workshop(samples, kp.Recipe(), True, False, 0)
     net = shop.awakened(shop.linear(recent), "swish", True).fits[0].net
-    assert len(net.W) and len(net.weights) <= MOST_WEIGHTS + frame.n
+    assert len(net.W) and len(net.weights) <= MOST_WEIGHTS

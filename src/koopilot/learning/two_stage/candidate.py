@@ -1,6 +1,7 @@
 """One design of model, fitted once for every fold of the record."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import zip_longest
 
 import numpy as np
@@ -23,7 +24,7 @@ class Candidate:
     def error(self) -> float:
         return _error(self.fits)
 
-    @property
+    @cached_property
     def size(self) -> float:
         """The weights that the data decided, times the order, as in the cost of a filter's step.
 
@@ -41,8 +42,9 @@ class Candidate:
         """Whether a resonance outlasts the record, which can then not have shown its decay."""
         run, slowest = self.memory.samples.longest, []
         for fit in self.fits:
-            swinging = np.angle(fit.net.poles) > 2 * np.pi / run  # once in a run, at least
-            slowest.append(np.abs(fit.net.poles[swinging]).max(initial=0))
+            poles = fit.net.poles
+            swinging = np.angle(poles) > 2 * np.pi / run  # once in a run, at least
+            slowest.append(np.abs(poles[swinging]).max(initial=0))
         return not dies_out(float(np.median(slowest)), run)
 
     @property

@@ -1,4 +1,4 @@
-"""One network on one part of a record: the two stages, stopped where it validates best."""
+"""One network on one part of a record: the two stages, and its validation error."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace

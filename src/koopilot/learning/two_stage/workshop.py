@@ -80,10 +80,9 @@ class Workshop:
         self, memory: Memory, activation: str, inputs: bool, neurons: int | None = None
     ) -> Candidate:
         """Stage 1, and the projection that stage 2 starts from. The recipe has the last word."""
-        frame = memory.frame
         neurons = self._neurons(memory) if neurons is None else neurons
         activation = self._activation(activation)
-        reads, fits = frame.m + frame.p * self._sees_input(inputs), []
+        reads, fits = self._reads(memory, inputs), []
         for fold in self.folds:
             trainer = self.trainer(memory, fold)
             fit = trainer.first_stage(activation, neurons, reads, self.second and neurons > 0)
@@ -92,8 +91,7 @@ class Workshop:
 
     def awakened(self, linear: Candidate, activation: str, inputs: bool) -> Candidate:
         """A linear candidate with its first neurons, idle so far."""
-        frame = linear.memory.frame
-        reads = frame.m + frame.p * self._sees_input(inputs)
+        reads = self._reads(linear.memory, inputs)
         W = random_layer(reads, self._neurons(linear.memory), SPREAD, self.rng)
         return linear.with_neurons(W, self._activation(activation))
 
@@ -177,8 +175,10 @@ class Workshop:
     def _activation(self, proposed: str) -> str:
         return proposed if self.recipe.activation == "auto" else self.recipe.activation
 
-    def _sees_input(self, proposed: bool) -> bool:
-        return proposed if self.recipe.inputs == "auto" else bool(self.recipe.inputs)
+    def _reads(self, memory: Memory, inputs: bool) -> int:
+        """How many entries of [s, v] the neurons read."""
+        inputs = inputs if self.recipe.inputs == "auto" else bool(self.recipe.inputs)
+        return memory.frame.m + memory.frame.p * inputs
 
     def _neurons(self, memory: Memory) -> int:
         """On a short record there are more, which vary less with the seed and are cheap there."""
