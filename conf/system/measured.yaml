@@ -9,6 +9,7 @@ states: ??? # columns, by name or by position from 0
 inputs: []
 disturbances: [] # inputs that are measured but cannot be set
 excitation: [] # the set point or added signal of a log taken in closed loop
+input_before: null # the inputs under which the plant was at rest before the log
 time: null # a column; or give dt
 time_unit: null # ms, us, min, days... if the column's name does not say
 resample: null # a sample time, to align columns logged at different times

@@ -29,3 +29,11 @@ def unwrapped(x: Array, turns: tuple[Turn, ...]) -> Array:
     for i, _, period in turns:
         x[..., i] = np.unwrap(x[..., i], period=period)
     return x
+
+
+def wrapped(x: Array, turns: tuple[Turn, ...]) -> Array:
+    """Rows of outputs, with those angles taken into their turn."""
+    x = x.copy()
+    for i, lowest, period in turns:
+        x[..., i] -= period * np.round((x[..., i] - lowest - period / 2) / period)
+    return x

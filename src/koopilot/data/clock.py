@@ -10,12 +10,15 @@ from koopilot.errors import DataError
 
 PATIENCE = 8  # samples within which late stamps must have caught up
 SAME_RATE = 0.05
+ON_GRID = 0.2  # of an interval
+POLLED_GAP = 2.5  # times the interval that nine in ten stay below: any longer one is a gap
 
 
 class Clock(NamedTuple):
     dt: float
     linked: np.ndarray  # for each row but the last, whether the next one is its successor
     notices: list[str]
+    polled: bool = False  # whether the stamps keep to no grid; dt is then their mean interval
 
 
 def read_clock(t: Array, same_run: np.ndarray, source: str) -> Clock:
@@ -39,6 +42,9 @@ def read_clock(t: Array, same_run: np.ndarray, source: str) -> Clock:
         if 10 * (~coarse[gaps >= 0]).sum() <= (~linked[gaps >= 0]).sum():
             linked = coarse
     notices = _change_of_rate(gaps, linked, source)
+    if not notices and _polled(gaps, linked):
+        usual = known[known <= POLLED_GAP * np.quantile(known, 0.9)]
+        return Clock(float(f"{usual.mean():.2g}"), linked, [], polled=True)
     if linked.sum() < 0.6 * np.isfinite(gaps).sum() or not gaps[linked].sum() > 0:
         raise DataError(notices[0]) if notices else uneven
     dt = float(gaps[linked].mean())
@@ -53,6 +59,25 @@ def read_clock(t: Array, same_run: np.ndarray, source: str) -> Clock:
             f"there. The sample time is taken to be {dt:.6g}; give `dt` if you know it."
         )
     return Clock(float(f"{dt:.9g}"), linked, notices)
+
+
+def _polled(gaps: Array, linked: np.ndarray) -> bool:
+    """Whether time runs on, but many intervals are not whole numbers of the usual one."""
+    rising = gaps[gaps > 0]
+    multiples = rising / np.median(rising)
+    odd = np.abs(multiples - np.maximum(np.round(multiples), 1)) > ON_GRID
+    forward = np.mean(gaps[np.isfinite(gaps)] >= 0) > 0.95
+    return bool(
+        forward and odd.mean() > 0.1 and (~linked[gaps > 0]).sum() > max(2, len(rising) / 50)
+    )
+
+
+def with_rest_first(t: Array) -> Array:
+    """A logger may write the rest, and then the step, under one stamp. That row goes before it."""
+    steps = np.diff(t)
+    if len(t) < 4 or steps[0] != 0 or np.mean(steps > 0) < 0.9:
+        return t
+    return np.r_[t[0] - np.median(steps[steps > 0]), t[1:]]
 
 
 def _linked(t: Array, gaps: Array, dt: float, tick: float) -> np.ndarray:

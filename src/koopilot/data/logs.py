@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data import suspects
-from koopilot.data.clock import SAME_RATE, read_clock
+from koopilot.data.clock import SAME_RATE, Clock, read_clock, with_rest_first
+from koopilot.data.gaps import Rows, bridged
 from koopilot.data.records import Record, Request, Signal, read_records
 from koopilot.data.resampling import resampled
 from koopilot.data.table import Column, bare, folded, unit_of
@@ -52,19 +54,23 @@ def read_log(
     resample: float | None = None,
     disturbances: Columns = (),
     excitation: Columns = (),
+    input_before: ArrayLike | None = None,
 ) -> Trajectories:
     """Read a file, each match of a glob, or a list of either, as one or more runs.
 
     Columns go by name or by position from 0. If `path` matches folders, write them "file:column".
     The sample time comes from the `time` column, or is `dt`: a number, or a column that holds it.
     `rows` keeps data rows [first, end) of each file. A run ends where the `episode` column changes,
-    at a missing value and at a jump in time. What is guessed or left out is logged as a warning.
+    and at a missing value or a jump in time if the plant could have moved meanwhile. Uneven stamps
+    are brought to an even grid. What is guessed or left out is logged as a warning.
 
     time_unit: of a `time` column of numbers, such as "ms" or "days", if its name does not say.
     sheet: one sheet of a workbook, by name or position. Otherwise each with the columns is a run.
     resample: a sample time to bring all columns to, from whatever times they were logged at.
     disturbances: inputs that are measured but cannot be set. They follow the other inputs.
     excitation: the set point or the added signal of a log that was taken in closed loop.
+    input_before: the inputs under which the plant was at rest before each file or episode began.
+        One row of that rest is put first.
     """
     _check(time, dt, rows, decimal, resample)
     request = Request(
@@ -93,10 +99,13 @@ def read_log(
             for stretch in (
                 _resampled(record, request, resample)
                 if resample
-                else [_as_logged(record, request, notices)]
+                else _as_logged(record, request, notices)
             )
         ]
         step, n, p = _sample_time(stretches), len(names[0]), len(every)
+        if input_before is not None:
+            rest = checks.vector("input_before", input_before, len(names[1]))
+            stretches = [_after_rest(stretch, n, rest) for stretch in stretches]
         runs = [run for stretch in stretches for run in _runs(stretch, n, notices)]
         if not runs:
             raise DataError(
@@ -190,7 +199,7 @@ def _compare(records: list[Record]) -> list[str]:
     return notices[:1]
 
 
-def _as_logged(record: Record, request: Request, notices: list[str]) -> Stretch:
+def _as_logged(record: Record, request: Request, notices: list[str]) -> list[Stretch]:
     signals, n = _signals(record), len(record.groups[0])
     length, times = len(signals[0].values), signals[0].times
     lengths = [(one.name, len(one.values), i >= n) for i, one in enumerate(signals)]
@@ -207,22 +216,35 @@ def _as_logged(record: Record, request: Request, notices: list[str]) -> Stretch:
             )
     values = np.transpose([np.append(one.values, np.nan)[:length] for one in signals])[request.rows]
     labels = (np.zeros(length) if record.episode is None else record.episode)[request.rows]
-    if times is None or len(values) < 2:
-        return Stretch(
-            record.source, values, labels[1:] == labels[:-1], labels[1:] == labels[:-1], record.dt
-        )
-    t = times.seconds[request.rows]
+    if len(values) < 2:
+        no_steps = np.zeros(0, bool)
+        return [Stretch(record.source, values, no_steps, no_steps, record.dt)]
+    t = (
+        np.arange(len(values), dtype=np.float64) * (record.dt or 0.0)
+        if times is None
+        else times.seconds[request.rows]
+    )
     if np.sum(np.diff(t) < 0) > 2 * np.sum(np.diff(t) > 0) and np.sum(np.diff(t) < 0) > 1:
         t, values, labels = t[::-1], values[::-1], labels[::-1]
         notices.append(f"{record.source} has its newest row first, and is read from the bottom up.")
     same_run = labels[1:] == labels[:-1]
-    clock = read_clock(t, same_run, record.source)
+    t, clock = with_rest_first(t), Clock(record.dt or 0.0, same_run, [])
+    if times is not None:
+        clock = read_clock(t, same_run, record.source)
     if record.dt is not None and abs(clock.dt / record.dt - 1) > SAME_RATE:
         raise DataError(
             f"dt is {record.dt}, but the times in {record.source} step by {clock.dt:.4g}."
         )
-    notices += clock.notices
-    return Stretch(record.source, values, same_run, clock.linked, record.dt or clock.dt)
+    clock = clock._replace(dt=record.dt or clock.dt)
+    if clock.polled:
+        notices.append(
+            f"The times in {record.source} are uneven, so its columns are brought to an even grid "
+            f"of {clock.dt:.6g}. Give `resample` to choose another."
+        )
+        return list(_resampled(record, request, clock.dt))
+    rows, told = bridged(t, Rows(values, same_run, clock.linked), n, clock, record.source)
+    notices += clock.notices + told
+    return [Stretch(record.source, *rows, clock.dt)]
 
 
 def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]:
@@ -238,7 +260,9 @@ def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]
                 f"In {record.source}, {one.name!r} has {len(one.values)} rows but its time "
                 f"has {len(t)}."
             )
-        timed.append((t[: len(one.values)][request.rows], one.values[request.rows]))
+        timed.append(
+            (with_rest_first(t[: len(one.values)][request.rows]), one.values[request.rows])
+        )
     t, parts = timed[0][0], [slice(None)]
     if all(one.times is signals[0].times for one in signals) and len(t) > 1:
         known = np.maximum.accumulate(np.where(np.isfinite(t), np.arange(len(t)), 0))
@@ -255,6 +279,20 @@ def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]
         values = resampled(pieces[:n], pieces[n:], dt, record.source)
         linked = np.ones(max(len(values) - 1, 0), bool)
         yield Stretch(record.source, values, linked, linked, dt)
+
+
+def _after_rest(stretch: Stretch, n: int, rest: Array) -> Stretch:
+    """With a row before each episode: its first readings, under the inputs `rest`."""
+    if not len(stretch.values):
+        return stretch
+    first = np.flatnonzero(np.r_[True, ~stretch.same_run])
+    before = stretch.values[first]
+    before[:, n : n + len(rest)] = rest
+    return stretch._replace(
+        values=np.insert(stretch.values, first, before, axis=0),
+        same_run=np.insert(stretch.same_run, first, True),
+        linked=np.insert(stretch.linked, first, True),
+    )
 
 
 def _sample_time(stretches: list[Stretch]) -> float:

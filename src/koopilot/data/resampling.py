@@ -1,4 +1,7 @@
-"""Signals logged at different or irregular times, on one even grid. A gap in one gives NaN."""
+"""Signals logged at different or irregular times, on one even grid. A gap in one gives NaN.
+
+A pause so short that the plant can hardly have moved, the time `still`, is no gap.
+"""
 
 import math
 
@@ -6,10 +9,11 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.data import angles
+from koopilot.data.clock import POLLED_GAP
+from koopilot.data.gaps import USUAL_GAP, pace
 from koopilot.errors import DataError
 
 Signal = tuple[Array, Array]  # times, values
-GAP = 3.5  # usual intervals
 MOST_ROWS = 5e7
 
 
@@ -26,9 +30,9 @@ def resampled(outputs: list[Signal], inputs: list[Signal], dt: float, source: st
             f"{source} lasts {last - first:.4g}, which is too many steps of resample={dt}."
         )
     grid = first + dt * np.arange(math.floor((last - first) / dt + 1e-6) + 1)
-    columns = [_followed(*one, grid, dt) for one in outputs] + [
-        _held(*one, grid, dt) for one in inputs
-    ]
+    still = min(pace(y[:, None]).rows * float(np.median(np.diff(t))) for t, y in outputs)
+    columns = [_followed(*one, grid, dt, still) for one in outputs]
+    columns += [_held(*one, grid, dt, still) for one in inputs]
     return np.transpose(columns)
 
 
@@ -42,12 +46,11 @@ def _in_order(signal: Signal) -> Signal:
 def _longest_interval(t: Array, dt: float) -> float:
     """That is not a gap. An irregular log is allowed its own long intervals."""
     intervals = np.diff(t)
-    return float(
-        max(GAP * np.median(intervals), 2.5 * np.quantile(intervals, 0.9, method="lower"), dt)
-    )
+    usual = np.quantile(intervals, 0.9, method="lower")
+    return float(max(USUAL_GAP * np.median(intervals), POLLED_GAP * usual, dt))
 
 
-def _held(t: Array, values: Array, grid: Array, dt: float) -> Array:
+def _held(t: Array, values: Array, grid: Array, dt: float, still: float) -> Array:
     """An input that is logged only when it changes has no gaps."""
     rows = np.searchsorted(t, grid + 1e-6 * dt) - 1
     if (
@@ -56,21 +59,23 @@ def _held(t: Array, values: Array, grid: Array, dt: float) -> Array:
         and np.std(np.diff(t)) > 0.5 * np.mean(np.diff(t))
     ):
         return values[rows]
-    longest, age = _longest_interval(t, dt), grid - t[rows]
+    age = grid - t[rows]
     lasts = np.append(np.diff(t), grid[-1] - t[-1])[rows]
+    unchanged = np.append(np.diff(values) == 0, False)[rows]
+    longest = np.maximum(_longest_interval(t, dt), still * unchanged)
     return np.where(
         (lasts > longest) & (age >= np.median(np.diff(t)) - 1e-6 * dt), np.nan, values[rows]
     )
 
 
-def _followed(t: Array, values: Array, grid: Array, dt: float) -> Array:
+def _followed(t: Array, values: Array, grid: Array, dt: float, still: float) -> Array:
     """Interpolated, and first low-pass filtered if that thins it, so that nothing aliases."""
     from scipy.signal import resample_poly
 
     turns = angles.wrapped_angles([values[:, None]])
     values, column = angles.unwrapped(values[:, None], turns)[:, 0], np.full(len(grid), np.nan)
     ratio = int(dt / np.median(np.diff(t)) + 0.5)
-    edges = np.r_[0, np.flatnonzero(np.diff(t) > _longest_interval(t, dt)) + 1, len(t)]
+    edges = np.r_[0, np.flatnonzero(np.diff(t) > max(_longest_interval(t, dt), still)) + 1, len(t)]
     for first, end in zip(edges, edges[1:], strict=False):
         a, b = np.searchsorted(grid, [t[first] - 1e-6 * dt, t[end - 1] + 1e-6 * dt])
         fine = (

@@ -5,6 +5,7 @@ by row number when asked for, so a long record is never copied once per delay.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,12 @@ class Samples:
     def longest(self) -> int:
         return int(np.max(self.spans[:, 1] - self.spans[:, 0]))
 
+    @cached_property
+    def run_edges(self) -> tuple[Index, Index]:
+        """For each row, the first and the last of its span. Between spans, the next one's."""
+        span = np.searchsorted(self.spans[:-1, 1], np.arange(len(self.x)))
+        return self.spans[span, 0], self.spans[span, 1]
+
     def rows(self, past: int = 0) -> Index:
         """Every row that starts a pair and has `past` earlier states in its episode."""
         first = self.spans[:, 0] + past
@@ -119,15 +126,12 @@ class Samples:
         ends = [np.c_[self.spans[:, 0], cuts[:, 0]], np.c_[cuts[:, 1], self.spans[:, 1]]]
         return self._over(np.concatenate(ends)), self._over(cuts)
 
-    def after(self, first: Index) -> "Samples":
-        """Only the rows at or after `first`, which gives for each row the earliest of its run."""
-        return self._over(
-            np.c_[np.maximum(self.spans[:, 0], first[self.spans[:, 0]]), self.spans[:, 1]]
-        )
-
-    def with_delays(self, delays: int) -> "Samples":
-        """The same runs, from the first rows that have so long a past."""
-        return replace(self, delays=delays)._over(self.spans + np.array([delays - self.delays, 0]))
+    def after(self, whole: "Samples", rows: int) -> "Samples":
+        """What of this part lies so many rows into its run in the whole. At most half goes."""
+        first, end = self.spans.T
+        earliest = whole.run_edges[0][first] + min(rows, whole.longest // 2)
+        later = self._over(np.c_[np.maximum(first, earliest), end])
+        return later if len(later) else self
 
     def _over(self, spans: Index) -> "Samples":
         return replace(self, spans=spans[spans[:, 1] > spans[:, 0]])

@@ -10,8 +10,9 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.data import suspects, tags
 from koopilot.data.cells import to_numbers
-from koopilot.data.clock import read_clock
+from koopilot.data.clock import read_clock, with_rest_first
 from koopilot.data.formats import read_tables
+from koopilot.data.gaps import Rows, bridged
 from koopilot.data.table import Column, Table, bare, unit_of
 from koopilot.data.times import to_seconds
 from koopilot.errors import DataError
@@ -70,8 +71,8 @@ def survey(
         seconds, notices = times.seconds, notices + [times.notice] * bool(times.notice)
         rising = seconds[::-1] if np.sum(np.diff(seconds) < 0) > len(seconds) / 2 else seconds
         try:
-            dt, linked, told = read_clock(rising, np.ones(len(seconds) - 1, bool), table.source)
-            gaps, notices = int((~linked).sum()), notices + told
+            dt, gaps, told = _timing(with_rest_first(rising), values, roles, table.source)
+            notices += told
         except DataError as error:
             notices.append(str(error))
         used = [
@@ -88,6 +89,28 @@ def survey(
         for i, (name, x, role) in enumerate(zip(table.names, values, roles, strict=True))
     ]
     return Survey(table.source, channels, seconds, dt, gaps, resample, notices)
+
+
+def _timing(
+    t: Array, values: list[Array | None], roles: list[str], source: str
+) -> tuple[float, int, list[str]]:
+    """The sample time, the jumps in time at which `read_log` would split the log, and notices."""
+    same_run = np.ones(len(t) - 1, bool)
+    clock = read_clock(t, same_run, source)
+    if clock.polled:
+        return clock.dt, 0, [f"The times are uneven, and will be brought to a grid of {clock.dt}."]
+    states, inputs = (
+        [
+            x
+            for x, own in zip(values, roles, strict=True)
+            if own == role and x is not None and len(x) == len(t)
+        ]
+        for role in ("state", "input")
+    )
+    rows, told = Rows(np.transpose(states + inputs), same_run, clock.linked), list[str]()
+    if states:
+        rows, told = bridged(t, rows, len(states), clock, source)
+    return clock.dt, int((~rows.linked).sum()), clock.notices + told
 
 
 def _numbers(table: Table, position: int, decimal: str | None, notices: list[str]) -> Array | None:

@@ -35,6 +35,7 @@ READING = (
     "resample",
     "disturbances",
     "excitation",
+    "input_before",
 )
 
 
@@ -132,6 +133,7 @@ class Measured(Source):
     resample: float | None = None
     disturbances: Any = ()
     excitation: Any = ()
+    input_before: Any = None
 
     def __post_init__(self) -> None:
         checks.whole("system.warmup", self.warmup, 1)
@@ -151,7 +153,10 @@ class Measured(Source):
     def open(self, seed: int) -> tuple[Trajectories, Any, Scenario]:
         reading = {key: getattr(self, key) for key in READING}
         data = read_log(**reading)
-        unexcited = reading | {"excitation": ()}  # only the learner needs it
+        unexcited = reading | {
+            "excitation": (),
+            "input_before": None,
+        }  # those are of the training log
         records = {
             str(name): read_log(**unexcited | changes)
             for name, changes in (self.tests or {}).items()
