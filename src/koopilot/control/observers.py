@@ -16,7 +16,8 @@ from koopilot.control.target import SteadyState, Target
 from koopilot.errors import SettingError
 from koopilot.model.model import Model
 
-# Per sample, as shares of the inputs' spread: the white noise on a load, and its random walk.
+# Per sample, as shares of the inputs' spread: the white noise on a load, and the least step of
+# its random walk. A log may show a larger step, which counts up to the size of the white noise.
 JITTER, WALK = 0.02, 0.003
 ASSUMED_NOISE = 0.01  # for a filter that is asked for where no noise was measured
 LEAST_NOISE = 1e-4
@@ -85,8 +86,9 @@ class Kalman:
         self.variances = np.maximum(noise * np.ones(n), LEAST_NOISE) ** 2
         self.to_load, self.to_drift = _disturbance_channels(model)
         entry = B @ self.to_load + self.to_drift
+        walks = _walks(model, entry)
         self.process = speed**2 * scipy.linalg.block_diag(
-            JITTER**2 * entry @ entry.T, WALK**2 * offset_free * np.eye(n)
+            JITTER**2 * entry @ entry.T, offset_free * np.diag(walks**2)
         )
         self.offset_free = offset_free
         self._transition = np.block([[A, entry], [np.zeros((n, m)), np.eye(n)]])
@@ -156,15 +158,32 @@ def check_filter(setting: Any) -> float:
     return float(setting)
 
 
+def _shows(A: Array, n: int) -> Array:
+    """At rest a constant push e shows in the readings as N'e. This is N'.
+
+    N spans what [I - A; C] cannot explain.
+    """
+    m = len(A)
+    return np.linalg.svd(np.vstack([np.eye(m) - A, np.eye(n, m)]))[0][:m, m:].T
+
+
+def _walks(model: Model, entry: Array) -> Array:
+    """The step of each disturbance that enters so: the one that the log showed, within limits."""
+    if (learned := model.disturbance) is None:
+        return np.full(model.frame.n, WALK)
+    shows = _shows(model.tangent[0], model.frame.n)
+    steps = np.linalg.lstsq(shows @ entry, shows @ learned.push * learned.deviation)[0]
+    return np.linalg.norm(steps, axis=1).clip(WALK, JITTER)
+
+
 def _disturbance_channels(model: Model) -> tuple[Array, Array]:
     """How the n disturbances enter: as load (p, n) and as drift (m, n).
 
-    At rest a constant push e shows in the readings as N'e, where N spans what [I - A; C] cannot
-    explain. The drifts are chosen to show where no load does, and as strongly.
+    The drifts are chosen to show where no load does, and as strongly.
     """
     frame, (A, B) = model.frame, model.tangent
     n, m, loads = frame.n, frame.m, min(frame.settable, frame.n)
-    shows = np.linalg.svd(np.vstack([np.eye(m) - A, np.eye(n, m)]))[0][:m, m:].T
+    shows = _shows(A, n)
     directions, strengths, inputs = np.linalg.svd(shows @ B)
     strength = strengths[0] if loads else np.linalg.norm(A[:n] - np.eye(n, m), 2)
     to_load, to_drift = np.zeros((frame.p, n)), np.zeros((m, n))

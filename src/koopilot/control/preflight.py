@@ -58,7 +58,7 @@ def preflight(
     `tolerance` of the equilibrium (or of the set point r).
 
     If the sensors are noisy, the loop must also settle without chatter under that noise and a load
-    step: on the model, on a second fit, and with its gain and its delay changed.
+    step: on the model, on its rivals, and with its gain and its delay changed.
     """
     model, frame = controller.model, controller.model.frame
     if steps is None:

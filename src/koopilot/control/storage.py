@@ -26,6 +26,7 @@ def write(path: PathLike, controller: "Controller") -> None:
     if controller.arguments.get("constraints"):
         raise SettingError("Constraints written in Python cannot be saved, as files hold no code.")
     header, arrays = storage.flatten(controller.model)
+    header["model_version"] = storage.FORMAT.version
     header |= {"controller": controller.kind, "arguments": controller.arguments}
     storage.write_archive(path, FORMAT, header, arrays)
 
@@ -33,6 +34,7 @@ def write(path: PathLike, controller: "Controller") -> None:
 def load_controller(path: PathLike, lifting: UserFunction | None = None) -> Any:
     """Read a saved controller, with its memory cleared. `lifting` is as for `load`."""
     header, arrays = storage.read_archive(path, FORMAT)
+    storage.refuse_newer(path, header.get("model_version", 2), storage.FORMAT)
     model = from_archive(path, header, arrays, lifting)
     if (kind := str(header.get("controller"))) not in KINDS:
         raise ModelFileError(f"{path} is damaged: it holds no known kind of controller.")

@@ -54,8 +54,8 @@ def run_trials(controller: Controller, r: Array, rest: Target, tolerance: Array)
         Trial("with 20% less gain", model, gain=1 / 1.2),
         Trial("with half a sample more delay", model, delay=0.5),
     ]
-    if model.second is not None:
-        trials.append(Trial("on a second fit of the data", model.second))
+    for k, rival in enumerate(model.rivals):
+        trials.append(Trial(f"on a {'further' if k else 'second'} fit of the data", rival))
     half, outcomes = patience(controller), []
     for trial in trials:
         loop = _run(controller, trial, r, rest, half)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from koopilot.checks import Array, Index
+from koopilot.data import angles
 from koopilot.data.angles import Turn
 
 
@@ -111,10 +112,7 @@ class Frame:
 
     def wrapped(self, x: Array) -> Array:
         """Outputs in the plant's units, with angles wrapped as the log had them."""
-        middle = np.zeros(self.n)
-        for i, lowest, period in self.turns:
-            middle[i] = lowest + period / 2
-        return self.nearest_turn(x, middle)
+        return angles.wrapped(x, self.turns) if self.turns else x
 
     def unitless(self) -> "Frame":
         """Centred on the equilibrium, and in units of the data's spread."""

@@ -52,7 +52,13 @@ def by_fitting(model: "Model", y: Array, v: Array) -> Array:
 
 
 def fitted_run(
-    frame: Frame, usual: Array, misfit: Array, simulate: Simulate, guess: Array, y: Array
+    frame: Frame,
+    usual: Array,
+    misfit: Array,
+    simulate: Simulate,
+    guess: Array,
+    y: Array,
+    iterations: int = ITERATIONS,
 ) -> Array:
     """The most probable states at the readings y, by Gauss-Newton on the first one.
 
@@ -81,7 +87,7 @@ def fitted_run(
 
     with np.errstate(all="ignore"):
         (run, table), length = least_squares(guess), np.ones((*batch, 1))
-        for _ in range(ITERATIONS):
+        for _ in range(iterations):
             R = np.asarray(np.linalg.qr(table, "r"))[..., :order, :]
             step = np.linalg.solve(R[..., :order] + 1e-12 * np.eye(order), R[..., order:])
             start = run[..., 0, :].copy()

@@ -81,7 +81,7 @@ class Fence:
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
-    """`kind` names one of BASES, or is "function" for a user's own."""
+    """`kind` names one of BASES, or is "function" or "module" for a user's own."""
 
     kind: str
     W: Array

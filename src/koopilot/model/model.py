@@ -15,6 +15,8 @@ from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, ModelFileError
 from koopilot.files import PathLike
 from koopilot.model import history, storage, trust
+from koopilot.model.characteristics import Characteristic
+from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import Fence, Lifting, UserFunction
 
@@ -130,8 +132,11 @@ class Model(Predictor):
     If the features see the input, z holds them at u_eq, and the predictor at the input applied.
 
     noise: each sensor's standard deviation; zero on clean data, and None if it was never measured.
-    second: another fit of the same noisy record, for the pre-flight check.
+    second, further: other models that explain the record as well; see `rivals`.
     misfit: each output's RMS error in training, which weighs readings when a state is estimated.
+    disturbance: the filter that predicted the record best, if one was learned.
+    characteristics: for each output and input, the gain, settling time and dead time.
+    networks: the trained PyTorch modules, `.features` and `.test_functions`. They are not saved.
     """
 
     A: Array
@@ -139,6 +144,15 @@ class Model(Predictor):
     noise: Array | None = None
     second: "Model | None" = None
     misfit: Array | None = None
+    further: tuple["Model", ...] = ()
+    disturbance: Disturbance | None = None
+    characteristics: tuple[Characteristic, ...] = ()
+    networks: Any = None
+
+    @property
+    def rivals(self) -> tuple["Model", ...]:
+        """The equally plausible models on which the pre-flight check also tries a design."""
+        return self.further if self.second is None else (self.second, *self.further)
 
     @property
     def sees_input(self) -> bool:
@@ -214,6 +228,7 @@ class Model(Predictor):
             self.B * frame.u_scale / z_scale[:, None],
             noise=None if self.noise is None else self.noise / frame.x_scale,
             misfit=None if self.misfit is None else self.misfit / frame.x_scale,
+            disturbance=self.disturbance and self.disturbance.scaled(1 / frame.s_scale),
         )
 
     @cached_property
@@ -231,7 +246,11 @@ class NonlinearModel(Predictor):
 
 
 def load(path: PathLike, lifting: UserFunction | None = None) -> Any:
-    """Read a saved model. Files hold no code, so a user's own `lifting` must be passed again."""
+    """Read a saved model.
+
+    Files hold no code, so a `lifting` of your own must be passed again: the function that `EDMD`
+    was given, or the `features` of the recipe.
+    """
     header, arrays = storage.read_archive(path, storage.FORMAT)
     return from_archive(path, header, arrays, lifting)
 
@@ -249,6 +268,8 @@ def _from_parts(parts: dict[str, Any]) -> Predictor:
     training = parts["training"]
     parts["training"] = Training(**{**training, "notices": tuple(training["notices"])})
     parts |= {name: _from_parts(parts[name]) for name in storage.NESTED if name in parts}
+    if "further" in parts:
+        parts["further"] = tuple(map(_from_parts, parts["further"]))
     model = (Model if "A" in parts else NonlinearModel)(**parts)
     model.advance(model.frame.starts[0], model.frame.u_eq * 0)
     return model

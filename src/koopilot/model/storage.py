@@ -4,13 +4,16 @@ import io
 import json
 import zipfile
 import zlib
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopilot.errors import ModelFileError
 from koopilot.files import PathLike, write_atomically
+from koopilot.model import modules
+from koopilot.model.characteristics import Characteristic, Interval
+from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import BASES, Fence, Lifting, UserFunction
 
@@ -21,9 +24,10 @@ class Format(NamedTuple):
     name: str
 
 
-FORMAT = Format("koopilot-model", 2, "model")
+FORMAT = Format("koopilot-model", 3, "model")
 READERS = {"koopilot-model": "koopilot.load", "koopilot-controller": "koopilot.load_controller"}
-NESTED = ("second", "linear")  # whole models that a model may hold
+OWN = ("function", "module")  # kinds of lifting whose code is the user's
+NESTED = ("linear", "second")
 Arrays = dict[str, Any]
 
 
@@ -53,6 +57,7 @@ def fields_of(
 def flatten(model: Any) -> tuple[dict[str, Any], Arrays]:
     frame, lifting = model.frame, model.lifting
     owners = {"": model, "frame.": frame, "lifting.": lifting, "fence.": lifting.fence}
+    owners["disturbance."] = disturbance = getattr(model, "disturbance", None)
     arrays: Arrays = {
         prefix + field.name: value
         for prefix, owner in owners.items()
@@ -62,17 +67,26 @@ def flatten(model: Any) -> tuple[dict[str, Any], Arrays]:
     }
     arrays |= {f"table.{i}": table for i, table in enumerate(lifting.tables)}
     if lifting.function is not None:
-        arrays["witness"] = lifting.basis(frame.starts)
+        arrays["witness"] = _witness(lifting, frame)
     header = {
         "frame": {f.name: getattr(frame, f.name) for f in fields(frame)
                   if f"frame.{f.name}" not in arrays},
         "lifting": lifting.kind,
         "training": asdict(model.training),
     }  # fmt: skip
-    for part in NESTED:
-        if getattr(model, part, None) is not None:
-            header[part], nested = flatten(getattr(model, part))
-            arrays |= {f"{part}.{name}": array for name, array in nested.items()}
+    if disturbance is not None:
+        arrays["disturbance.leak"] = np.array(disturbance.leak)
+    if found := getattr(model, "characteristics", ()):
+        header["characteristics"] = [
+            [*one[:3], *([str(number) for number in interval] for interval in one[3:])]
+            for one in found  # as text, since JSON has no infinity
+        ]
+    nested = {name: getattr(model, name, None) for name in NESTED}
+    nested |= {f"further{k}": one for k, one in enumerate(getattr(model, "further", ()))}
+    for part, one in nested.items():
+        if one is not None:
+            header[part], own = flatten(one)
+            arrays |= {f"{part}.{name}": array for name, array in own.items()}
     return header, arrays
 
 
@@ -83,26 +97,40 @@ def _gather(
         names = [name for name in arrays if name.startswith(prefix)]
         return {name.removeprefix(prefix): arrays.pop(name) for name in names}
 
+    def nested(name: str) -> dict[str, Any]:
+        return _gather(path, header[name], group(f"{name}."), function)
+
     plain = {key: _tuples(value) for key, value in header["frame"].items()}
     frame, kind, fence = Frame(**plain, **group("frame.")), header["lifting"], group("fence.")
-    if kind not in (*BASES, "function"):
+    if kind not in (*BASES, *OWN):
         raise ValueError(f"unknown lifting {kind!r}")
+    tables = group("table.")
     lifting = Lifting(
         kind,
         **group("lifting."),
-        tables=tuple(table for _, table in sorted(group("table.").items())),
-        function=function if kind == "function" else None,
+        tables=tuple(tables[str(i)] for i in range(len(tables))),
+        function=function if kind in OWN else None,
         fence=Fence(**fence) if fence else None,
     )
-    if kind == "function":
-        _check_function(path, lifting, frame, arrays.pop("witness"))
+    if kind in OWN:
+        lifting = _with_own_code(path, lifting, frame, arrays.pop("witness"))
     size = frame.m + lifting.size
     for name, shape in {"A": (size, size), "B": (size, frame.p), "noise": (frame.n,)}.items():
         if name in arrays and arrays[name].shape != shape:
             raise ValueError(f"{name} has the wrong shape")
     parts = {"frame": frame, "lifting": lifting, "training": header["training"]}
-    for part in header.keys() & NESTED:
-        parts[part] = _gather(path, header[part], group(f"{part}."), function)
+    parts |= {name: nested(name) for name in NESTED if name in header}
+    if further := [nested(name) for name in header if name.startswith("further")]:
+        parts["further"] = further
+    if learned := group("disturbance."):
+        parts["disturbance"] = Disturbance(**learned | {"leak": float(learned["leak"])})
+        if {learned["gain"].shape, learned["push"].shape} != {(frame.m, frame.n)}:
+            raise ValueError("the disturbance has the wrong shape")
+    if "characteristics" in header:
+        parts["characteristics"] = tuple(
+            Characteristic(*one[:3], *(Interval(*map(float, interval)) for interval in one[3:]))
+            for one in header["characteristics"]
+        )
     return parts | arrays
 
 
@@ -128,20 +156,38 @@ def read_archive(path: PathLike, form: Format) -> tuple[dict[str, Any], dict[str
         raise ModelFileError(f"{path} is not a {form.name} file. Read it with {READERS[mark]}.")
     if mark != form.mark:
         raise ModelFileError(foreign)
-    if version > form.version:
-        raise ModelFileError(
-            f"{path} has format version {version}, newer than the {form.version} that this "
-            "Koopilot reads. Upgrade Koopilot."
-        )
+    refuse_newer(path, version, form)
     return header, arrays
 
 
-def _check_function(path: PathLike, lifting: Lifting, frame: Frame, witness: np.ndarray) -> None:
+def refuse_newer(path: PathLike, version: Any, form: Format) -> None:
+    if not isinstance(version, int) or version > form.version:
+        raise ModelFileError(
+            f"{path} has {form.name} format version {version}, newer than the {form.version} that "
+            "this Koopilot reads. Upgrade Koopilot."
+        )
+
+
+def _with_own_code(path: PathLike, lifting: Lifting, frame: Frame, witness: np.ndarray) -> Lifting:
+    """The lifting with the function that the user passed, if it was trained with that one."""
     if lifting.function is None:
         raise ModelFileError(
-            f"{path} uses your own lifting function, and model files hold no code. "
-            "Pass it again: koopilot.load(path, lifting=function)."
+            f"{path} uses your own lifting {lifting.kind}, and model files hold no code. "
+            f"Pass it again: koopilot.load(path, lifting={lifting.kind})."
         )
-    values = lifting.basis(frame.starts)
+    wrong = ModelFileError(f"That lifting is not the {lifting.kind} that {path} was trained with.")
+    if lifting.kind == "module":
+        try:
+            restored = modules.restored(lifting.function, len(lifting.b), lifting.tables)
+        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
+            raise wrong from error
+        lifting = replace(lifting, function=restored)
+    values = _witness(lifting, frame)
     if values.shape != witness.shape or not np.allclose(values, witness):
-        raise ModelFileError(f"That lifting is not the function that {path} was trained with.")
+        raise wrong
+    return lifting
+
+
+def _witness(lifting: Lifting, frame: Frame) -> np.ndarray:
+    """The basis at the stored states, by which a user's code is known again."""
+    return lifting.basis(np.pad(frame.starts, ((0, 0), (0, len(lifting.W) - frame.m))))
