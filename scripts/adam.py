@@ -1,6 +1,7 @@
 """The default's feature network under Adam, as a yardstick for its optimiser."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +12,9 @@ from koopilot.learning.assembly import standardised
 from koopilot.learning.layers import ACTIVATIONS, affine, one_thread, random_layer, tensors
 from koopilot.learning.projection import project
 from koopilot.learning.selection import score, validation_windows
-from koopilot.learning.two_stage.network import Network
+from koopilot.learning.two_stage.networks import Neurons
+from koopilot.learning.two_stage.predictor import Layout, Predictor
+from koopilot.learning.two_stage.recurrence import free_run
 
 RATE, PAIRS, STRIDE = 1e-2, 3000, 100
 
@@ -25,7 +28,7 @@ def catch_up(model: Model, data: Trajectories, limit: float, solved: bool) -> tu
     frame, rng, neurons = model.frame, np.random.default_rng(0), len(model.lifting.b)
     training, held_out = standardised(Samples.of(data, 0, False), frame).split(0)
     s, v, following = tensors(*training.pairs(training.draw(PAIRS, rng)))
-    windows = validation_windows(held_out)
+    windows, layout = validation_windows(held_out), Layout(frame.unitless(), False, 0.0)
     read = torch.cat([s, v], dim=1)[:, : len(model.lifting.W)]
     W = random_layer(read.shape[1], neurons, 0.5, rng).requires_grad_()
     V = random_layer(neurons, frame.n, 1.0, rng)[:, :-1].requires_grad_()
@@ -44,11 +47,11 @@ def catch_up(model: Model, data: Trajectories, limit: float, solved: bool) -> tu
                 (psi @ K.T + s - following).square().mean().log().backward()
                 linear, mixing = K.split([frame.m + frame.p, len(output)], dim=1)
                 K = torch.cat([linear, mixing @ output.detach()], dim=1)
-                fitted = Network(
-                    frame, model.lifting.kind, False, W.detach().numpy().copy(), K.numpy()
-                )
+                layer = Neurons(model.lifting.kind, W.detach().clone())
                 adam.step()
             seconds += time.perf_counter() - began
-            states = fitted.roll(windows.start, windows.inputs)
+            with torch.no_grad():
+                fitted = replace(Predictor.linear(layout, K), layer=layer)
+                states = free_run(fitted, windows.start, windows.inputs)
             best = min(best, score(states[:, 1:] - windows.outputs, windows.mask))
     return seconds, best

@@ -113,27 +113,22 @@ def projection() -> None:
     table(["Record", "`oblique`", "`orthogonal`"], rows())
 
 
-def excitation() -> None:
+def feedback() -> None:
     """y+ = 0.9 y + 0.1 (u + a slow disturbance) under u = 2 (r - y). The true static gain is 1."""
 
-    def gains(seed: int, rows: int) -> Iterator[float]:
+    def gain(seed: int, rows: int) -> float:
         rng = np.random.default_rng(seed)
         r = rng.uniform(-1, 1, rows // 20).repeat(20)
         push = lfilter([0.2], [1, -0.95], rng.normal(size=rows))
         y = lfilter([0, 0.1], [1, -0.7], 2 * r + push) + 0.005 * rng.normal(size=rows)
-        for named in (None, r):
-            data = kp.Trajectories(y, 2 * (r - y), 1.0, excitation=named)
-            model = kp.Oblique(delays="auto", recipe=kp.Recipe(hidden=0)).fit(data)
-            low, high = (model.predict([0.0], np.full(300, u))[-1, 0] for u in (-0.5, 0.5))
-            yield high - low
+        model = kp.Oblique(delays="auto").fit(kp.Trajectories(y, 2 * (r - y), 1.0))
+        return model.characteristics[0].gain.value
 
-    def row(rows: int) -> list[str]:
-        return [str(rows), *map(spanned, zip(*(gains(k, rows) for k in range(5)), strict=True))]
-
-    table(["Samples", "Static gain, direct", "With the set point named"], map(row, (4000, 30_000)))
+    rows = ([size, spanned([gain(seed, size) for seed in range(5)])] for size in (4000, 30_000))
+    table(["Samples", "Static gain"], rows)
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    for part in chosen(oblique, linear, jax_sysid, projection, excitation):
+    for part in chosen(oblique, linear, jax_sysid, projection, feedback):
         part()

@@ -1,7 +1,7 @@
 # @package model
 # The full recipe with learned test functions, but none built from an earlier sample.
 defaults:
-  - 15_inputs
+  - 16_disturbance
   - _self_
 
 name: no_instruments

@@ -1,7 +1,7 @@
 # @package model
 # The full recipe with the test functions held at the features: no oblique projection at all.
 defaults:
-  - 15_inputs
+  - 16_disturbance
   - _self_
 
 name: orthogonal

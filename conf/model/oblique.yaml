@@ -11,7 +11,7 @@ recipe: # docs/method.md explains each switch
   pairs: 3000
   hidden: null
   activation: auto
-  test_functions: residual
+  test_functions: residual # or orthogonal, or file.py:Name
   anchor: true
   damping: auto
   fallback: true
@@ -21,6 +21,7 @@ recipe: # docs/method.md explains each switch
   ridge: 1.0
   restarts: null
   inputs: auto
-  features: null
+  disturbance: true
+  features: null # or a PyTorch module of your own, as file.py:Name
   lifted_weight: 0.0
   normalise: true

@@ -19,6 +19,7 @@ recipe:
   ridge: 0.0
   restarts: 1
   inputs: false
+  disturbance: false
   features: ${system.paper.features}
   lifted_weight: 1.0
   normalise: ${system.paper.normalise}

@@ -11,6 +11,7 @@ from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import Model, Predictor, Training
 
+STARTS = 64  # training states kept in the model for the pre-flight check
 SETTLING = 1000  # samples
 FARTHEST = 10.0  # standard deviations from the data's mean to an equilibrium worth the name
 Fitted = TypeVar("Fitted", bound=Predictor)

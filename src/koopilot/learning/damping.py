@@ -50,7 +50,6 @@ def _cost(model: Model) -> float:
         return np.inf
     model, n = model.unitless, model.frame.n
     s, total = model.frame.starts, 0.0
-    gain = np.pad(gain, ((0, model.frame.disturbances), (0, 0)))
     with np.errstate(all="ignore"):
         for _ in range(STEPS):
             v = -model.embed(s).dot(gain.T)

@@ -9,6 +9,7 @@ from koopilot.data.samples import Samples, Windows
 from koopilot.learning import selection
 from koopilot.learning.assembly import Fitted, annotated, assemble, standardised
 from koopilot.learning.noise import ORDER, sensor_noise
+from koopilot.learning.preparation import Record
 from koopilot.learning.projection import project
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting
@@ -28,20 +29,25 @@ def validated(model: Fitted, held_out: Samples) -> Fitted:
     return annotated(model, validation_error=selection.score(misses, windows.mask))
 
 
-def chosen(lifted: Model | None, linear: Model, keep_lifted: bool) -> Model:
-    """One of the two, knowing of the other. No lifted model is tried if the linear one is exact."""
+def beside(lifted: Model, linear: Model) -> Model:
+    """The lifted model, knowing of the linear one that it beat."""
     error = linear.training.validation_error
-    if lifted is not None and keep_lifted:
-        return annotated(replace(lifted, linear=linear), linear_validation_error=error)
-    rival = ""
+    return annotated(replace(lifted, linear=linear), linear_validation_error=error)
+
+
+def fallen_back(linear: Model, lifted: Model | None, reason: str = "") -> Model:
+    """The linear model, with a notice. The `reason` is why no lifted one was tried."""
+    error = linear.training.validation_error
     if lifted is not None:
-        ours = lifted.training.validation_error
-        rival = f", and the lifted model's {ours:.3g} does not pay for its size"
+        reason = (
+            f"its validation error is {error:.3g}, and the lifted model's "
+            f"{lifted.training.validation_error:.3g} is not enough better for its size"
+        )
     return annotated(
         linear,
-        f"Falling back to the linear model: its validation error is {error:.3g}{rival}.",
+        f"Falling back to the linear model: {reason}.",
         linear_validation_error=error,
-        choices={"fallback": 1.0},
+        choices=linear.training.choices | {"fallback": 1.0},
     )
 
 
@@ -64,18 +70,24 @@ def noise_of(model: Predictor, samples: Samples) -> Array:
     return model.frame.x_scale * sensor_noise(standardised(samples, model.frame), misses)
 
 
-def linear_model(samples: Samples, frame: Frame) -> Model:
+def linear_model(record: Record) -> Model:
     """Least squares with the same delays and no features."""
-    scaled = standardised(samples, frame)
+    scaled, frame = record.scaled, record.frame
     s, v, following = scaled.pairs(scaled.draw(PAIRS, np.random.default_rng(0)))
     psi, none = np.c_[s, v, np.ones(len(s))], np.zeros((frame.m, 0))
     return assemble(frame, Lifting.plain("sin", none, np.zeros(0)), project(psi, following, psi))
 
 
-def input_warnings(samples: Samples, frame: Frame) -> list[str]:
-    """Ways in which the inputs were too poor to tell this model from others."""
-    scaled, rng = standardised(samples, frame), np.random.default_rng(0)
-    rows, found = scaled.draw(PAIRS, rng, min(2, samples.longest - 1)), []
+def exact(model: Predictor, record: Record) -> bool:
+    """Whether a model about the record's origin leaves nothing but rounding."""
+    windows = selection.validation_windows(record.samples)
+    return selection.score(_misses(model, windows), windows.mask) < selection.EXACT
+
+
+def input_flaws(record: Record) -> list[str]:
+    """Ways in which the inputs may have been too poor to tell one model from another."""
+    scaled, frame, rng = record.scaled, record.frame, np.random.default_rng(0)
+    rows, found = scaled.draw(PAIRS, rng, min(2, scaled.longest - 1)), []
     x, u = scaled.x, scaled.u
     for i, name in enumerate(frame.input_names):
         lag = _lag_to_move(scaled, i)
@@ -89,6 +101,10 @@ def input_warnings(samples: Samples, frame: Frame) -> list[str]:
             found.append(f"{name!r} is all feedback, with no excitation added")
         elif _explained(u[spaced, i], u[spaced[:, None] - lag * np.arange(1, LAGS + 1), i], 1e-6):
             found.append(f"{name!r} is one or two sine waves")
+    return found
+
+
+def input_warning(found: list[str]) -> list[str]:
     return [
         f"The input was too poor to tell this model apart from others: {'; '.join(found)}. "
         "Expect it to fail on other inputs, and record a richer log."

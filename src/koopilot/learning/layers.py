@@ -1,4 +1,4 @@
-"""Small PyTorch helpers, for the learners that train by automatic differentiation."""
+"""Small PyTorch helpers."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,12 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopilot.learning.two_stage import network
+
+def _swish_slope(a: Tensor) -> Tensor:
+    sigmoid = torch.sigmoid(a)
+    return sigmoid * (1 + a * (1 - sigmoid))
+
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "sin": torch.sin,
     "tanh": torch.tanh,
     "swish": torch.nn.functional.silu,
+}
+SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
+    "sin": torch.cos,
+    "tanh": lambda a: 1 - torch.tanh(a) ** 2,
+    "swish": _swish_slope,
 }
 
 
@@ -31,7 +40,9 @@ def tensors(*arrays: np.ndarray) -> list[Tensor]:
 
 
 def random_layer(inputs: int, neurons: int, spread: float, rng: np.random.Generator) -> Tensor:
-    return torch.tensor(network.random_layer(inputs, neurons, spread, rng))
+    """Weights with the bias as their last column."""
+    weights = rng.normal(size=(neurons, inputs)) / np.sqrt(inputs)
+    return torch.tensor(spread * np.c_[weights, rng.normal(size=neurons)])
 
 
 def affine(layer: Tensor, s: Tensor) -> Tensor:

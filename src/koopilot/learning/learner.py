@@ -1,7 +1,8 @@
-"""What all learners share: checking the data, choosing coordinates, and validating."""
+"""What all learners share: their arguments, and the way from a log to a model."""
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple
@@ -11,16 +12,14 @@ import scipy.linalg  # noqa: F401  (its own BLAS must be loaded for the thread l
 from threadpoolctl import ThreadpoolController
 
 from koopilot import checks
-from koopilot.data.samples import Samples
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
 from koopilot.learning import evidence, selection
 from koopilot.learning.assembly import Fitted, annotated
-from koopilot.model.frame import Frame
+from koopilot.learning.preparation import Record, prepare
 from koopilot.model.model import Model
 
 log = logging.getLogger(__name__)
-STARTS = 64  # training states kept in the model for the pre-flight check
 DELAYS = (0, 1, 2, 3, 4, 6)
 _THREADS = ThreadpoolController()
 
@@ -44,6 +43,11 @@ class Learner(ABC, Generic[Fitted]):
         checks.flag("feedthrough", self.feedthrough)
         checks.whole("seed", self.seed, 0)
 
+    @property
+    def own_lifting(self) -> Callable[..., Any] | None:
+        """The user's code that the model will run, and that `load` must be given."""
+        return None
+
     def fit(self, data: Trajectories) -> Fitted:
         if not isinstance(data, Trajectories):
             raise DataError("fit takes koopilot.Trajectories(states, inputs, dt).")
@@ -57,31 +61,29 @@ class Learner(ABC, Generic[Fitted]):
     def _learn(self, data: Trajectories) -> Fitted:
         if self.delays == "auto":
             return replace(self, delays=self._scout()._best_delays(data))._learn(data)
-        samples, frame = self._prepared(data, self.delays)
-        model = self._fit(samples, frame)
+        record = self._prepared(data)
+        model = self._fit(record)
         if model.lifting.size:
-            model = replace(model, linear=evidence.linear_model(samples, frame))
+            model = replace(model, linear=evidence.linear_model(record))
         if isinstance(model, Model):
-            model = self._with_noise(model, samples, frame)  # type: ignore[assignment]
-        return annotated(model, *evidence.input_warnings(samples, frame))
+            model = self._with_noise(model, record)  # type: ignore[assignment]
+        return annotated(model, *evidence.input_warning(evidence.input_flaws(record)))
 
-    def _with_noise(self, model: Model, samples: Samples, frame: Frame) -> Model:
-        """The model with its sensors' noise and, if there is any, a second fit."""
+    def _prepared(self, data: Trajectories, mend: bool = False) -> Record:
+        delays = 0 if self.delays == "auto" else self.delays
+        return prepare(data, delays, self.feedthrough, self.equilibrium, mend=mend)
+
+    def _with_noise(self, model: Model, record: Record) -> Model:
+        """The model with its sensors' noise and, if there is any, a second fit as its rival."""
+        samples, frame = record.samples, record.frame
         dx, du = model.frame.x_eq - frame.x_eq, model.frame.u_eq - frame.u_eq
         centred = replace(samples, x=samples.x - dx, u=samples.u - du)
         noise, second = evidence.noise_of(model, centred), None
         if noise.any():
             with suppress(DataError):  # four fifths of the record may be too little
-                second = replace(self, seed=self.seed + 1)._fit(samples.split(2)[0], frame)
+                part = replace(record, samples=samples.split(2)[0])
+                second = replace(self, seed=self.seed + 1)._fit(part)
         return replace(model, noise=noise, second=second)  # type: ignore[arg-type]
-
-    def _prepared(self, data: Trajectories, delays: int) -> tuple[Samples, Frame]:
-        """The samples, measured from the given equilibrium or else from the data's mean."""
-        samples = Samples.of(data, delays, self.feedthrough)
-        frame = self._frame(data, samples)
-        samples = replace(samples, x=samples.x - frame.x_eq, u=samples.u - frame.u_eq)
-        starts = samples.states(samples.draw(STARTS, np.random.default_rng(0)))
-        return samples, replace(frame, starts=starts)
 
     def _scout(self) -> "Learner[Any]":
         """A learner quick enough to be tried with each number of delays."""
@@ -92,71 +94,26 @@ class Learner(ABC, Generic[Fitted]):
             weights = data.n * (data.n + data.p) * (delays + 1)
             learner = replace(self, delays=delays)
             try:
-                error = learner._fit(*learner._prepared(data, delays)).training.validation_error
+                error = learner._fit(learner._prepared(data)).training.validation_error
             except (DataError, SettingError):  # too little data, or too large a lifting
                 if not delays:
                     raise
                 error = np.inf
-            return _Delays(delays, error or 0.0, weights, data.n)
+            return _Delays(delays, max(error or 0.0, selection.EXACT), weights, 1.15**data.n**-0.5)
 
         return selection.climb(DELAYS, tried, patience=3)[0].delays
 
     @abstractmethod
-    def _fit(self, samples: Samples, frame: Frame) -> Fitted:
-        """Learn from samples measured from the given equilibrium, or else from the data's mean."""
-
-    def _frame(self, data: Trajectories, samples: Samples) -> Frame:
-        needed = max(10, 2 * ((data.n + data.p) * (samples.delays + 1) + 1))
-        if len(samples) < needed:
-            raise DataError(
-                f"Too little data: {len(samples)} usable steps, where {data.n} states, {data.p} "
-                f"inputs and {samples.delays} delays need at least {needed}. Record more, or use "
-                "fewer delays. (Rows must be samples: is an array transposed?)"
-            )
-        rows = samples.rows()
-        x, u = samples.x.T.copy(), samples.u.T.take(rows, axis=1)
-        x_range, u_range = (np.array([a.min(axis=1), a.max(axis=1)]) for a in (x, u))
-        for names, (low, high), problem in (
-            (data.state_names, x_range, "State {!r} is constant. Leave that column out."),
-            (data.input_names, u_range, "Input {!r} never varies, so its effect cannot be learned. "
-                                        "Excite it, or leave it out."),
-        ):  # fmt: skip
-            for i in np.flatnonzero(high - low <= 1e-13 * np.abs(high)):
-                raise DataError(problem.format(names[i]))
-        origin = (
-            (x.mean(axis=1), u.mean(axis=1))
-            if self.equilibrium is None
-            else checks.operating_point(self.equilibrium, data.n, data.p)
-        )
-        return Frame(
-            dt=data.dt,
-            delays=int(samples.delays),
-            feedthrough=bool(self.feedthrough),
-            state_names=data.state_names,
-            input_names=data.input_names,
-            x_eq=origin[0],
-            u_eq=origin[1],
-            x_scale=x.std(axis=1),
-            u_scale=u.std(axis=1),
-            x_range=x_range,
-            u_range=u_range,
-            starts=np.zeros(0),
-            disturbances=data.disturbances,
-        )
+    def _fit(self, record: Record) -> Fitted:
+        """The model of this record."""
 
 
 class _Delays(NamedTuple):
     delays: int
     error: float
     size: int
-    outputs: int
+    price: float
 
-
-def rounded(scaled: Samples) -> Samples:
-    """To a millionth of a standard deviation.
-
-    Training a network magnifies a difference in the last bit. After this the same record in other
-    units is the same bits, and so gives the same model.
-    """
-    x, u = (np.round(values * 2**20) / 2**20 for values in (scaled.x, scaled.u))
-    return replace(scaled, x=x, u=u)
+    @property
+    def free_error(self) -> float:
+        return self.error

@@ -15,6 +15,7 @@ from koopilot.data.samples import Samples
 
 ORDER = 6
 ROWS = 3000
+FEWEST_LEVELS = 4
 CLEAN = 3e-4  # of the spread; below this a bound shows the method's limits, and not the sensor
 NORMAL_QUANTILES = {0.05: 0.0627, 0.5: 0.6745}  # of |x| for a standard normal x
 
@@ -33,16 +34,51 @@ def sensor_noise(samples: Samples, misses: Array | None = None) -> Array:
         stretches = stretches[np.isfinite(stretches).all(axis=(1, 2))][:ROWS]
         signals += [stretches] * (len(stretches) > 10)
     quiet, typical = np.min([_bounds(signal) for signal in signals], axis=0)
-    gaps = [np.diff(np.unique(column)) for column in y[last].T]
-    count = np.array([gap.min() if 0 < 2 * len(gap) < len(last) else 0 for gap in gaps])
-    noise = np.maximum(np.where(quiet < CLEAN, 0, typical), count / np.sqrt(12))
+    counts = np.array([_count(column) for column in y[last].T])
+    noise = np.where((quiet < CLEAN) & (counts == 0), 0, typical)
+    # A reading that mostly stands still errs by whole counts now and then, which a median misses.
+    coarse = (counts > 0) & (_stands_still(signals[0]).mean(axis=0) > 1 / 2)
+    flickers = [np.mean(np.minimum(_sizes(signal), 3 * counts) ** 2, axis=0) for signal in signals]
+    noise = np.where(coarse, np.sqrt(np.min(flickers, axis=0)), noise)
+    noise = np.maximum(noise, counts / np.sqrt(12))
     return np.where(noise > CLEAN, noise, 0)
+
+
+def _count(readings: Array) -> float:
+    """The step between a sensor's levels, or zero if it has none.
+
+    Interpolation adds readings between the levels, but those seldom repeat. A clean ramp has even
+    steps too, but never reads the same twice and never skips one.
+    """
+    levels, repeats = np.unique(readings, return_counts=True)
+    for some in (levels, levels[repeats > max(len(readings) / 100, 2)]):
+        gaps = np.diff(some)
+        if len(gaps) >= FEWEST_LEVELS:
+            multiples = gaps / gaps.min()
+            whole = np.mean(np.abs(multiples - np.round(multiples)) < 0.05) > 0.9
+            ramp = repeats.max() == 1 and multiples.max() < 1.5
+            if whole and not ramp:
+                return float(gaps.min())
+    return 0.0
+
+
+def _sizes(signal: Array) -> Array:
+    """Of the differences, scaled so that white noise keeps its deviation."""
+    order = signal.shape[1] - 1
+    return np.abs(np.diff(signal, order, axis=1)[:, 0]) / math.sqrt(math.comb(2 * order, order))
+
+
+def _stands_still(signal: Array) -> np.ndarray:
+    """At a limit or within one count; or on a straight line, as between two polled readings."""
+    steps = np.diff(signal, axis=1)
+    straight = np.abs(np.diff(steps, axis=1)) < 1e-3 * np.abs(np.diff(steps, axis=1)).max(
+        axis=1, keepdims=True, initial=0
+    )
+    return (steps == 0).any(axis=1) | straight.any(axis=1)
 
 
 def _bounds(signal: Array) -> Array:
     """For each sensor, the bound from its quietest stretches and from a typical one."""
-    order = signal.shape[1] - 1
-    sizes = np.abs(np.diff(signal, order, axis=1)[:, 0]) / math.sqrt(math.comb(2 * order, order))
-    stuck = (np.diff(signal, axis=1) == 0).any(axis=1)  # at a limit, or within one count
+    sizes, stuck = _sizes(signal), _stands_still(signal)
     sizes = np.where(stuck & ~stuck.all(axis=0), np.nan, sizes)
     return np.array([np.nanquantile(sizes, q, axis=0) / x for q, x in NORMAL_QUANTILES.items()])

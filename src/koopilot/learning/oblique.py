@@ -1,20 +1,17 @@
 """Learners with a neural lifting (Uchida and Duraisamy, arXiv 2308.13051)."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from koopilot.data import angles
-from koopilot.data.samples import Samples
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
-from koopilot.learning import closed_loop, evidence
+from koopilot.learning import evidence
 from koopilot.learning.assembly import annotated, at_equilibrium
 from koopilot.learning.baselines.edmd import EDMD
 from koopilot.learning.damping import best_damped, damped
 from koopilot.learning.learner import Learner
-from koopilot.learning.outliers import without_outliers
-from koopilot.learning.recipe import Recipe
-from koopilot.model.frame import Frame
+from koopilot.learning.preparation import Record
+from koopilot.learning.recipe import Factory, Recipe
 from koopilot.model.model import Model
 
 
@@ -22,7 +19,8 @@ from koopilot.model.model import Model
 class Oblique(Learner[Model]):
     """Two-stage learning: an orthogonal projection on half the data, then an oblique one on all.
 
-    With `delays="auto"` it finds the order, the dead times and any feedthrough by itself.
+    With `delays="auto"` it finds the order, the dead times, integrators and any feedthrough by
+    itself. A log that cannot show a nonlinearity gets a linear model.
     """
 
     recipe: Recipe = field(default_factory=Recipe)
@@ -33,84 +31,42 @@ class Oblique(Learner[Model]):
         if not isinstance(self.recipe, Recipe):
             raise SettingError(f"recipe must be a koopilot.Recipe, not {self.recipe!r}.")
 
+    @property
+    def own_lifting(self) -> Factory | None:
+        return self.recipe.features if callable(self.recipe.features) else None
+
     def _learn(self, data: Trajectories) -> Model:
-        auto = self.delays == "auto"
-        if self.recipe.optimiser == "bfgs" or (auto and not self._second_stage):
+        if self.recipe.optimiser == "bfgs" or (self.delays == "auto" and not self._second_stage):
             return super()._learn(data)
-        turns, delays = angles.wrapped_angles(data.states), 0 if auto else self.delays
-        data = (
-            data.changed(states=[angles.unwrapped(x, turns) for x in data.states])
-            if turns
-            else data
-        )
-        data, notices = without_outliers(data)
-        notices += [f"{data.state_names[i]!r} is taken for an angle that wraps." for i, *_ in turns]
-        samples, frame = self._centred(data, delays, turns)
-        notices += evidence.input_warnings(samples, frame)
-        if data.excitation is None:
-            return annotated(self._fit(samples, frame), *notices)
-        loop = replace(
-            self,
-            equilibrium=None,
-            delays="auto",
-            feedthrough=True,
-            recipe=replace(self.recipe, damping=None),
-        )
-        explained = closed_loop.explained_by_excitation(data, loop._learn)
-        return annotated(self._fit(*self._centred(explained, delays, turns)), *notices)
+        record = self._prepared(data, mend=True)
+        return annotated(self._fit(record), *record.notices)
 
-    def _centred(
-        self, data: Trajectories, delays: int, turns: tuple[angles.Turn, ...]
-    ) -> tuple[Samples, Frame]:
-        """Without delays the network reads an angle within one turn, so that sets its scale."""
-        samples, frame = self._prepared(data, delays)
-        frame = replace(frame, turns=turns)
-        if turns and not delays:
-            within = self._prepared(
-                data.changed(states=[frame.wrapped(x) for x in data.states]), 0
-            )[1]
-            samples = replace(samples, x=samples.x + frame.x_eq - within.x_eq)
-            frame = replace(within, turns=turns)
-        return samples, frame
-
-    def _fit(self, samples: Samples, frame: Frame) -> Model:
-        recipe, unknown = self.recipe, self.equilibrium is None
+    def _fit(self, record: Record) -> Model:
+        recipe = self.recipe
         if recipe.optimiser == "bfgs":
-            model = self._by_the_paper(samples, frame)
+            model = self._by_the_paper(record)
         else:
             from koopilot.learning.two_stage.fit import fit
 
-            model = fit(
-                samples,
-                frame,
-                recipe,
-                unknown,
-                self._second_stage,
-                self.seed,
-                self.delays == "auto",
-            )
-        if unknown:
-            model = at_equilibrium(model)
+            model = fit(record, recipe, self._second_stage, self.delays == "auto", self.seed)
         if recipe.damping is None or not model.lifting.size:
             return model
         return (
             best_damped(model) if recipe.damping == "auto" else damped(model, float(recipe.damping))
         )
 
-    def _by_the_paper(self, samples: Samples, frame: Frame) -> Model:
+    def _by_the_paper(self, record: Record) -> Model:
         from koopilot.learning.paper.literal import LiteralTrainer
 
-        unknown = self.equilibrium is None
-        model = LiteralTrainer(
-            samples, frame, self.recipe, unknown, self._second_stage, self.seed
-        ).train()
+        model = LiteralTrainer(record, self.recipe, self._second_stage, self.seed).train()
+        model = model if record.anchored else at_equilibrium(model)
         if not self.recipe.fallback:
             return model
-        linear = EDMD(degree=1, equilibrium=self.equilibrium, delays=self.delays)._fit(
-            samples, frame
-        )
+        linear = EDMD(degree=1, equilibrium=self.equilibrium, delays=self.delays)._fit(record)
         ours, theirs = (one.training.validation_error or 0.0 for one in (model, linear))
-        return evidence.chosen(model, linear, ours < theirs)
+        return (
+            evidence.beside(model, linear) if ours < theirs else evidence.fallen_back(linear, model)
+        )
 
     def _scout(self) -> Learner[Any]:
         """A brief stage 1."""

@@ -1,7 +1,7 @@
 """Single wild readings, which no model should learn."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import median_filter
 
 from koopilot.checks import Array
 from koopilot.data.trajectories import Trajectories
@@ -9,11 +9,11 @@ from koopilot.data.trajectories import Trajectories
 WILD = 5.0  # times the change between samples that nine in ten stay below
 
 
-def without_outliers(data: Trajectories) -> tuple[Trajectories, list[str]]:
-    """Each reading far from the median of its neighbours gives way to that median.
+def without_outliers(data: Trajectories, feedthrough: bool) -> tuple[Trajectories, list[str]]:
+    """Each reading far from the median of its neighbours is interpolated from the others.
 
     A median follows steps and ramps. A jolt of an input explains a jolt of an output, so readings
-    near one are left alone.
+    just after one are left alone. One in the same sample is a controller's answer to the reading.
     """
     usual_x, usual_u = _usual_changes(data.states), _usual_changes(data.inputs)
     states, counts = [], np.zeros(data.n, int)
@@ -23,14 +23,17 @@ def without_outliers(data: Trajectories) -> tuple[Trajectories, list[str]]:
             median = _median(x)
             wild = (np.abs(x - median) > WILD * usual_x) & ~_fast(x, median)
             jolts = (np.abs(u - _median(u)) > WILD * usual_u + 0.5 * np.ptp(u, axis=0)).any(axis=1)
-            wild[: len(u)] &= ~maximum_filter1d(jolts, 7)[:, None]
-            x = np.where(wild, median, x)
+            jolted = np.convolve(jolts, [feedthrough, 1, 1, 1])[: len(x)] > 0
+            wild &= ~jolted[:, None]
+            x, rows = x.copy(), np.arange(len(x))
+            for column, bad in zip(x.T, wild.T, strict=True):
+                column[bad] = np.interp(rows[bad], rows[~bad], column[~bad])
         states.append(x)
         counts += wild.sum(axis=0)
     found = [f"{k} in {name!r}" for k, name in zip(counts, data.state_names, strict=True) if k]
     if not found:
         return data, []
-    notice = f"Outliers were replaced by the median of their neighbours: {', '.join(found)}."
+    notice = f"Wild readings were replaced by interpolation: {', '.join(found)}."
     return data.changed(states=states), [notice]
 
 

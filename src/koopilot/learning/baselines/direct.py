@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.data.samples import Samples
-from koopilot.learning.assembly import standardised
 from koopilot.learning.evidence import validated
 from koopilot.learning.learner import Learner
-from koopilot.model.frame import Frame
+from koopilot.learning.preparation import Record
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import NonlinearModel, Training
 
@@ -24,8 +22,9 @@ class DirectLearner(Learner[NonlinearModel]):
     def _regress(self, points: Array, change: Array) -> Iterator[Lifting]:
         """Candidates for the map from [s, v] to the state's change, all of unit spread."""
 
-    def _fit(self, samples: Samples, frame: Frame) -> NonlinearModel:
-        training, held_out = standardised(samples, frame).split(0)[0], samples.split(0)[1]
+    def _fit(self, record: Record) -> NonlinearModel:
+        frame = record.frame
+        training, held_out = record.scaled.split(0)[0], record.samples.split(0)[1]
         s, v, following = training.pairs(
             training.draw(MOST_PAIRS, np.random.default_rng(self.seed))
         )

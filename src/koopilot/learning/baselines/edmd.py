@@ -8,10 +8,11 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
 from koopilot.errors import DataError
-from koopilot.learning.assembly import assemble, at_equilibrium, standardised
+from koopilot.learning.assembly import assemble, at_equilibrium
 from koopilot.learning.baselines import dictionaries
 from koopilot.learning.evidence import validated
 from koopilot.learning.learner import Learner
+from koopilot.learning.preparation import Record
 from koopilot.learning.projection import solve
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting, UserFunction
@@ -48,9 +49,13 @@ class EDMD(Learner[Model]):
         checks.positive("ridge", self.ridge, or_zero=True)
         checks.flag("instruments", self.instruments)
 
-    def _fit(self, samples: Samples, frame: Frame) -> Model:
+    @property
+    def own_lifting(self) -> UserFunction | None:
+        return self.lifting if callable(self.lifting) else None
+
+    def _fit(self, record: Record) -> Model:
         """Fit all the samples, and validate the same fit made without one fold."""
-        scaled = standardised(samples, frame)
+        samples, scaled, frame = record.samples, record.scaled, record.frame
         lifting = self._lifting(scaled, frame).about(np.zeros(frame.m))
         unknowns = frame.m + lifting.size + frame.p
         usable = len(samples.rows(self._lag))

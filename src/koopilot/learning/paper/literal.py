@@ -10,13 +10,12 @@ from torch import Tensor
 
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
-from koopilot.learning.assembly import annotated, assemble, standardised
+from koopilot.learning.assembly import annotated, assemble
 from koopilot.learning.evidence import validated
 from koopilot.learning.layers import ACTIVATIONS, one_thread, random_layer, tensors
-from koopilot.learning.learner import rounded
+from koopilot.learning.preparation import Record
 from koopilot.learning.projection import project
 from koopilot.learning.recipe import Recipe
-from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import Model
 
@@ -46,20 +45,13 @@ class Batch:
 
 
 class LiteralTrainer:
-    def __init__(
-        self,
-        samples: Samples,
-        frame: Frame,
-        recipe: Recipe,
-        constant: bool,
-        second: bool,
-        seed: int,
-    ) -> None:
-        self.samples, self.frame, self.recipe = samples, frame, recipe
+    def __init__(self, record: Record, recipe: Recipe, second: bool, seed: int) -> None:
+        frame, constant = record.frame, not record.anchored
+        self.record, self.frame, self.recipe = record, frame, recipe
         self.constant, self.second, self.rng = constant, second, np.random.default_rng(seed)
         self.activation = "swish" if recipe.activation == "auto" else recipe.activation
         self.sigma = ACTIVATIONS[self.activation]
-        self.count = recipe.features or frame.n
+        self.count = recipe.features if isinstance(recipe.features, int) else frame.n
         self.features = self._layers(frame.m, recipe.hidden or 10, self.count)
         self.tests: list[Tensor] = []  # none until stage 2: φ = ψ
         # The networks always see standardised inputs. The loss may be in the plant's units.
@@ -68,7 +60,7 @@ class LiteralTrainer:
 
     def train(self) -> Model:
         """The paper selects nothing, so the model is the last iterate."""
-        training = rounded(standardised(self.samples, self.frame)).split(0)[0]
+        training = self.record.rounded.split(0)[0]
         sample = Batch(training, self.recipe.pairs, self.rng)
         with one_thread(), torch.enable_grad():
             if self.second:
@@ -80,7 +72,7 @@ class LiteralTrainer:
                 losses = {"stage1": self._minimise(sample, 2 * self.recipe.iterations)}
             # Learned test functions suit these pairs only: on others the projection can be wild.
             model = self._model(sample)
-        return annotated(validated(model, self.samples.split(0)[1]), losses=losses)
+        return annotated(validated(model, self.record.samples.split(0)[1]), losses=losses)
 
     def loss(self, batch: Batch) -> Tensor:
         """λ₁ E² + E_state², averaged over the pairs."""
@@ -121,7 +113,7 @@ class LiteralTrainer:
             "residual": (batch.both, 0 * psi),
             "network": (batch.both, psi[: m + self.count]),
             "structured": (batch.s, psi[m : m + 1]),
-        }[kind]
+        }[str(kind)]
         self.tests = self._layers(len(inputs), TEST_NEURONS, len(wanted))
         if kind == "residual":
             self.tests[1].data.zero_()

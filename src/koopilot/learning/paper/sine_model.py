@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopilot.data.samples import Samples
 from koopilot.errors import SettingError
 from koopilot.learning.evidence import validated
 from koopilot.learning.learner import Learner
-from koopilot.model.frame import Frame
+from koopilot.learning.preparation import Record
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import Model, Training
 
@@ -17,9 +16,10 @@ from koopilot.model.model import Model, Training
 class SineModel(Learner[Model]):
     """z = [χ, sin χ] with B = [1, 0]. Nothing is learned; its state prediction is exact."""
 
-    def _fit(self, samples: Samples, frame: Frame) -> Model:
+    def _fit(self, record: Record) -> Model:
+        frame = record.frame
         if (frame.m, frame.p) != (1, 1):
             raise SettingError("This model belongs to experiment=example1: one state, one input.")
         lifting = Lifting.plain("sin", np.ones((1, 1)), np.zeros(1))
         model = Model(frame, lifting, np.zeros(1), Training(), np.eye(2, k=1), np.eye(2, 1))
-        return validated(model, samples)
+        return validated(model, record.samples)

@@ -1,1 +1,1 @@
-"""The default learner: memory, network, stage 1, stage 2, and the search over them."""
+"""The default learner, in PyTorch. Start at `fit`, then `search`, `schedule` and `training`."""

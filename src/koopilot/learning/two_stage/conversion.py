@@ -5,58 +5,50 @@ from dataclasses import replace
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.learning.assembly import assemble
-from koopilot.learning.learner import STARTS
+from koopilot.learning.assembly import STARTS, assemble
+from koopilot.learning.memory import Tap
 from koopilot.learning.projection import project
-from koopilot.learning.two_stage.memory import Timing
-from koopilot.learning.two_stage.network import Network
+from koopilot.learning.two_stage.networks import Neurons
+from koopilot.learning.two_stage.predictor import Predictor
+from koopilot.model import modules
+from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
-from koopilot.model.lifting import Fence, Lifting
+from koopilot.model.lifting import FAR, Fence, Lifting
 from koopilot.model.model import Model
 
 LEEWAY = 0.5  # the fence stands this share of the data's range beyond the data
 
 
 def as_model(
-    net: Network, visited: Array, frame: Frame, timing: Timing, radius: float | None
+    net: Predictor, visited: Array, frame: Frame, taps: tuple[Tap, ...], radius: float | None
 ) -> Model:
-    """`visited` holds rows [s, v] that the network has run through on the training data.
+    """`visited` holds rows w = [s, v] that the predictor has run through on the training data.
 
-    The state rows of [A B] are the network's, and the feature rows are fitted by least squares.
-    The inputs' dead times become states. A stable plant's spectral `radius` earns it a fence.
+    A stable plant's spectral `radius` earns it a fence.
     """
-    order, m, width = net.frame.order, net.frame.m, net.frame.m + frame.p
-    change, linear = net.change(), net.K[:, :width]
+    order, m = net.frame.order, net.frame.m
+    change = _change(net)
     following = net.frame.shift(
         visited[:, :m], visited[:, :order] + change(visited), visited[:, m:]
     )
-    if radius and len(net.W) and not frame.turns:
+    if radius and net.layer.size and not frame.turns:
         change = _fenced(
             change, net.frame, visited, following[:, :order] - visited[:, :order], radius
         )
-    drift = change(np.zeros(width))
-    if len(net.W) or change.fence:
-        # Whatever the input does at the equilibrium belongs in B.
-        linear = np.c_[linear[:, :m], change.slope(np.zeros(width), np.ones(width))[:, m:]]
-        g = change.plus(-linear.T, -drift)
-    else:
-        g = change.mixed(np.zeros((order, 0)))
+    linear, drift, g = _separated(net, change)
 
+    # Prediction never reads the feature rows of [A B]. They are fitted by least squares.
     def lifted(s: Array) -> Array:
-        return np.c_[s, g(np.c_[s, np.zeros((len(s), frame.p))])]
+        return np.c_[s, g(np.c_[s, np.zeros((len(s), len(taps)))])]
 
     psi = np.c_[lifted(visited[:, :m]), visited[:, m:]]
     on_s, on_g, on_v = np.hsplit(project(psi, lifted(following)[:, m:], psi), [m, m + g.size])
 
-    frame = replace(frame, hidden=net.frame.hidden, delays=net.frame.delays)
-    if any(timing.dead_times):
-        frame = replace(frame, dead_times=timing.dead_times)
-    if timing.feedthrough:
-        frame = replace(frame, feedthrough=True, feedthrough_found=True)
-    acting = [frame.input_place(i, age) for i, age in enumerate(frame.dead_times or (0,) * frame.p)]
-    places = np.array([*range(m), *acting], int)
+    # The inputs within their dead time become states, so each tap moves to its place among those.
+    frame, places = _with_taps(replace(frame, hidden=net.frame.hidden), taps)
+    places = np.r_[:m, places]
     on_w = np.zeros((frame.m + g.size, frame.m + frame.p))
-    on_w[:order, places] = linear + np.eye(order, width)
+    on_w[:order, places] = linear + np.eye(order, len(places))
     on_w[frame.m :, places] = np.c_[on_s, on_v]
     on_features = np.vstack([np.eye(frame.m, g.size), on_g])
     constant = np.pad(drift, (0, len(on_w) - order))
@@ -66,8 +58,59 @@ def as_model(
     if not net.sees_input and g.fence is None and not frame.dead_times:
         g = replace(g, W=g.W[:m], L=g.L[:m])
     kept = visited[np.linspace(0, len(visited) - 1, STARTS).astype(int)]
-    starts = np.c_[kept[:, :m], kept[:, m + frame.stored_inputs[:, 1]][:, : frame.m - m]]
+    first_tap = m + np.searchsorted([tap.input for tap in taps], frame.stored_inputs[:, 1])
+    starts = np.c_[kept[:, :m], kept[:, first_tap][:, : frame.m - m]]
     return assemble(replace(frame, starts=starts * frame.s_scale), g, K)
+
+
+def as_disturbance(net: Predictor, frame: Frame, deviation: Array) -> Disturbance:
+    """The predictor's filter, for the model with this frame."""
+    gain, push = (
+        np.pad(one.detach().numpy(), ((0, frame.m - len(one)), (0, 0))) for one in (net.L, net.M)
+    )
+    return Disturbance(gain, push, net.layout.leak, deviation).scaled(frame.s_scale)
+
+
+def _change(net: Predictor) -> Lifting:
+    """x+ - x as a function of w, in NumPy."""
+    layout, layer, K = net.layout, net.layer, net.K.detach().numpy()
+    if isinstance(layer, Neurons):
+        W = layer.W.detach().numpy()
+        h = Lifting.plain(layer.activation, W[:, :-1].T.copy(), W[:, -1].copy())
+    else:
+        h = modules.lifting(layer.module, layer.width)
+    g = h.about(np.zeros(layer.width)).mixed(K[:, layout.linear :].T)
+    g = g.reading(layout.read[: layer.width], layout.width)
+    on_w, on_one = np.hsplit(K[:, : layout.linear], [len(layout.read)])
+    g = g.plus(np.eye(layout.width)[:, layout.read] @ on_w.T, on_one.sum(axis=1))
+    lowest, turn = layout.turns
+    if not turn.any():
+        return g
+    sides = np.where(turn, lowest, -FAR), np.where(turn, lowest + turn, FAR)
+    return replace(g, fence=Fence(*sides, turn > 0, np.zeros_like(g.L)))
+
+
+def _separated(net: Predictor, change: Lifting) -> tuple[Array, Array, Lifting]:
+    """The change as (linear @ w + drift + g(w)), where g(0) = 0.
+
+    Whatever the input does at the origin belongs in B, and so in the linear part.
+    """
+    m, origin = net.frame.m, np.zeros(len(change.W))
+    linear, drift = change.L.T, change(origin)
+    if not (net.layer.size or change.fence):
+        return linear, drift, change.mixed(np.zeros((len(linear), 0)))
+    linear = np.c_[linear[:, :m], change.slope(origin, 1 + origin)[:, m:]]
+    return linear, drift, change.plus(-linear.T, -drift)
+
+
+def _with_taps(frame: Frame, taps: tuple[Tap, ...]) -> tuple[Frame, np.ndarray]:
+    """The frame that stores the inputs for long enough, and where each tap then is in [s, v]."""
+    lead = any(tap.age < 0 for tap in taps)
+    if lead:
+        frame = replace(frame, feedthrough=True, feedthrough_found=True)
+    oldest = tuple(max(age + lead for i, age in taps if i == own) for own in range(frame.p))
+    frame = replace(frame, dead_times=oldest) if any(oldest) else frame
+    return frame, np.array([frame.input_place(i, age + lead) for i, age in taps], int)
 
 
 def _fenced(

@@ -3,79 +3,133 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 
-from koopilot.data.samples import Samples
+from koopilot.checks import Array
 from koopilot.learning import evidence, selection
-from koopilot.learning.assembly import annotated, standardised
+from koopilot.learning.assembly import annotated, at_equilibrium
+from koopilot.learning.excitation import excitation
+from koopilot.learning.layers import one_thread
+from koopilot.learning.linear.process import Process
 from koopilot.learning.noise import sensor_noise
+from koopilot.learning.preparation import Record
 from koopilot.learning.recipe import Recipe
-from koopilot.learning.two_stage import search
-from koopilot.learning.two_stage.candidate import Candidate
-from koopilot.learning.two_stage.conversion import as_model
-from koopilot.learning.two_stage.training import Fit
-from koopilot.learning.two_stage.workshop import Workshop
-from koopilot.model.frame import Frame
+from koopilot.learning.two_stage import rivals
+from koopilot.learning.two_stage.candidates import Candidate
+from koopilot.learning.two_stage.conversion import as_disturbance, as_model
+from koopilot.learning.two_stage.fitted import WARM_UP, Fit
+from koopilot.learning.two_stage.schedule import on_all_data
+from koopilot.learning.two_stage.search import MOST_STATES, search
+from koopilot.learning.two_stage.setting import Setting
+from koopilot.learning.two_stage.validation import Validation
 from koopilot.model.model import Model
+from koopilot.model.response import spectral_radius
 
-AS_GOOD = 1.2  # a runner-up within this factor of the winner's error serves as the second fit
+FORGOTTEN = 0.05  # what is left of a mode that has died out
+MOST_GROWTH = 10.0  # of an unstable mode, over as much of a free run as means anything
 
 
-def fit(
-    samples: Samples,
-    frame: Frame,
-    recipe: Recipe,
-    constant: bool,
-    second: bool,
-    seed: int,
-    auto: bool,
-) -> Model:
-    """The model about the frame's origin. With `auto`, its memory is searched for too."""
-    scaled = standardised(samples, frame)
-    shop = Workshop(scaled, recipe, constant, second, seed)
-    with shop.budget.bar:
-        find = search.with_any_memory if auto else search.with_given_memory
-        networks, linear = find(shop, scaled, frame.unitless())
-        winner, *others = selection.ranked(networks + [linear] * (recipe.fallback or not networks))
-        final = shop.on_all_data(winner)
-
-    def built(candidate: Candidate, fit: Fit) -> Model:
-        model = as_model(
-            fit.net,
-            fit.visited,
-            frame,
-            candidate.memory.timing,
-            shop.radius if shop.stable else None,
+def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int) -> Model:
+    """With `auto`, the model's memory is searched for too."""
+    kind, plain = excitation(record), evidence.linear_model(record)
+    process = (
+        Process(record, int(kind.feedthrough))
+        if auto and not evidence.exact(plain, record)
+        else None
+    )
+    # Noise and feedback both make least squares look more damped than the plant is.
+    stable = (
+        process.stable if process and kind.feedback else _dies_out(record, spectral_radius(plain))
+    )
+    explained = process is not None and process.explains_all
+    setting = Setting(
+        record, recipe, two_stages, kind, stable, explained, np.random.default_rng(seed)
+    )
+    with one_thread(), torch.no_grad(), setting.progress:
+        linear, lifted = search(setting, process)
+        winner = (
+            selection.best([linear, lifted] if recipe.fallback else [lifted]) if lifted else linear
         )
-        runs = [
-            shop.trainer(candidate.memory, fold).misses(one, fitted=one.net.frame.hidden > 0)
-            for fold, one in zip(shop.folds, candidate.fits, strict=True)
-        ]
-        noise = sensor_noise(scaled, np.where(runs[0][1], runs[0][0], np.nan)) * frame.x_scale
-        model = replace(
-            model,
-            spread=evidence.spread(runs, frame),
-            misfit=fit.misfit * frame.x_scale,
-            noise=noise,
-        )
-        return annotated(
-            model,
-            validation_error=float(np.mean([selection.score(*run) for run in runs])),
-            losses=fit.losses,
-            choices={
-                "instruments": float(fit.instruments),
-                "ridge": recipe.ridge,
-                "neurons": len(fit.net.W),
-            },
-        )
+        final, radius = on_all_data(winner.logged("winner")), _radius(linear)
+        raw = _model(winner, final, radius)
+        model = raw if record.anchored else at_equilibrium(raw)
+        if record.frame.p and two_stages:
+            model = rivals.with_doubt(model, raw, final, process, _fence(setting, radius))
+        if recipe.hidden == 0:
+            return model
+        if winner is not linear:
+            return evidence.beside(model, _model(linear, linear, radius))
+        beaten = None if lifted is None else _model(lifted, lifted, radius)
+        return evidence.fallen_back(model, beaten, _why_linear(setting, linear))
 
-    model = built(winner, final)
-    if np.any(model.noise):
-        rival = others[0] if others and others[0].error < AS_GOOD * winner.error else winner
-        model = replace(model, second=built(rival, rival.fits[-1]))
-    if recipe.hidden == 0:
-        return model
-    if winner is linear:
-        return evidence.chosen(
-            built(networks[0], networks[0].fits[0]) if networks else None, model, False
-        )
-    return evidence.chosen(model, built(linear, linear.fits[0]), True)
+
+def _model(candidate: Candidate, final: Candidate, radius: float) -> Model:
+    """The final fit, with the errors that the candidate made on the held-out folds."""
+    setting, fit, taps = candidate.setting, final.fits[0], candidate.memory.taps
+    record, frame = setting.record, setting.record.frame
+    model = as_model(fit.net, fit.visited, frame, taps, _fence(setting, radius))
+    steps = max(int(np.log(MOST_GROWTH) / np.log(max(radius, 1 + 1e-9))), 5)
+    runs = [
+        _free_run(trainer.validation, own, steps)
+        for trainer, own in zip(candidate.trainers, candidate.fits, strict=True)
+    ]
+    model = replace(
+        model,
+        spread=evidence.spread(runs, frame),
+        misfit=np.maximum(fit.misfit, _rms(runs, WARM_UP)) * frame.x_scale,
+        noise=sensor_noise(record.scaled, np.where(runs[0][1], runs[0][0], np.nan)) * frame.x_scale,
+        networks=fit.projector,
+    )
+    if setting.recipe.disturbance and setting.two_stages:
+        validation = final.trainers[0].validation
+        innovations = validation.short_misses(fit, validation.warmed_up(fit)[:, 0])[0]
+        deviation = _rms([(innovations, validation.mask)], None)
+        model = replace(model, disturbance=as_disturbance(fit.net, model.frame, deviation))
+    choices = {
+        "neurons": fit.net.layer.size,
+        "ridge": setting.recipe.ridge,
+        "instruments": fit.projector is not None and fit.projector.lagged,
+        "innovations": final.filtered,
+        "feedback": setting.excitation.feedback,
+        "held_out": candidate.trainers[0].fold is not None,
+    }
+    return annotated(
+        model,
+        validation_error=float(np.mean([selection.score(*run) for run in runs])),
+        losses=fit.losses,
+        choices={name: float(value) for name, value in choices.items()},
+    )
+
+
+def _free_run(validation: Validation, fit: Fit, steps: int) -> tuple[Array, Array]:
+    """The errors that `predict` would make, and their mask. It fits only hidden states."""
+    fitted = fit.net.frame.hidden or not validation.fitted
+    states = validation.warmed_up(fit) if fitted else validation.opening[0]
+    return validation.free_misses(fit, states[:, -1])[:, :steps], validation.mask[:, :steps]
+
+
+def _rms(runs: list[tuple[Array, Array]], steps: int | None) -> Array:
+    """Of each output, over the first so many steps."""
+    misses = np.concatenate([e[:, :steps][mask[:, :steps, 0] > 0] for e, mask in runs])
+    return np.sqrt(np.sum(np.fmin(misses**2, 1), axis=0) / max(len(misses), 1))
+
+
+def _radius(linear: Candidate) -> float:
+    return float(np.median([np.abs(fit.net.poles).max() for fit in linear.fits]))
+
+
+def _dies_out(record: Record, radius: float) -> bool:
+    """Within half a run, so that the record shows it."""
+    return bool(radius < FORGOTTEN ** (2 / record.samples.longest))
+
+
+def _fence(setting: Setting, radius: float) -> float | None:
+    return radius if setting.stable and radius < 1 else None
+
+
+def _why_linear(setting: Setting, linear: Candidate) -> str:
+    if not setting.excitation.rich:
+        return "the log has too few moves to show a nonlinearity"
+    if linear.memory.hidden > MOST_STATES:
+        return "it needs more states than a network can be trained on"
+    return "it is exact" if linear.free_error < selection.EXACT else "the log shows no nonlinearity"

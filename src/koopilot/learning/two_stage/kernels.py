@@ -1,17 +1,18 @@
-"""The two loops over time, compiled by Numba. In NumPy their overhead would be most of a fit.
+"""The loops over time of `predictor.py`'s equations: the run, and its derivative in both modes.
 
-They are compiled on first use, and kept on disk from then on.
+A state here is [s, d], and F (windows, steps, order, remembered) holds ∂x+/∂s along the runs. Each
+window stops at its length, and holds zeros from there on.
 """
 
 import numpy as np
-from numba import njit
 
-from koopilot.checks import Array
+from koopilot.checks import Array, Index
+from koopilot.learning.compiling import compiled
 
 ACTIVATIONS = ("sin", "tanh", "swish")
 
 
-@njit(cache=True)
+@compiled
 def _activate(kind: int, a: float) -> float:
     if kind == 0:
         return np.sin(a)
@@ -20,74 +21,154 @@ def _activate(kind: int, a: float) -> float:
     return a / (1 + np.exp(-a))
 
 
-@njit(cache=True)
+@compiled
 def run(
-    start: Array, inputs: Array, layer: Array, step: Array, kind: int, lowest: Array, turn: Array
-) -> Array:
-    """States (windows, steps + 1, m) under s+ = step @ [w, 1, σ(layer @ [w, 1])], with w = [s, v].
+    start: Array,
+    inputs: Array,
+    readings: Array,
+    lengths: Index,
+    layer: Array,
+    step: Array,
+    kind: int,
+    turns: Array,
+    L: Array,
+    M: Array,
+    leak: float,
+    filtered: bool,
+) -> tuple[Array, Array]:
+    """The innovations, and the states from the start on.
 
-    An entry of s with a `turn` enters w within one turn of `lowest`, and keeps its whole turns.
+    Here s+ = step @ [w, 1, σ(layer @ [w, 1])], plus M d. Unless it is `filtered`, the readings
+    correct nothing.
     """
     windows, steps, p = inputs.shape
-    m, neurons = start.shape[1], len(layer)
-    states, psi = np.empty((windows, steps + 1, m)), np.ones(m + p + 1 + neurons)
-    for run in range(windows):
-        for i in range(m):
-            states[run, 0, i] = start[run, i]
-        for t in range(steps):
+    m, neurons, n = len(step), len(layer), readings.shape[2]
+    errors, states = np.zeros((windows, steps, n)), np.zeros((windows, steps + 1, m + n))
+    psi = np.ones(m + p + 1 + neurons)
+    for window in range(windows):
+        _copy(start[window], states[window, 0])
+        for t in range(lengths[window]):
+            now, then = states[window, t], states[window, t + 1]
             for i in range(m):
-                s = states[run, t, i]
-                psi[i] = s - turn[i] * np.floor((s - lowest[i]) / turn[i]) if turn[i] else s
+                lowest, turn = turns[0, i], turns[1, i]
+                psi[i] = now[i] - turn * np.floor((now[i] - lowest) / turn) if turn else now[i]
             for i in range(p):
-                psi[m + i] = inputs[run, t, i]
+                psi[m + i] = inputs[window, t, i]
             for j in range(neurons):
                 total = 0.0
                 for i in range(m + p + 1):
                     total += layer[j, i] * psi[i]
                 psi[m + p + 1 + j] = _activate(kind, total)
             for j in range(m):
-                total = states[run, t, j] - psi[j]
+                total = now[j] - psi[j]  # an angle keeps its whole turns
                 for i in range(len(psi)):
                     total += step[j, i] * psi[i]
-                states[run, t + 1, j] = total
-    return states
+                for i in range(n if j < len(M) else 0):
+                    total += M[j, i] * now[m + i]
+                then[j] = total
+            for i in range(n):
+                errors[window, t, i] = readings[window, t, i] - then[i]
+                then[m + i] = leak * now[m + i]
+            for i in range(n if filtered else 0):
+                then[m + i] += errors[window, t, i]
+                for j in range(len(L)):
+                    then[j] += L[j, i] * errors[window, t, i]
+    return errors, states
 
 
-@njit(cache=True)
-def propagate(
-    F: Array, on_neurons: Array, dh: Array, psi: Array, outputs: int, starts: bool
+@compiled
+def backward(
+    F: Array, lengths: Index, L: Array, M: Array, leak: float, on_errors: Array
+) -> tuple[Array, Array, Array]:
+    """From the gradient on the innovations: that on each x+, each corrected s, and [s_0, d_0]."""
+    windows, steps, order, remembered = F.shape
+    n = L.shape[1]
+    on_x, on_s = np.zeros((windows, steps, order)), np.zeros((windows, steps, remembered))
+    on_start = np.zeros((windows, remembered + n))
+    for window in range(windows):
+        adjoint = on_start[window]
+        for t in range(lengths[window] - 1, -1, -1):
+            x, s = on_x[window, t], on_s[window, t]
+            _copy(adjoint[:remembered], s)
+            _copy(adjoint[:order], x)
+            for i in range(n):
+                x[i] -= on_errors[window, t, i] + adjoint[remembered + i]
+                for j in range(remembered):
+                    x[i] -= L[j, i] * s[j]
+            for j in range(remembered):
+                total = s[j + order] if j + order < remembered else 0.0
+                for i in range(order):
+                    total += F[window, t, i, j] * x[i]
+                adjoint[j] = total
+            for j in range(n):
+                total = leak * adjoint[remembered + j]
+                for i in range(order):
+                    total += M[i, j] * x[i]
+                adjoint[remembered + j] = total
+    return on_x, on_s, on_start
+
+
+@compiled
+def forward(
+    F: Array,
+    lengths: Index,
+    V: Array,
+    dh: Array,
+    stride: int,
+    psi: Array,
+    L: Array,
+    M: Array,
+    leak: float,
+    errors: Array,
+    d: Array,
+    n: int,
 ) -> Array:
-    """∂x_t/∂[W, K, x_0] of the first `outputs` entries: (windows, steps, outputs, columns).
+    """∂(predicted readings)/∂[layer, K, L, M, x_0], (windows, steps, n, columns).
 
-    Along each window, ∂x+ = F [∂x, ∂x of the delays] + on_neurons ∂h + ∂K ψ. `dh` is ∂h/∂W.
+    dh[..., j, k] is ∂h_j/∂(weight j · stride + k). With `dh` and `psi` empty the plant's columns
+    are left out, and with L and M empty the filter's.
     """
     windows, steps, order, remembered = F.shape
-    neurons, reads, width = dh.shape[2], dh.shape[3], psi.shape[2]
-    size = neurons * reads + order * width
-    columns = size + order * starts
-    J, now = np.empty((windows, steps, outputs, columns)), np.empty((order, columns))
-    for run in range(windows):
-        past = np.zeros((remembered, columns))
-        for i in range(order * starts):
-            past[i, size + i] = 1
-        for t in range(steps):
-            np.dot(F[run, t], past, now)
+    neurons, reads, width, gains = dh.shape[2], dh.shape[3], psi.shape[2], L.shape[1]
+    at_K = (neurons - 1) * stride + reads if neurons else 0
+    at_L = at_K + order * width
+    at_M = at_L + remembered * gains
+    at_start = at_M + order * gains
+    columns = at_start + order
+    J, x = np.zeros((windows, steps, n, columns)), np.empty((order, columns))
+    for window in range(windows):
+        s, disturbance = np.zeros((remembered, columns)), np.zeros((gains, columns))
+        for i in range(order):
+            s[i, at_start + i] = 1
+        for t in range(lengths[window]):
+            np.dot(F[window, t], s, x)
             for i in range(order):
                 for j in range(neurons):
-                    for k in range(reads):
-                        now[i, j * reads + k] += on_neurons[i, j] * dh[run, t, j, k]
-                for k in range(width):
-                    now[i, neurons * reads + i * width + k] += psi[run, t, k]
-            for i in range(remembered - 1, order - 1, -1):
-                _copy(past[i - order], past[i])
-            for i in range(order):
-                _copy(now[i], past[i])
-            for i in range(outputs):
-                _copy(now[i], J[run, t, i])
+                    _add(V[i, j], dh[window, t, j], x[i, j * stride :])
+                _add(1.0, psi[window, t], x[i, at_K + i * width :])
+                for j in range(gains):
+                    _add(M[i, j], disturbance[j], x[i])
+                    x[i, at_M + i * gains + j] += d[window, t, j]
+            for i in range(remembered - 1, -1, -1):
+                _copy(x[i] if i < order else s[i - order], s[i])
+                for j in range(gains):
+                    _add(-L[i, j], x[j], s[i])
+                    s[i, at_L + i * gains + j] += errors[window, t, j]
+            for j in range(n):
+                _copy(x[j], J[window, t, j])
+            for j in range(gains):
+                for k in range(columns):
+                    disturbance[j, k] = leak * disturbance[j, k] - x[j, k]
     return J
 
 
-@njit(cache=True)
+@compiled
 def _copy(source: Array, target: Array) -> None:
     for i in range(len(source)):  # Numba compiles this far sooner than a slice assignment
         target[i] = source[i]
+
+
+@compiled
+def _add(factor: float, source: Array, target: Array) -> None:
+    for i in range(len(source)):
+        target[i] += factor * source[i]

@@ -1,76 +1,117 @@
-"""The test functions of stage 2, and the projection that they define."""
+"""Problem 1 inside stage 2: features and test functions, and the operator that they define.
 
-import copy
+Levenberg-Marquardt works out its steps for the predictor's weights. Here a step is turned into one
+of the two networks, and the predictor that is tried is always their oblique projection.
+"""
+
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
+import torch
+from torch import Tensor, nn
 
-from koopilot.checks import Array, Index
-from koopilot.data.samples import Samples
-from koopilot.learning.projection import project
-from koopilot.learning.two_stage.network import Network, random_layer
+from koopilot.learning.projection import solve
+from koopilot.learning.two_stage import networks
+from koopilot.learning.two_stage.networks import Features, TestFunctions
+from koopilot.learning.two_stage.predictor import Layout, Predictor
 
 
-class Projector:
-    """φ = [w, g] + U t(w), where t is a fixed random tanh layer and U starts at zero.
+class Pairs(NamedTuple):
+    w: Tensor
+    change: Tensor  # x+ - x
+    seen: Tensor  # the w that the test functions see: for instruments, with earlier outputs
 
-    With a `lag`, the measured outputs in φ come from that many samples earlier. Their noise is then
-    independent of the residual's, which makes φ instrumental variables.
+
+class Projector(nn.Module):
+    """The operator on ψ = [w, (1), g] whose residual is orthogonal to φ = test_functions(ψ).
+
+    The projection is taken of what an operator `near` leaves, which gives the same answer with
+    less rounding.
     """
 
     def __init__(
-        self, net: Network, samples: Samples, rows: Index, lag: int, rng: np.random.Generator
+        self,
+        layout: Layout,
+        pairs: Pairs,
+        features: Features,
+        test_functions: nn.Module,
+        near: Tensor,
     ) -> None:
-        order, (self.s, self.v, following) = net.frame.order, samples.pairs(rows)
-        self.change, self.lag = (following - self.s)[:, :order], lag
-        self.w = net.arguments(self.s, self.v)
-        self.earlier = net.arguments(samples.states(rows - lag), self.v)
-        self.seen, outputs = self.w.copy(), order * (samples.delays + 1)
-        self.seen[:, :outputs] = self.earlier[:, :outputs]
-        layer = random_layer(self.w.shape[1], 4 * order + 8, 2.0, rng)
-        t, linear = np.tanh(self.seen @ layer[:, :-1].T + layer[:, -1]), net.linear(self.seen)
-        self.t = t - linear @ project(linear, t, linear).T  # only what is new in t
-        self.U: Array | float = 0.0
+        super().__init__()
+        self.layout, self.pairs = layout, pairs
+        self.features, self.test_functions = features, test_functions
+        self.operator = near
+        self.operator = self()
 
-    def project(self, net: Network) -> Network:
-        """Problem 1 for these features and test functions."""
-        return self._project(net, *self.functions(net))
+    def forward(self) -> Tensor:
+        psi, seen = _regressors(self.layout, self.pairs, self.features)
+        phi, residual = self.test_functions(seen), self.pairs.change - psi @ self.operator.T
+        # The residual is orthogonal already, so the derivative need not pass through ⟨ψ, φ⟩.
+        return self.operator + solve((psi.T @ phi).detach(), residual.T @ phi)
 
-    def follow(self, net: Network) -> tuple["Projector", Network]:
-        """Move U so that the projection gives the operator of `net`, and project.
+    @property
+    def lagged(self) -> bool:
+        return self.pairs.seen is not self.pairs.w
 
-        The orthogonality conditions are linear in U, so this is one small solve.
-        """
-        psi, base = self.functions(net)
-        residual, moved = self.change - psi @ _operator(net).T, copy.copy(self)
-        moved.U = -(np.linalg.pinv(residual.T @ self.t, rtol=1e-13) @ (residual.T @ base)).T
-        return moved, moved._project(net, psi, base)
+    def tested(self) -> tuple[Tensor, Tensor, Tensor]:
+        """On the pairs: ψ, φ and the residual."""
+        psi, seen = _regressors(self.layout, self.pairs, self.features)
+        return psi, self.test_functions(seen), self.pairs.change - psi @ self.operator.T
 
-    def allowed_steps(self, net: Network) -> Array:
-        """A basis of the steps that keep the residual orthogonal while U is held still."""
-        J = net.sensitivities(np.stack([self.s] * 2, axis=1), self.v[:, None], net.frame.order)[
-            :, 0
-        ]
-        conditions = (self.functions(net)[1].T @ J.reshape(len(J), -1)).reshape(-1, J.shape[-1])
-        return np.linalg.svd(conditions).Vh[len(conditions) :].T
+    def predictor(self, like: Predictor) -> Predictor:
+        return replace(like, layer=self.features.layer, K=self._K(self.operator))
 
-    def functions(self, net: Network) -> tuple[Array, Array]:
-        """The regressors ψ, and the test functions at U = 0."""
-        V = net.V[: net.frame.order * bool(len(net.W))]
-        psi = np.c_[net.linear(self.w), net.hidden(self.w) @ V.T]
-        if not self.lag:
-            return psi, psi
-        return psi, np.c_[net.linear(self.seen), net.hidden(self.earlier) @ V.T]
+    def directions(self) -> Tensor | None:
+        """∂(the predictor's weights)/∂(the networks'). None if every step can be taken."""
+        if isinstance(self.test_functions, TestFunctions):
+            return None
+        own, inner = networks.weights(self), networks.flat(networks.weights(self.features.layer))
+        if not len(networks.flat(own)):
+            return inner.new_zeros(self._K(self.operator).numel(), 0)
+        with torch.enable_grad():
+            K = self._K(self()).flatten()
+            rows = [
+                networks.flat(torch.autograd.grad(entry, own, None, True, materialize_grads=True))
+                for entry in K
+            ]
+        first = self.features.V.numel()  # then come the layer's weights
+        itself = torch.eye(len(rows[0]), dtype=K.dtype)[first : first + len(inner)]
+        return torch.cat([itself, torch.stack(rows)])
 
-    def _project(self, net: Network, psi: Array, base: Array) -> Network:
-        # Projecting the residual of the present operator gives the same answer with less rounding.
-        present, size = _operator(net), net.linear_size
-        tests = base + self.t @ self.U.T if isinstance(self.U, np.ndarray) else base
-        K = present + project(psi, self.change - psi @ present.T, tests)
-        return replace(net, K=np.c_[K[:, :size], K[:, size:] @ net.V[: K.shape[1] - size]])
+    def moved(self, net: Predictor, step: Tensor) -> "Projector":
+        """After a step along `directions`, from the predictor that this one gives."""
+        if isinstance(self.test_functions, TestFunctions):
+            return self.reaching(net.with_plant_moved(step))
+        size = len(networks.flat(networks.weights(self.features)))
+        features = networks.moved(self.features, step[:size])
+        tests = networks.moved(self.test_functions, step[size:])
+        return Projector(self.layout, self.pairs, features, tests, self.operator)
+
+    def reaching(self, net: Predictor) -> "Projector":
+        """With the built-in test functions moved so that their projection is this predictor."""
+        assert isinstance(self.test_functions, TestFunctions)
+        features, wanted = parts(net)
+        psi, seen = _regressors(self.layout, self.pairs, features)
+        tests = self.test_functions.orthogonal_to(self.pairs.change - psi @ wanted.T, seen)
+        return Projector(self.layout, self.pairs, features, tests, wanted)
+
+    def _K(self, operator: Tensor) -> Tensor:
+        linear, on_features = operator.tensor_split([self.layout.linear], dim=1)
+        return torch.cat([linear, on_features @ self.features.V], dim=1)
 
 
-def _operator(net: Network) -> Array:
-    """The network's step as a matrix on ψ = [w, (1), g]."""
-    order = net.frame.order
-    return np.c_[net.K[:, : net.linear_size], np.eye(order, order * bool(len(net.W)))]
+def parts(net: Predictor) -> tuple[Features, Tensor]:
+    """A predictor's features, and its step as an operator on ψ."""
+    K, count = net.K.detach(), net.frame.order * bool(net.layer.size)
+    operator = torch.cat([K[:, : net.layout.linear], torch.eye(len(K), count)], dim=1)
+    return Features(net.layer, net.V.detach()[:count]), operator
+
+
+def _regressors(layout: Layout, pairs: Pairs, features: Features) -> tuple[Tensor, Tensor]:
+    """ψ, and ψ as the test functions see it."""
+
+    def psi(w: Tensor) -> Tensor:
+        return torch.cat([layout.with_constant(w), features(w)], dim=1)
+
+    own = psi(pairs.w)
+    return own, own if pairs.seen is pairs.w else psi(pairs.seen)

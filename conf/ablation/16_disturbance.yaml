@@ -1,0 +1,8 @@
+# @package model
+defaults:
+  - 15_inputs
+  - _self_
+
+name: 16_disturbance
+recipe:
+  disturbance: true

@@ -1,0 +1,135 @@
+"""A log made ready for a learner, once and in order: angles, wild readings, origin and scale."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from koopilot import checks
+from koopilot.checks import Array
+from koopilot.data import angles
+from koopilot.data.samples import Samples
+from koopilot.data.trajectories import Trajectories
+from koopilot.errors import DataError
+from koopilot.learning.assembly import STARTS, standardised
+from koopilot.learning.noise import sensor_noise
+from koopilot.learning.outliers import without_outliers
+from koopilot.model.frame import Frame
+
+ROWS = 12_000  # that a statistic of the record is taken from
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The samples are measured from the frame's origin.
+
+    anchored: whether that is a known equilibrium. If not, it is the data's mean.
+    excited: whether the user named an excitation, and so says that a controller was at work.
+    unmended: the samples' x with its wild readings, if there were any. A controller saw those.
+    """
+
+    samples: Samples
+    frame: Frame
+    anchored: bool
+    excited: bool = False
+    notices: tuple[str, ...] = ()
+    unmended: Array | None = None
+
+    @cached_property
+    def scaled(self) -> Samples:
+        """In units of the data's spread."""
+        return standardised(self.samples, self.frame)
+
+    @cached_property
+    def rounded(self) -> Samples:
+        """To a millionth of that.
+
+        Training a network magnifies a difference in the last bit. After this the same record in
+        other units is the same bits, and so gives the same model.
+        """
+        x, u = (np.round(values * 2**20) / 2**20 for values in (self.scaled.x, self.scaled.u))
+        return replace(self.scaled, x=x, u=u)
+
+    @cached_property
+    def noise(self) -> Array:
+        """Of each sensor, in those units, from the readings alone."""
+        return sensor_noise(self.rounded)
+
+    @cached_property
+    def swings(self) -> Array:
+        """For each output, the samples that it takes to move by its spread."""
+        y, lag, found = self.rounded.x, 1, np.full(self.frame.n, np.inf)
+        while 2 * lag < self.samples.longest and np.isinf(found).any():
+            rows = self.samples.draw(ROWS, np.random.default_rng(0), lag)
+            found[(np.mean((y[rows] - y[rows - lag]) ** 2, axis=0) > 1) & np.isinf(found)] = lag
+            lag += 1 + lag // 4
+        return np.minimum(found, lag)
+
+
+def prepare(
+    data: Trajectories, delays: int, feedthrough: bool, equilibrium: Any, *, mend: bool
+) -> Record:
+    """With `mend`, wrapped angles are unwrapped and wild readings replaced."""
+    turns, notices = angles.wrapped_angles(data.states) if mend else (), list[str]()
+    if turns:
+        data = data.changed(states=[angles.unwrapped(x, turns) for x in data.states])
+    logged = data
+    if mend:
+        data, notices = without_outliers(data, feedthrough)
+    notices += [f"{data.state_names[i]!r} is taken for an angle that wraps." for i, *_ in turns]
+
+    samples = within = Samples.of(data, delays, feedthrough)
+    _check_length(data, samples)
+    if turns and not delays:  # a network reads an angle within one turn, so that sets its scale
+        within = replace(samples, x=angles.wrapped(samples.x, turns))
+    frame = replace(_frame(data, within, equilibrium), feedthrough=bool(feedthrough), turns=turns)
+    samples, within = (
+        replace(one, x=one.x - frame.x_eq, u=one.u - frame.u_eq) for one in (samples, within)
+    )
+    frame = replace(frame, starts=within.states(within.draw(STARTS, np.random.default_rng(0))))
+    excited = data.excitation is not None
+    unmended = None if logged is data else np.concatenate(logged.states) - frame.x_eq
+    return Record(samples, frame, equilibrium is not None, excited, tuple(notices), unmended)
+
+
+def _check_length(data: Trajectories, samples: Samples) -> None:
+    needed = max(10, 2 * ((data.n + data.p) * (samples.delays + 1) + 1))
+    if len(samples) < needed:
+        raise DataError(
+            f"Too little data: {len(samples)} usable steps, where {data.n} states, {data.p} "
+            f"inputs and {samples.delays} delays need at least {needed}. Record more, or use "
+            "fewer delays. (Rows must be samples: is an array transposed?)"
+        )
+
+
+def _frame(data: Trajectories, samples: Samples, equilibrium: Any) -> Frame:
+    x, u = samples.x.T.copy(), samples.u.T.take(samples.rows(), axis=1)
+    x_range, u_range = (np.array([a.min(axis=1), a.max(axis=1)]) for a in (x, u))
+    for names, (low, high), problem in (
+        (data.state_names, x_range, "State {!r} is constant. Leave that column out."),
+        (data.input_names, u_range, "Input {!r} never varies, so its effect cannot be learned. "
+         "Excite it, or leave it out. If it was stepped as the log began, give `input_before`."),
+    ):  # fmt: skip
+        for i in np.flatnonzero(high - low <= 1e-13 * np.abs(high)):
+            raise DataError(problem.format(names[i]))
+    origin = (
+        (x.mean(axis=1), u.mean(axis=1))
+        if equilibrium is None
+        else checks.operating_point(equilibrium, data.n, data.p)
+    )
+    return Frame(
+        dt=data.dt,
+        delays=int(samples.delays),
+        feedthrough=False,
+        state_names=data.state_names,
+        input_names=data.input_names,
+        x_eq=origin[0],
+        u_eq=origin[1],
+        x_scale=x.std(axis=1),
+        u_scale=u.std(axis=1),
+        x_range=x_range,
+        u_range=u_range,
+        starts=np.zeros(0),
+        disturbances=data.disturbances,
+    )

@@ -1,0 +1,189 @@
+"""The model in training: a one-step predictor, and the filter that keeps it on the readings.
+
+In standardised units, and with w = [s, v], the learned entries x of the state follow
+
+    x+ = x + K [w, (1), h(w)] + M d.
+
+The last columns of K are the features' output layer V. With no neurons this is a linear model.
+After each step the innovation e, the reading less its prediction, corrects the state and feeds the
+disturbance d:
+
+    s += L e,       d = leak · d + e.
+
+This is the innovations form. With L and M at zero, it is a free run.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopilot.checks import Array, Index
+from koopilot.learning.two_stage import networks
+from koopilot.learning.two_stage.networks import Layer, Neurons
+from koopilot.model.frame import Frame
+from koopilot.model.lifting import BASES
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    frame: Frame  # unitless, and without dead times: the inputs are delayed beforehand
+    constant: bool  # a regressor 1, for when the equilibrium is unknown
+    leak: float
+    integrating: tuple[int, ...] = ()  # outputs that nothing reads, so that their poles stay at 1
+
+    @cached_property
+    def width(self) -> int:
+        return self.frame.m + self.frame.p
+
+    @cached_property
+    def read(self) -> Index:
+        """The entries of w that the model reads."""
+        return np.delete(np.arange(self.width), self.integrating)
+
+    @cached_property
+    def linear(self) -> int:
+        """The number of regressors before the neurons."""
+        return len(self.read) + self.constant
+
+    @cached_property
+    def remembered(self) -> int:
+        """The entries of s that are not earlier inputs."""
+        return self.frame.order * (self.frame.delays + 1)
+
+    @cached_property
+    def shift(self) -> Tensor:
+        """[A B] of the plant x+ = x."""
+        return torch.from_numpy(self.frame.shift_matrix())
+
+    @cached_property
+    def turns(self) -> Array:
+        """Rows: for each entry of w, the lowest value and the length of its turn, or zeros.
+
+        With delays the angles stay unwrapped.
+        """
+        turns = np.zeros((2, self.width))
+        for i, *turn in () if self.frame.delays else self.frame.turns:
+            turns[:, i] = turn
+        return turns
+
+    def arguments(self, s: Tensor, v: Tensor) -> Tensor:
+        """The entries of w that are read, with each wrapped angle taken into one turn."""
+        w = torch.cat([s, v], dim=-1)
+        if self.turns.any():
+            lowest, turn = torch.from_numpy(self.turns)
+            w = w - turn * torch.floor((w - lowest) / turn.where(turn > 0, 1))
+        return w[..., self.read] if self.integrating else w
+
+    def with_constant(self, w: Tensor) -> Tensor:
+        return torch.nn.functional.pad(w, (0, int(self.constant)), value=1)
+
+    def spread(self, columns: Tensor) -> Tensor:
+        """Columns for the first entries that are read, as columns for all of w."""
+        if not self.integrating:
+            return torch.nn.functional.pad(columns, (0, self.width - columns.shape[-1]))
+        wide = columns.new_zeros(*columns.shape[:-1], self.width)
+        wide[..., self.read[: columns.shape[-1]]] = columns
+        return wide
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    layout: Layout
+    layer: Layer
+    K: Tensor  # (order, linear + neurons)
+    L: Tensor  # (remembered, n)
+    M: Tensor  # (order, n)
+
+    @classmethod
+    def linear(cls, layout: Layout, K: Tensor) -> "Predictor":
+        """With no filter yet."""
+        frame, none = layout.frame, Neurons("sin", K.new_zeros(0, 1))
+        L, M = K.new_zeros(layout.remembered, frame.n), K.new_zeros(frame.order, frame.n)
+        return cls(layout, none, K, L, M)
+
+    @property
+    def frame(self) -> Frame:
+        return self.layout.frame
+
+    @property
+    def V(self) -> Tensor:
+        return self.K[:, self.layout.linear :]
+
+    @property
+    def sees_input(self) -> bool:
+        return self.layer.width > len(self.layout.read) - self.frame.p
+
+    @property
+    def plant_weights(self) -> list[Tensor]:
+        return [*networks.weights(self.layer), self.K]
+
+    @property
+    def filter_weights(self) -> list[Tensor]:
+        return [self.L, self.M]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(one.numel() for one in self.plant_weights)
+
+    @cached_property
+    def step_matrix(self) -> Tensor:
+        """[A B] of the linear part, the shifts included."""
+        change = self.layout.spread(self.K.detach()[:, : len(self.layout.read)])
+        return self.layout.shift + torch.nn.functional.pad(
+            change, (0, 0, 0, self.frame.m - len(change))
+        )
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        """Of the linear part."""
+        return np.linalg.eigvals(np.nan_to_num(self.step_matrix[:, : self.frame.m].numpy()))
+
+    @cached_property
+    def tables(self) -> tuple[Array, Array]:
+        """(layer, step) such that s+ = step @ [w, 1, σ(layer @ [w, 1])], for built-in neurons."""
+        assert isinstance(self.layer, Neurons)
+        layout, W, K = self.layout, self.layer.W.detach().numpy(), self.K.detach().numpy()
+        layer, V = np.zeros((len(W), layout.width + 1)), K[:, layout.linear :]
+        layer[:, [*layout.read[: self.layer.width], -1]] = W
+        step = np.zeros((self.frame.m, layout.width + 1 + len(W)))
+        constant = K[:, len(layout.read) : layout.linear].sum(axis=1)
+        step[: len(K), layout.width] = constant - V @ BASES[self.layer.activation](W[:, -1])
+        step[:, : layout.width], step[: len(K), layout.width + 1 :] = self.step_matrix, V
+        return layer, step
+
+    def regressors(self, w: Tensor) -> Tensor:
+        return torch.cat([self.layout.with_constant(w), self.layer(w[:, : self.layer.width])], 1)
+
+    def change(self, w: Tensor) -> Tensor:
+        return self.regressors(w) @ self.K.T
+
+    def jacobian(self, w: Tensor) -> Tensor:
+        """∂x+/∂[s, v], (rows, order, m + p)."""
+        curved = self.layout.spread(self.layer.slopes(w[:, : self.layer.width], self.V))
+        return curved + self.step_matrix[: self.frame.order]
+
+    def filter_radius(self, w: Tensor) -> float:
+        """The spectral radius of the filter's error, for the mean slopes at these rows."""
+        size, (order, n) = self.layout.remembered, self.M.shape
+        step = torch.block_diag(self.layout.shift[:size, :size], self.layout.leak * torch.eye(n))
+        step[:order] = torch.cat([self.jacobian(w).mean(0)[:, :size], self.M], dim=1)
+        closed = step - torch.cat([self.L, torch.eye(n)]) @ step[:n]
+        return float(np.abs(np.linalg.eigvals(closed.nan_to_num(0, 0, 0).numpy())).max())
+
+    def with_layer(self, layer: Layer) -> "Predictor":
+        """The same predictor, with neurons that are idle so far. Any earlier ones come first."""
+        idle = layer.size - self.layer.size
+        return replace(self, layer=layer, K=torch.nn.functional.pad(self.K.detach(), (0, idle)))
+
+    def with_plant_moved(self, step: Tensor) -> "Predictor":
+        inner, outer = step.split([self.size - self.K.numel(), self.K.numel()])
+        layer = networks.moved(self.layer, inner)
+        return replace(self, layer=layer, K=self.K.detach() + outer.view_as(self.K))
+
+    def with_filter_moved(self, step: Tensor) -> "Predictor":
+        dL, dM = step.split([self.L.numel(), self.M.numel()])
+        L, M = self.L.detach() + dL.view_as(self.L), self.M.detach() + dM.view_as(self.M)
+        return replace(self, L=L, M=M)

@@ -1,0 +1,168 @@
+"""A predictor's run along windows of a record, as an autograd operation on compiled loops."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopilot.checks import Array, Index
+from koopilot.data.samples import Windows
+from koopilot.learning.two_stage import kernels
+from koopilot.learning.two_stage.networks import Neurons
+from koopilot.learning.two_stage.predictor import Predictor
+
+
+class Batch(NamedTuple):
+    inputs: Tensor  # (windows, steps, p)
+    readings: Tensor  # (windows, steps, n): those that follow the inputs
+    lengths: Index
+
+    @classmethod
+    def of(cls, windows: Windows) -> "Batch":
+        lengths = windows.mask.sum(axis=(1, 2)).astype(int)
+        return cls(torch.tensor(windows.inputs), torch.tensor(windows.outputs), lengths)
+
+    @classmethod
+    def unread(cls, inputs: Array, n: int) -> "Batch":
+        """For a free run, whose innovations are then its outputs with the sign changed."""
+        v = torch.tensor(inputs)
+        return cls(v, v.new_zeros(*v.shape[:2], n), np.full(len(v), v.shape[1]))
+
+    @property
+    def mask(self) -> Tensor:
+        return torch.from_numpy(np.arange(self.inputs.shape[1]) < self.lengths[:, None])
+
+    def part(self, windows: slice) -> "Batch":
+        return Batch(self.inputs[windows], self.readings[windows], self.lengths[windows])
+
+
+class Run(NamedTuple):
+    errors: Tensor  # the innovations, (windows, steps, n)
+    states: Tensor  # [s, d] after each reading, from the start on: (windows, steps + 1, m + n)
+
+
+def run(net: Predictor, start: Tensor, batch: Batch, filtered: bool) -> Run:
+    """The errors can be differentiated by the start and by all of the predictor's weights.
+
+    Unless the run is `filtered`, the readings correct nothing.
+    """
+    if not torch.is_grad_enabled():
+        return _run(net, start, batch, filtered)
+    weights = net.filter_weights + net.plant_weights
+    return Run(*_Compiled.apply(net, batch, filtered, start, *weights))
+
+
+def run_plainly(net: Predictor, start: Tensor, batch: Batch, filtered: bool) -> Run:
+    """The same in plain PyTorch: the definition, and the way for a user's own features."""
+    layout, n, mask = net.layout, net.frame.n, batch.mask[..., None]
+    errors, states = [], [start]
+    for t, (v, y) in enumerate(zip(batch.inputs.unbind(1), batch.readings.unbind(1), strict=True)):
+        s, d = states[-1].split([net.frame.m, n], dim=1)
+        change = net.change(layout.arguments(s, v)) + d @ net.M.T
+        s = torch.cat([s, v], dim=1) @ layout.shift.T + _padded(change, s)
+        e = y - s[:, :n]
+        heard = e if filtered else torch.zeros_like(e)
+        state = torch.cat([s + _padded(heard @ net.L.T, s), layout.leak * d + heard], dim=1)
+        errors.append(e.where(mask[:, t], 0))
+        states.append(state.where(mask[:, t], 0))
+    return Run(torch.stack(errors, dim=1), torch.stack(states, dim=1))
+
+
+def free_run(net: Predictor, s: Array, v: Array) -> Array:
+    """States (windows, steps + 1, m) from starts s under inputs (windows, steps, p)."""
+    ran = run(net, with_no_disturbance(net, s), Batch.unread(v, net.frame.n), filtered=False)
+    return ran.states[..., : net.frame.m].numpy()
+
+
+def with_no_disturbance(net: Predictor, s: Array) -> Tensor:
+    """Rows [s, d] to start from."""
+    return torch.from_numpy(np.pad(s, ((0, 0), (0, net.frame.n))))
+
+
+@torch.no_grad()
+def sensitivities(net: Predictor, ran: Run, batch: Batch, *, plant: bool, gains: bool) -> Tensor:
+    """∂(predicted readings)/∂[plant's weights, L, M, x_0], (windows, steps, n, columns).
+
+    Without `gains` the run must have been a free one, and L and M have no columns.
+    """
+    w, F = _along(net, ran, batch)
+    shape, n = batch.inputs.shape[:2], net.frame.n
+    dh = net.layer.weight_slopes(w[:, : net.layer.width]) if plant else w.new_zeros(len(w), 0, 0)
+    psi = net.regressors(w) if plant else w[:, :0]
+    stride = dh.shape[2] * isinstance(net.layer, Neurons)
+    V, on_layer, on_K = _arrays(net.V, dh.unflatten(0, shape), psi.unflatten(0, shape))
+    L, M, errors = _arrays(net.L[:, : n * gains], net.M[:, : n * gains], ran.errors)
+    (d,) = _arrays(ran.states[..., net.frame.m :])
+    leak = net.layout.leak
+    return torch.from_numpy(
+        kernels.forward(F, batch.lengths, V, on_layer, stride, on_K, L, M, leak, errors, d, n)
+    )
+
+
+class _Compiled(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, net: Predictor, batch: Batch, filtered: bool, start: Tensor, *weights: Tensor
+    ) -> Any:
+        ran = _run(net, start, batch, filtered)
+        ctx.net, ctx.batch, ctx.filtered = net, batch, filtered
+        ctx.save_for_backward(*ran)
+        ctx.mark_non_differentiable(ran.states)
+        return tuple(ran)
+
+    @staticmethod
+    def backward(ctx: Any, on_errors: Tensor, _: Tensor) -> Any:  # type: ignore[override]
+        """Backpropagation through time gives the gradient on each step's change."""
+        net, batch, ran = ctx.net, ctx.batch, Run(*ctx.saved_tensors)
+        (w, F), m, n = _along(net, ran, batch), net.frame.m, net.frame.n
+        L, M, given = _arrays(net.L * ctx.filtered, net.M * ctx.filtered, on_errors)
+        on_x, on_s, on_start = map(
+            torch.from_numpy, kernels.backward(F, batch.lengths, L, M, net.layout.leak, given)
+        )
+        on_x, on_s = on_x.flatten(0, 1), on_s.flatten(0, 1)
+        with torch.enable_grad():
+            total = (net.change(w) * on_x).sum()
+        wanted = [one for one in net.plant_weights if one.requires_grad]
+        found = iter(torch.autograd.grad(total, wanted, materialize_grads=True))
+        on_start = torch.cat([_padded(on_start[:, :-n], ran.states[:, 0, :m]), on_start[:, -n:]], 1)
+        return (
+            None,
+            None,
+            None,
+            on_start,
+            on_s.T @ ran.errors.flatten(0, 1) * ctx.filtered,
+            on_x.T @ ran.states[:, :-1, m:].flatten(0, 1),
+            *(next(found) if one.requires_grad else None for one in net.plant_weights),
+        )
+
+
+def _run(net: Predictor, start: Tensor, batch: Batch, filtered: bool) -> Run:
+    if not isinstance(net.layer, Neurons):
+        return run_plainly(net, start, batch, filtered)
+    found = kernels.run(
+        *_arrays(start, batch.inputs, batch.readings),
+        batch.lengths,
+        *net.tables,
+        kernels.ACTIVATIONS.index(net.layer.activation),
+        net.layout.turns,
+        *_arrays(net.L, net.M),
+        net.layout.leak,
+        filtered,
+    )
+    return Run(*map(torch.from_numpy, found))
+
+
+def _along(net: Predictor, ran: Run, batch: Batch) -> tuple[Tensor, Array]:
+    """The rows w that the run went through, and the slopes there."""
+    w = net.layout.arguments(ran.states[:, :-1, : net.frame.m], batch.inputs).flatten(0, 1)
+    slopes = net.jacobian(w)[..., : net.layout.remembered]
+    return w, _arrays(slopes.unflatten(0, batch.inputs.shape[:2]))[0]
+
+
+def _padded(rows: Tensor, like: Tensor) -> Tensor:
+    return torch.nn.functional.pad(rows, (0, like.shape[1] - rows.shape[1]))
+
+
+def _arrays(*tensors: Tensor) -> list[Array]:
+    return [np.ascontiguousarray(one.detach().numpy()) for one in tensors]

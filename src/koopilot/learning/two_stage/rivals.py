@@ -1,0 +1,84 @@
+"""The winner's doubt: what equally plausible models say, and a few of them to keep."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.learning import evidence
+from koopilot.learning.assembly import annotated
+from koopilot.learning.doubt import DISAGREE, DRAWS, Doubt
+from koopilot.learning.linear import posterior as transfers
+from koopilot.learning.linear.process import Process
+from koopilot.learning.linear.realisation import Realisation
+from koopilot.learning.two_stage.candidates import Candidate
+from koopilot.learning.two_stage.conversion import as_model
+from koopilot.learning.two_stage.posterior import Posterior, tangents
+from koopilot.learning.two_stage.training import Trainer
+from koopilot.model.model import Model
+
+SHARE = 1e-3  # of the way to a draw, over which a network's response is linear in its weights
+ROWS = 5000  # from which the loss's curvature is taken
+
+
+def with_doubt(
+    model: Model, raw: Model, final: Candidate, process: Process | None, radius: float | None
+) -> Model:
+    """`raw` is the model before it was moved to its equilibrium."""
+    if final.process:
+        doubt, rivals = _of_process(final, final.process)
+    else:
+        frame, moved = raw.frame, model.frame
+        s = ((frame.starts[0] - moved.starts[0]) / frame.s_scale)[: final.fits[0].net.frame.m]
+        v = ((moved.u_eq - frame.u_eq) / frame.u_scale)[[tap.input for tap in final.memory.taps]]
+        doubt, rivals = _of_network(final, np.r_[s, v], process, radius)
+    model = replace(model, characteristics=doubt.characteristics())
+    model = replace(model, second=rivals[0], further=tuple(rivals[1:]))
+    disagreement, notices = doubt.disagreement(), []
+    if disagreement > DISAGREE:
+        share = f"{disagreement:.0%}" if disagreement < 1 else "over 100%"
+        told = f"equally plausible models differ by {share} in their step responses"
+        notices = evidence.input_warning([told, *evidence.input_flaws(doubt.record)])
+    return annotated(
+        model, *notices, choices=model.training.choices | {"disagreement": disagreement}
+    )
+
+
+def _of_process(final: Candidate, process: Process) -> tuple[Doubt, list[Model]]:
+    setting, record, rivals = final.setting, final.setting.record, []
+    draws = process.draws(DRAWS, setting.rng)
+    linear = [list(map(transfers.tangent, draw)) for draw in draws]
+    doubt = Doubt(record, list(map(transfers.tangent, process.on_all_data)), linear)
+    for k in doubt.most_unlike(linear):
+        realised = Realisation(draws[k], record.rounded, process.lead)
+        fit = Trainer(setting, realised.memory, None).given(realised.operator(draws[k]))
+        rivals.append(as_model(fit.net, fit.visited, record.frame, realised.memory.taps, None))
+    return doubt, rivals
+
+
+def _of_network(
+    final: Candidate, rest: Array, process: Process | None, radius: float | None
+) -> tuple[Doubt, list[Model]]:
+    setting, (trainer,), (fit,), taps = final.setting, final.trainers, final.fits, final.memory.taps
+    record, filtered = setting.record, setting.recipe.disturbance
+    point = trainer.point(
+        replace(fit, prior=trainer.prior(fit)), final.effort(filtered, 4, ROWS, 1)
+    )
+    posterior = Posterior(point, len(trainer.parts[0]), setting.rng)
+
+    # Hidden states can stand in for a dead time, so the process models say what else it may be.
+    ages = [min(age for own, age in taps if own == i) for i in range(record.frame.p)]
+    own = np.tile(np.maximum(ages, 0.0), (record.frame.n, 1))
+    others = [own] * DRAWS
+    if process:
+        others = [
+            np.array([one.delays for one in draw]) for draw in process.draws(DRAWS, setting.rng)
+        ]
+    nearby = [
+        tangents(net, taps, rest, own + SHARE * (late - own))
+        for net, late in zip(posterior.nearby(DRAWS, SHARE), others, strict=True)
+    ]
+    doubt = Doubt(record, tangents(fit.net, taps, rest, own), nearby, SHARE)
+    pool = posterior.plausible(DRAWS // 6)
+    chosen = doubt.most_unlike([tangents(net, taps, rest, own) for net in pool])
+    return doubt, [as_model(pool[k], fit.visited, record.frame, taps, radius) for k in chosen]
