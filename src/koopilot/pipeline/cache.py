@@ -16,6 +16,7 @@ import koopilot
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import ModelFileError
 from koopilot.learning.learner import Learner
+from koopilot.learning.recipe import Recipe
 from koopilot.model.model import Predictor, load
 
 log = logging.getLogger(__name__)
@@ -29,12 +30,11 @@ def model_path(learner: Learner[Any], data: Trajectories, outputs: Path) -> Path
 
 def fit_once(learner: Learner[Any], data: Trajectories, path: Path) -> tuple[Predictor, bool]:
     """The model, and whether it was trained now. A second job waits for the first one's."""
-    function = lifting if callable(lifting := getattr(learner, "lifting", None)) else None
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_suffix(".lock")):
         if path.exists():
             try:
-                model = load(path, function)
+                model = load(path, learner.own_lifting)
             except ModelFileError:
                 log.warning("The cached model %s is damaged, so it is trained again.", path)
             else:
@@ -46,7 +46,7 @@ def fit_once(learner: Learner[Any], data: Trajectories, path: Path) -> tuple[Pre
         began = time.perf_counter()
         learner.fit(data).save(path)
         log.info("trained in %.1f s", time.perf_counter() - began)
-        return load(path, function), True  # as every later job will see it
+        return load(path, learner.own_lifting), True  # as every later job will see it
 
 
 def digest(value: object) -> str:
@@ -81,4 +81,8 @@ def _describe(value: Any) -> object:
         return value.tolist()
     if inspect.isfunction(value):
         return [value.__name__, Path(value.__code__.co_filename).read_bytes().hex()]
+    if inspect.isclass(value):
+        return [value.__name__, *filter(inspect.isfunction, vars(value).values())]
+    if isinstance(value, Recipe):
+        return vars(value)
     return repr(value)

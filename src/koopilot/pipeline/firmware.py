@@ -21,7 +21,7 @@ def check(job: Job, task: Task, learner: Learner[Any]) -> None:
         raise SettingError(
             f"task={job.tags['task']} has no controller to export. Use lqr, servo, mpc or nmpc."
         )
-    if callable(getattr(learner, "lifting", None)):
+    if learner.own_lifting:
         raise SettingError(PYTHON_LIFTING)
     if Path(str(job.export)).is_file():
         raise SettingError(f"export={job.export} is a file. Name a folder.")

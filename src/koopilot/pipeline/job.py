@@ -18,6 +18,7 @@ from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError, StorageError
 from koopilot.learning.baselines.direct import DirectLearner
 from koopilot.learning.learner import Learner
+from koopilot.model.characteristics import Characteristic
 from koopilot.model.model import Predictor
 from koopilot.pipeline import cache, firmware, folder
 from koopilot.pipeline.schema import Job, Settings, build, construct
@@ -121,7 +122,11 @@ def _learner(job: Job, equilibrium: Any) -> Learner[Any]:
     given = {"equilibrium": equilibrium, "seed": job.seed}
     if ":" in str(job.model.get("lifting")):
         given["lifting"] = load_function(job.model["lifting"])
-    return build("model.", job.model, **given)
+    block = job.model
+    if isinstance(recipe := block.get("recipe"), dict):
+        named = [key for key in ("features", "test_functions") if ":" in str(recipe.get(key))]
+        block = block | {"recipe": recipe | {key: load_function(recipe[key]) for key in named}}
+    return build("model.", block, **given)
 
 
 def _place(job: Job, sweep: Slot | None) -> Path:
@@ -141,9 +146,22 @@ def _with_training(result: Result, model: Predictor) -> Result:
         "order": model.frame.order,
         "dead_time": max(model.frame.dead_times, default=0),
         **training.choices,
+        **_characteristics(model),
     }
     metrics = result.metrics | {name: value for name, value in facts.items() if value is not None}
     return replace(result, metrics=metrics, notes=result.notes + training.notices)
+
+
+def _characteristics(model: Predictor) -> dict[str, float]:
+    """With one input and one output `plant_gain`, and with more `plant_gain_x2_u1`."""
+    found, facts = getattr(model, "characteristics", ()), {}
+    for k, one in enumerate(found):
+        output, i = divmod(k, model.frame.p)
+        pair = f"_x{output + 1}_u{i + 1}" * (len(found) > 1)
+        for name in ("gain", "settling_time", "dead_time"):
+            for end, value in zip(("", "_low", "_high"), getattr(one, name), strict=True):
+                facts[f"plant_{name}{pair}{end}"] = value
+    return facts
 
 
 def _summary(job: Job, model: Predictor, result: Result, place: Path, store: Store) -> str:
@@ -155,8 +173,11 @@ def _summary(job: Job, model: Predictor, result: Result, place: Path, store: Sto
     }
     if "preflight_passed" in rows:
         rows["preflight_passed"] = "yes" if result.metrics["preflight_passed"] else "no"
+    rows["model"] = model.summary()
+    found: Sequence[Characteristic] = getattr(model, "characteristics", ())
+    if len(found) == 1:  # more are left to the report
+        rows["plant"] = str(found[0])
     rows |= {
-        "model": model.summary(),
         "report": str(place / "report.html"),
         "files": str(place),
         "MLflow": store.shown,
