@@ -6,7 +6,7 @@ COMPARE := $(BIN)/koopilot-compare
 PORT ?= 5000
 STUDIES := paper paper_mpc example2 forecast nonlinear ablation
 
-.PHONY: run test lint ui reproduce benchmark benchmark-measured slurm
+.PHONY: run test lint ui reproduce benchmark benchmark-measured benchmark-population slurm
 
 run: .venv/.installed
 	$(RUN) system=rtac model=oblique task=mpc
@@ -42,6 +42,9 @@ benchmark-measured: .venv/.installed .venv/jax/.installed
 		model=oblique,linear,edmd,edmd_iv,orthogonal
 	$(COMPARE) --study noisy
 	$(BIN)/python scripts/tables.py noisy
+
+benchmark-population: .venv/.installed
+	$(BIN)/python scripts/benchmark_population.py
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
 slurm: .venv/.dev
