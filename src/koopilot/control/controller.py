@@ -15,7 +15,7 @@ from koopilot.control import arguments, signals, storage
 from koopilot.control.observers import Estimate, Kalman, Observer, Readings, Seen, filter_speed
 from koopilot.control.riccati import lifted_names, refuse_unstabilisable
 from koopilot.control.steered import steered
-from koopilot.control.target import SteadyState, Target
+from koopilot.control.target import CONVERGED, SteadyState, Target
 from koopilot.errors import DataError, DesignError, InfeasibleError
 from koopilot.files import PathLike
 from koopilot.model.model import Model
@@ -218,6 +218,8 @@ class Controller(ABC):
             guess = Target(np.zeros_like(s), np.clip(0, *self.limits))
         elif not np.array_equal(set_point, memory.set_point):  # type: ignore[arg-type]
             guess = Target(guess.state, guess.input)
+        elif not guess.found and np.all(np.abs(s[self.steady.track] - set_point) < CONVERGED):
+            guess = guess._replace(state=s)  # the search is stuck, and the plant has got there
         target = self.steady.solve(set_point, load, drift, guess)
         return memory._replace(target=target, set_point=set_point)
 
