@@ -10,6 +10,10 @@ from koopilot.learning.preparation import Record
 from koopilot.model.characteristics import CONFIDENCE, SETTLED, Characteristic, Interval
 
 DRAWS, RIVALS = 60, 3
+PLAUSIBLE = 3.0  # a draw's loss may rise by so many times what the curvature foresees
+# Draws know of the noise, and not of what the model's form leaves out. So intervals are made
+# this much wider, which gives the gain's about their nominal coverage on random plants.
+WIDER = 1.5
 POINTS = 1024  # of a step response
 TIME_CONSTANTS = 12  # in a response that is followed to its end
 BEYOND = 3  # times the longest run: as far as responses are compared
@@ -77,7 +81,7 @@ class Doubt:
         frame, found = self.record.frame, []
         for i, best in enumerate(self.best):
             own, others = best.figures(), np.array([draw[i].figures() for draw in self.draws])
-            others = np.where(np.isfinite(own), own + (others - own) / self.share, others)
+            others = np.where(np.isfinite(own), own + WIDER * (others - own) / self.share, others)
             tails = (1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2
             low, high = np.quantile(
                 np.nan_to_num(others, False, np.inf, np.inf, -np.inf),

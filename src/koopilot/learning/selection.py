@@ -16,6 +16,7 @@ CEILING = 10.0  # standard deviations; a diverged run counts as this far off
 EXACT = 1e-6  # errors below this differ only by rounding
 GOOD_ENOUGH = 1e-3  # smaller errors make no difference to a loop
 QUIET = 0.1  # a free-run error below this leaves feedback no room for a bias over 1%, its square
+THREEFOLD = 3  # see `warily`
 STEPS, BUDGET = 200, 6000  # in one validation window, and in all of them
 
 
@@ -76,7 +77,7 @@ def warily(one_step: float, free_run: float) -> float:
     only one sample ahead counts, and the free run once it is quiet. An innovation is mostly noise,
     so a gain there counts threefold.
     """
-    return float(np.hypot(one_step, GOOD_ENOUGH) ** 3 * min(free_run, QUIET) ** (2 / 3))
+    return float(np.hypot(one_step, GOOD_ENOUGH) ** THREEFOLD * min(free_run, QUIET) ** (2 / 3))
 
 
 def score(misses: Array, mask: Array) -> float:

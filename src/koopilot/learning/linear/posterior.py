@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from koopilot.learning.doubt import Tangent
+from koopilot.checks import Array
+from koopilot.learning.doubt import PLAUSIBLE, Tangent
 from koopilot.learning.linear.realisation import block
 from koopilot.learning.linear.transfer import Transfer
 
 # Schwarz's criterion is made to choose. It rules out a second lag or a drift that the log merely
-# cannot confirm, so for the doubt its differences count for less. This much gives the gain's
-# intervals about their nominal coverage in `make benchmark-population`.
+# cannot confirm, so for the doubt its differences count for less. With this, a form that
+# is one parameter too large keeps about half the best one's odds.
 TEMPERING = 4.0
+SHARES = (1, 1 / 2, 1 / 4, 1 / 8)  # of a step, tried in turn
 
 
 def draws(ranked: list[Transfer], count: int, rng: np.random.Generator) -> list[Transfer]:
@@ -41,11 +43,20 @@ def _about(fit: Transfer, count: int, rng: np.random.Generator) -> list[Transfer
     )
     found = []
     for step in steps:
-        moved = fit.at(fit.parameters + step)
-        moved = moved if np.isfinite(moved.innovations.covariance).all() else fit
+        moved = _within_reach(fit, step, step @ precision @ step)
         solved = moved.innovations
         numerators = rng.multivariate_normal(
             solved.numerators.ravel(), solved.covariance, check_valid="ignore"
         )
         found.append(replace(moved, drawn=numerators.reshape(solved.numerators.shape)))
     return found
+
+
+def _within_reach(fit: Transfer, step: Array, foreseen: float) -> Transfer:
+    """Along what the readings leave open the deviance soon bends, so such a step is shortened."""
+    for share in SHARES:
+        moved = fit.at(fit.parameters + share * step)
+        rise = moved.innovations.deviance - fit.innovations.deviance
+        if rise < PLAUSIBLE * (foreseen + 1) and np.isfinite(moved.innovations.covariance).all():
+            return moved
+    return fit

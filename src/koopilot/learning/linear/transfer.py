@@ -117,8 +117,20 @@ class Transfer:
     @property
     def significance(self) -> Array:
         """For each input, the largest term of its numerator in standard errors."""
+        return self._in_standard_errors.max(axis=1)
+
+    @property
+    def _in_standard_errors(self) -> Array:
         errors = np.sqrt(self.innovations.covariance.diagonal()).reshape(self.numerators.shape)
-        return np.abs(self.numerators / errors).max(axis=1)
+        return np.abs(self.numerators / errors)
+
+    @property
+    def _stands_for_a_load(self) -> bool:
+        """Whether a pole outlasts the runs, and a zero hides it from the inputs."""
+        lasting = self.form.integrators or (np.abs(self.roots) * self.channel.longest < 1).any()
+        if not (lasting and self.form.zeros and len(self.dead_times)):
+            return False
+        return bool((self._in_standard_errors[:, 0] < ACTS).all())
 
     @property
     def delays(self) -> Array:
@@ -148,7 +160,8 @@ class Transfer:
         """Schwarz's: the deviance, and log N for each parameter. Lower is better."""
         form, channel = self.form, self.channel
         unseen = form.unstable and self.roots[-1].real * channel.longest < 1
-        if unseen or (self.dead_times > LATEST[form.at_rest] * channel.longest).any():
+        too_late = (self.dead_times > LATEST[form.at_rest] * channel.longest).any()
+        if unseen or too_late or self._stands_for_a_load:
             return np.inf
         lengths = 2 * np.log1p(self.dead_times).sum()  # a long one is found by chance more easily
         # A first state can mimic the response to one step, and so must explain much more there.

@@ -28,7 +28,8 @@ class Layer(nn.Module):
         self.size = self(torch.zeros(2, width, dtype=torch.float64)).shape[1]
 
     def forward(self, w: Tensor) -> Tensor:
-        return self.module(w) - self.module(w.new_zeros(1, self.width))
+        values = self.module(nn.functional.pad(w, (0, 0, 0, 1)))
+        return values[:-1] - values[-1]
 
     def slopes(self, w: Tensor, V: Tensor) -> Tensor:
         """∂(V h)/∂w, (rows, len(V), width)."""

@@ -5,13 +5,12 @@ import torch
 from torch import Tensor
 
 from koopilot.checks import Array
-from koopilot.learning.doubt import Draw, Tangent
+from koopilot.learning.doubt import PLAUSIBLE, Draw, Tangent
 from koopilot.learning.memory import Tap
 from koopilot.learning.two_stage.predictor import Predictor
 from koopilot.learning.two_stage.stage2 import TOGETHER, MultiStepFit
 
 DAMPINGS = np.logspace(-10, 0, 6)
-PLAUSIBLE = 3.0  # times the rise in the loss that its curvature foresees
 
 
 class Posterior:
@@ -67,6 +66,4 @@ def tangents(net: Predictor, taps: tuple[Tap, ...], rest: Array, dead_times: Arr
         w[0, : frame.m] += torch.tensor(np.linalg.lstsq(np.eye(frame.m) - A, motion, rcond=1e-4)[0])
     B = B @ np.eye(dead_times.shape[1])[[tap.input for tap in taps]]
     ages = np.array([min(age for own, age in taps if own == i) for i in range(B.shape[1])])
-    return [
-        Tangent(A, B, i, int(i in layout.integrating), dead_times[i], ages) for i in range(frame.n)
-    ]
+    return [Tangent(A, B, i, 0, dead_times[i], ages) for i in range(frame.n)]

@@ -56,17 +56,19 @@ def run(net: Predictor, start: Tensor, batch: Batch, filtered: bool) -> Run:
 def run_plainly(net: Predictor, start: Tensor, batch: Batch, filtered: bool) -> Run:
     """The same in plain PyTorch: the definition, and the way for a user's own features."""
     layout, n, mask = net.layout, net.frame.n, batch.mask[..., None]
-    errors, states = [], [start]
-    for t, (v, y) in enumerate(zip(batch.inputs.unbind(1), batch.readings.unbind(1), strict=True)):
-        s, d = states[-1].split([net.frame.m, n], dim=1)
+    to_state = torch.eye(net.frame.order, net.frame.m, dtype=start.dtype)
+    gain = _padded(net.L.T, to_state)
+    (s, d), errors, states = start.split([net.frame.m, n], dim=1), [], []
+    for v, y in zip(batch.inputs.unbind(1), batch.readings.unbind(1), strict=True):
         change = net.change(layout.arguments(s, v)) + d @ net.M.T
-        s = torch.cat([s, v], dim=1) @ layout.shift.T + _padded(change, s)
-        e = y - s[:, :n]
-        heard = e if filtered else torch.zeros_like(e)
-        state = torch.cat([s + _padded(heard @ net.L.T, s), layout.leak * d + heard], dim=1)
-        errors.append(e.where(mask[:, t], 0))
-        states.append(state.where(mask[:, t], 0))
-    return Run(torch.stack(errors, dim=1), torch.stack(states, dim=1))
+        s = torch.cat([s, v], dim=1) @ layout.shift.T + change @ to_state
+        e, d = y - s[:, :n], layout.leak * d
+        if filtered:
+            s, d = s + e @ gain, d + e
+        errors.append(e)
+        states.append(torch.cat([s, d], dim=1))
+    e, later = (torch.stack(one, dim=1).where(mask, 0) for one in (errors, states))
+    return Run(e, torch.cat([start[:, None], later], dim=1))
 
 
 def free_run(net: Predictor, s: Array, v: Array) -> Array:

@@ -7,17 +7,20 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.learning import evidence
 from koopilot.learning.assembly import annotated
-from koopilot.learning.doubt import DISAGREE, DRAWS, Doubt
+from koopilot.learning.doubt import DISAGREE, DRAWS, Doubt, Draw
 from koopilot.learning.linear import posterior as transfers
 from koopilot.learning.linear.process import Process
 from koopilot.learning.linear.realisation import Realisation
 from koopilot.learning.two_stage.candidates import Candidate
 from koopilot.learning.two_stage.conversion import as_model
 from koopilot.learning.two_stage.posterior import Posterior, tangents
+from koopilot.learning.two_stage.predictor import Predictor
 from koopilot.learning.two_stage.training import Trainer
 from koopilot.model.model import Model
 
-SHARE = 1e-3  # of the way to a draw, over which a network's response is linear in its weights
+SHARE = 1e-6  # of the way to a draw, over which a network's response is linear in its weights
+POOL = 10  # whole draws, from which the rivals are chosen
+LEAKS = 0.1  # the most that an integrator may lose of its level while the output swings
 ROWS = 5000  # from which the loss's curvature is taken
 
 
@@ -74,11 +77,25 @@ def _of_network(
         others = [
             np.array([one.delays for one in draw]) for draw in process.draws(DRAWS, setting.rng)
         ]
-    nearby = [
-        tangents(net, taps, rest, own + SHARE * (late - own))
-        for net, late in zip(posterior.nearby(DRAWS, SHARE), others, strict=True)
-    ]
-    doubt = Doubt(record, tangents(fit.net, taps, rest, own), nearby, SHARE)
-    pool = posterior.plausible(DRAWS // 6)
-    chosen = doubt.most_unlike([tangents(net, taps, rest, own) for net in pool])
+    counts = _integrators(final, tangents(fit.net, taps, rest, own)[0].A, process)
+
+    def at_rest(net: Predictor, late: Array = own) -> Draw:
+        found = zip(tangents(net, taps, rest, late), counts, strict=True)
+        return [tangent._replace(integrators=count) for tangent, count in found]
+
+    nearby = zip(posterior.nearby(DRAWS, SHARE), others, strict=True)
+    draws = [at_rest(net, own + SHARE * (late - own)) for net, late in nearby]
+    doubt, pool = Doubt(record, at_rest(fit.net), draws, SHARE), posterior.plausible(POOL)
+    chosen = doubt.most_unlike(list(map(at_rest, pool)))
     return doubt, [as_model(pool[k], fit.visited, record.frame, taps, radius) for k in chosen]
+
+
+def _integrators(final: Candidate, A: Array, process: Process | None) -> list[int]:
+    """For each output, those of the process model, as far as A has poles all but at 1."""
+    record, distances = final.setting.record, np.abs(np.linalg.eigvals(A) - 1)
+    if process is None:
+        return [0] * record.frame.n
+    return [
+        min(one.form.integrators, int(np.sum(distances * swing < LEAKS)))
+        for one, swing in zip(process.transfers, record.swings, strict=True)
+    ]

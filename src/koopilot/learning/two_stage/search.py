@@ -38,9 +38,7 @@ def search(setting: Setting, process: Process | None) -> tuple[Candidate, Candid
     if process:
         field, bases = _linear_models(setting, process)
     linear, *others = raced(field or [_begun(setting, as_logged(setting.record.scaled))], LINEAR)
-    linear = next(
-        (one for one in others if one.process and one.error < PREFERRED * linear.error), linear
-    )
+    linear = next((one for one in others if one.process and _will_do(one, linear)), linear)
 
     recipe, needless = setting.recipe, linear.free_error < selection.EXACT
     if recipe.hidden == 0 or (recipe.fallback and (needless or not setting.excitation.rich)):
@@ -49,6 +47,17 @@ def search(setting: Setting, process: Process | None) -> tuple[Candidate, Candid
     if field and (not recipe.fallback or min(one.error for one in field) < linear.error):
         field = raced(field, FINALS)
     return linear, selection.best(field) if field else None
+
+
+def _will_do(process: Candidate, leader: Candidate) -> bool:
+    """Down at the sensors' noise, a filter that was tuned with more luck is no reason to lose."""
+    if process.setting.explained and process.setting.wary:
+        margin = PREFERRED**selection.THREEFOLD
+        return (
+            process.error < margin * leader.error
+            or process.free_error < PREFERRED * leader.free_error
+        )
+    return process.error < PREFERRED * leader.error
 
 
 def _linear_models(setting: Setting, process: Process) -> tuple[list[Candidate], list[Candidate]]:
@@ -103,8 +112,10 @@ def _on_any_memory(linear: Candidate, bases: list[Candidate]) -> list[Candidate]
         for one in bases
         if min(one.error / linear.error, one.free_error / linear.free_error) < FAR_BEHIND
     ]
-    # Further states would only learn the drift that the process model has explained.
-    most = bases[0].memory.hidden if bases[0].process and setting.explained else MOST_STATES
+    most = MOST_STATES
+    if linear.process and setting.explained:
+        # Further states would only learn the drift, and other ones would move a pole off 1.
+        most, bases = linear.memory.hidden, bases[:1] if linear.memory.integrating else bases
     bases = [one for one in bases if min(near, default=np.inf) <= one.memory.hidden <= most]
     if not bases:
         return []

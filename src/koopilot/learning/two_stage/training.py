@@ -165,7 +165,9 @@ class Trainer:
         net, frame, samples = fit.net, self.layout.frame, self.parts[0]
         windows = samples.windows(effort.steps, effort.rows, self.setting.rng)
         anchor = start = windows.start
-        if frame.hidden:  # training moves the hidden coordinates away from the memory's
+        # Training moves the hidden coordinates away from the memory's. And from a smoothed start a
+        # filter would have nothing to correct.
+        if frame.hidden or (effort.filtered and samples.y is not None):
             k = min(max(WARM_UP, frame.order), windows.inputs.shape[1])
             seen = np.concatenate([start[:, None, : frame.n], windows.outputs[:, :k]], axis=1)
             whole = windows.mask[:, k - 1] > 0

@@ -11,6 +11,7 @@ from koopilot.data.samples import Samples
 from koopilot.learning import selection
 from koopilot.learning.two_stage import recurrence
 from koopilot.learning.two_stage.fitted import WARM_UP, Fit
+from koopilot.learning.two_stage.networks import Neurons
 from koopilot.learning.two_stage.recurrence import Batch, with_no_disturbance
 from koopilot.learning.two_stage.setting import Setting
 from koopilot.model import history
@@ -101,6 +102,8 @@ class Validation:
             return False
         if not net.layer.size:
             return bool(np.abs(net.poles).max() >= 1)
+        if not isinstance(net.layer, Neurons):  # a user's module steps too slowly for this
+            return False
         run = recurrence.free_run(net, usual[:1], self._long_drive)
         return not np.all(np.abs(run - usual.mean(axis=0)) < ESCAPED * np.ptp(usual, axis=0))
 
@@ -111,8 +114,7 @@ class Validation:
 
 
 def _with_stable_filter(fit: Fit) -> Fit:
-    """A drift can be unstable too slowly to show in training. It is then left out."""
-    net = fit.net
-    if net.filter_radius(torch.from_numpy(fit.visited[:SLOPES, net.layout.read])) < 1:
-        return fit
-    return replace(fit, net=replace(net, M=0 * net.M))
+    """A filter can be unstable too slowly to show in training. Its drift goes first, then all."""
+    net, w = fit.net, torch.from_numpy(fit.visited[:SLOPES, fit.net.layout.read])
+    options = net, replace(net, M=0 * net.M), replace(net, L=0 * net.L, M=0 * net.M)
+    return replace(fit, net=next((one for one in options if one.filter_radius(w) < 1), net))
