@@ -7,6 +7,7 @@ from filelock import FileLock
 from support import ROOT
 
 import koopilot as kp
+from koopilot.pipeline.cache import model_path
 from koopilot.systems.benchmarks import duffing
 from koopilot.systems.rigs import flexible_arm
 
@@ -38,17 +39,25 @@ def arm():
 
 
 @pytest.fixture(scope="session")
-def arm_model(tmp_path_factory):
-    """Learned from the example log, once for all workers."""
-    path = (
-        tmp_path_factory.getbasetemp().parent
-        / f"arm-{os.environ.get('PYTEST_XDIST_TESTRUNUID', os.getpid())}.npz"
-    )
-    with FileLock(path.with_suffix(".lock")):
-        if not path.exists():
-            log = kp.read_log(ROOT / "examples/flexible_arm.csv", "angle", "torque", time="time")
-            kp.Oblique(delays="auto").fit(log).save(path)
-    return kp.load(path)
+def fit_once(tmp_path_factory):
+    """`Oblique.fit`, with each model learned once for all workers."""
+    run = os.environ.get("PYTEST_XDIST_TESTRUNUID", os.getpid())
+    folder, fit = tmp_path_factory.getbasetemp().parent / f"models-{run}", kp.Oblique.fit
+
+    def cached(learner, data):
+        (path := model_path(learner, data, folder)).parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                fit(learner, data).save(path)
+        return kp.load(path)
+
+    return cached
+
+
+@pytest.fixture(scope="session")
+def arm_model(fit_once):
+    log = kp.read_log(ROOT / "examples/flexible_arm.csv", "angle", "torque", time="time")
+    return fit_once(kp.Oblique(delays="auto"), log)
 
 
 @pytest.fixture(scope="session")

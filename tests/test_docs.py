@@ -8,18 +8,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from support import ROOT, settings
 
 import koopilot as kp
-from koopilot.pipeline.cache import model_path
 from koopilot.pipeline.schema import build
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MODELS = {}
-
-
-def fit_once(learner, data, fit=kp.Oblique.fit):
-    """Several pages begin with the same fit."""
-    if (key := model_path(learner, data, ROOT)) not in MODELS:
-        MODELS[key] = fit(learner, data)
-    return MODELS[key]
 
 
 def blocks(page, language):
@@ -34,7 +25,7 @@ def commands():
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_python_examples_run(page, tmp_path, monkeypatch):
+def test_the_python_examples_run(page, fit_once, tmp_path, monkeypatch):
     monkeypatch.setattr(kp.Oblique, "fit", fit_once)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")

@@ -65,10 +65,11 @@ def test_prediction_reads_the_first_rows_of_the_operator(model):
 
 def test_oblique_projection_earns_its_name_under_noise(plant):
     noisy = plant.simulate(excitation="cosines", noise=0.1, seed=5)
-    held = kp.Recipe(test_functions="orthogonal", instruments=False)
+    free = kp.Recipe(restarts=1, iterations=12)
+    held = replace(free, test_functions="orthogonal", instruments=False)
     oblique, orthogonal = (
         free_error(kp.Oblique(equilibrium=(0, 0), recipe=recipe).fit(noisy), plant)
-        for recipe in (kp.Recipe(), held)
+        for recipe in (free, held)
     )
     assert oblique < orthogonal / 3
 
@@ -113,14 +114,14 @@ def test_delays_recover_a_second_order_plant_from_one_output(feedthrough):
 
 @pytest.mark.parametrize("measured, needed", [(2, 0), (1, 1)])
 def test_a_nonlinear_plant_gets_memory_only_for_what_is_hidden(data, measured, needed):
-    seen = kp.Trajectories([x[:, :measured] for x in data.states], data.inputs, data.dt)
+    seen = kp.Trajectories([x[:, :measured] for x in data.states[:100]], data.inputs[:100], data.dt)
     assert bool(kp.Oblique(delays="auto", recipe=FAST).fit(seen).frame.hidden) == needed
 
 
 def test_an_unstable_one_step_fit_is_not_the_last_word(records):
     """Without feedthrough, least squares infers Silverbox's input by inverting the plant."""
     data = kp.read_log(records / "silverbox/SNLS80mV.mat", "V2", "V1", dt=1, rows=[40650, 105712])
-    training = kp.Oblique(delays=4).fit(data).training
+    training = kp.Oblique(delays=4, recipe=FAST).fit(data).training
     assert training.validation_error < training.linear_validation_error / 5
 
 

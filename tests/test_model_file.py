@@ -38,7 +38,7 @@ def test_a_truncated_file_is_named(tmp_path):
 @pytest.mark.parametrize(
     "header, arrays, cause",
     [
-        ({"format_version": 3}, {}, "Upgrade"),
+        ({"format_version": 4}, {}, "Upgrade"),
         ({"format": "other"}, {}, "not a Koopilot model"),
         ({"lifting": "eval"}, {}, "unknown lifting"),
         ({}, {"A": np.eye(3)}, "wrong shape"),
@@ -110,6 +110,17 @@ def test_format_2_and_the_controller_file_always_give_the_same():
     np.testing.assert_allclose(
         [law.step(x, 300.0) for x in expected["x0"]], expected["controls"], atol=1e-6
     )
+
+
+def test_format_3_always_gives_the_same(tmp_path):
+    expected = json.loads((FIXTURES / "format_3.json").read_text())
+    kp.load(FIXTURES / "format_3.npz").save(tmp_path / "again.npz")
+    model, x0 = kp.load(tmp_path / "again.npz"), expected["x0"]
+    ends = [one.predict(x0, expected["inputs"])[-1, 0] for one in (model, *model.rivals)]
+    np.testing.assert_allclose(ends, expected["predicted"], atol=1e-6)
+    assert str(model.characteristics[0]) == expected["characteristic"] and model.disturbance
+    law = kp.Servo(model, [0], u_min=40, u_max=60)
+    np.testing.assert_allclose([law.step(x, 21.0)[0] for x in x0], expected["controls"], atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])

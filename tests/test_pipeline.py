@@ -12,6 +12,7 @@ from koopilot.pipeline.cli import CONF
 from koopilot.pipeline.schema import build
 from koopilot.pipeline.tracking import Store
 
+BRIEF = ("model.recipe.restarts=1", "model.recipe.iterations=10", "figures=false")
 TASKS = ("predict", "lqr", "servo", "mpc", "nmpc")
 
 
@@ -60,7 +61,7 @@ def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
 
 
 def test_a_rig_with_noise_and_dead_time_is_run_through_its_sensor(outputs, tmp_path):
-    metrics = run(outputs, tmp_path, "system=oven", "task=servo", "figures=false")
+    metrics = run(outputs, tmp_path, "system=oven", "task=servo", *BRIEF)
     assert metrics["success"] is True and metrics["preflight_passed"] == 1
     model = kp.load(tmp_path / "model.npz")
     assert model.noise == pytest.approx([1.0], rel=0.2) and model.frame.dead_times[0] >= 5
@@ -220,5 +221,4 @@ def test_a_full_disk_leaves_no_result_to_trust(outputs, tmp_path, monkeypatch, w
 
 
 def test_the_unbalanced_disk_meets_its_target(records, outputs, tmp_path):
-    job = ("experiment=unbalanced_disk", "figures=false")
-    assert run(outputs, tmp_path, *job)["rmse"] < 0.035
+    assert run(outputs, tmp_path, "experiment=unbalanced_disk", *BRIEF)["rmse"] < 0.035

@@ -1,5 +1,4 @@
-import subprocess
-import sys
+import runpy
 from dataclasses import replace
 
 import control
@@ -61,8 +60,10 @@ def test_the_margins_of_a_first_order_loop_match_their_closed_forms(pole):
     assert verdict.delay_margin == pytest.approx(np.radians(phase) / crossover, rel=0.03)
 
 
-def test_the_example_goes_from_the_log_to_the_loop():
-    said = subprocess.check_output([sys.executable, ROOT / "examples/log_to_loop.py"], text=True)
+def test_the_example_goes_from_the_log_to_the_loop(fit_once, monkeypatch, capsys):
+    monkeypatch.setattr(kp.Oblique, "fit", fit_once)
+    runpy.run_path(str(ROOT / "examples/log_to_loop.py"), run_name="__main__")
+    said = capsys.readouterr().out
     ends = [float(line.split()[-2]) for line in said.splitlines()[-3:]]
     assert "check: passed" in said
     np.testing.assert_allclose(ends, [0.7, -0.4, -0.4], atol=0.015)

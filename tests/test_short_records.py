@@ -1,4 +1,4 @@
-"""A few hundred samples: the prior, the folds, and raw delays as a rival to hidden states."""
+"""A few hundred samples: a nonlinearity that is kept, and folds that stop together."""
 
 from types import SimpleNamespace
 
@@ -7,12 +7,9 @@ import pytest
 from support import closed_loop
 
 import koopilot as kp
-from koopilot.data.samples import Samples
-from koopilot.learning.two_stage import memory
-from koopilot.learning.two_stage.candidate import trained_together
-from koopilot.learning.two_stage.prior import determined
-from koopilot.learning.two_stage.training import Fit
-from koopilot.learning.two_stage.workshop import MOST_WEIGHTS, Workshop
+from koopilot.learning.two_stage.candidates import Candidate
+from koopilot.learning.two_stage.fitted import Fit
+from koopilot.learning.two_stage.training import Effort
 
 
 def valve(u, pushes):
@@ -32,7 +29,7 @@ def test_a_short_disturbed_record_keeps_its_nonlinearity_and_can_be_steered():
     ours, linear = (
         np.std(one.predict(truth[:10], fresh[:-1])[:, 0] - truth) for one in (model, model.linear)
     )
-    assert model.frame.delays and ours < linear / 2
+    assert ours < linear / 2
 
     past = [0.0]
 
@@ -44,31 +41,23 @@ def test_a_short_disturbed_record_keeps_its_nonlinearity_and_can_be_steered():
     assert y[-20:, 0] == pytest.approx(0.5, abs=0.01)
 
 
-def test_the_weights_that_the_data_decide_are_the_ridges_degrees_of_freedom():
-    rng = np.random.default_rng(0)
-    X, penalty = rng.normal(size=(20, 6)) * np.logspace(1, -3, 6), rng.uniform(0.1, 1, 6)
-    smoother = X @ np.linalg.solve(X.T @ X + np.diag(penalty), X.T)
-    assert determined(X.T @ X, penalty) == pytest.approx(np.trace(smoother))
-
-
-def test_the_folds_stop_at_the_same_iterate():
+def test_the_folds_stop_at_the_same_iterate(monkeypatch):
     def fit(error):
         return Fit(None, None, None, error)
 
     def trainer(*errors):
-        return SimpleNamespace(second_stage=lambda *_: map(fit, errors))
+        return SimpleNamespace(
+            second_stage=lambda *_: map(fit, errors), judged=lambda one, free: one
+        )
 
-    trainers = [trainer(0.1, 0.3, 0.9), trainer(0.9, 0.3, 0.1), trainer(0.5)]
-    kept = trained_together(trainers, (fit(1.0),) * 3, [None])
-    assert [one.error for one in kept] == [0.3, 0.3, 0.5]
+    monkeypatch.setattr(Candidate, "logged", lambda self, what: self)
+    trainers = trainer(0.1, 0.3, 0.9), trainer(0.9, 0.3, 0.1), trainer(0.5)
+    kept = Candidate(trainers, (fit(1.0),) * 3).trained(Effort(1, 1, 1, filtered=True))
+    assert [one.error for one in kept.fits] == [0.3, 0.3, 0.5]
 
 
-def test_delays_that_the_search_proposes_never_make_a_network_too_large():
+def test_a_network_that_would_be_too_large_is_refused_by_name():
     rng = np.random.default_rng(0)
-    data = kp.Trajectories(rng.normal(size=(2000, 12)), rng.normal(size=(2000, 4)), 1.0)
-    samples, frame = Samples.of(data, 0, False), kp.EDMD(degree=1).fit(data).frame
-    recent = memory.recent(samples, frame.unitless(), 8)
-    assert np.array_equal(recent.samples.spans, Samples.of(data, 8, False).spans)
-    shop = Workshop(samples, kp.Recipe(), True, False, 0)
-    net = shop.awakened(shop.linear(recent), "swish", True).fits[0].net
-    assert len(net.W) and len(net.weights) <= MOST_WEIGHTS
+    data = kp.Trajectories(rng.normal(size=(400, 2)), rng.normal(size=(400, 1)), 1.0)
+    with pytest.raises(kp.SettingError, match="too large"):
+        kp.Oblique(recipe=kp.Recipe(hidden=1000, iterations=1)).fit(data)

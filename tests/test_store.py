@@ -19,7 +19,7 @@ from koopilot.pipeline.tracking import Store
 def test_resume_skips_only_a_finished_run_of_the_very_same_job(outputs, tmp_path):
     rng, study = np.random.default_rng(0), f"study={tmp_path.name}"
     for name in ("train", "test"):
-        np.savetxt(tmp_path / f"{name}.txt", rng.normal(size=(99, 2)).cumsum(axis=0))
+        np.savetxt(tmp_path / f"{name}.txt", rng.normal(size=(99, 2)))
     (tmp_path / "rig.yaml").write_text(
         "{path: train.txt, states: [0], inputs: [1], dt: 1, tests: {a: {path: test.txt}}}"
     )
