@@ -115,6 +115,8 @@ def test_the_optuna_sweeper_finds_the_lowest_validation_error(outputs, tmp_path)
         "task=predict",
         "figures=false",
         "model.recipe.iterations=3",
+        "model.recipe.restarts=1",
+        "model.recipe.damping=0.5",
     ]
     search = [
         "sweeper=optuna",

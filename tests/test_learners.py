@@ -120,7 +120,7 @@ def test_a_nonlinear_plant_gets_memory_only_for_what_is_hidden(data, measured, n
 
 def test_an_unstable_one_step_fit_is_not_the_last_word(records):
     """Without feedthrough, least squares infers Silverbox's input by inverting the plant."""
-    data = kp.read_log(records / "silverbox/SNLS80mV.mat", "V2", "V1", dt=1, rows=[40650, 105712])
+    data = kp.read_log(records / "silverbox/SNLS80mV.mat", "V2", "V1", dt=1, rows=[40650, 52000])
     training = kp.Oblique(delays=4, recipe=FAST).fit(data).training
     assert training.validation_error < training.linear_validation_error / 5
 

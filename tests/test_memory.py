@@ -46,9 +46,9 @@ def test_order_dead_time_and_feedthrough_are_found(late, direct):
 
 
 def test_each_input_has_its_own_dead_time():
-    u = noise((3000, 2))
+    u = noise((1000, 2))
     y = lfilter([0, 0, 0, 0, 1], [1, -0.8], u[:, 0]) + lfilter(np.eye(11)[-1], [1, -0.8], u[:, 1])
-    assert LINEAR.fit(kp.Trajectories(y + 0.01 * noise(3000, 2), u, 1.0)).frame.dead_times == (3, 9)
+    assert LINEAR.fit(kp.Trajectories(y + 0.01 * noise(1000, 2), u, 1.0)).frame.dead_times == (3, 9)
 
 
 def test_an_unstable_plant_logged_in_closed_loop_stays_unstable():

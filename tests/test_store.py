@@ -37,7 +37,7 @@ def test_resume_skips_only_a_finished_run_of_the_very_same_job(outputs, tmp_path
         assert error in [record.data.metrics.get("validation_error") for record in records]
         return len(records)
 
-    assert (runs_after(), runs_after(), runs_after("seed=1"), runs_after("task=lqr")) == (
+    assert (runs_after(), runs_after(), runs_after("seed=1"), runs_after("task=forecast")) == (
         1,
         1,
         2,
