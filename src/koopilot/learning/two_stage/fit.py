@@ -19,7 +19,7 @@ from koopilot.learning.two_stage.candidates import Candidate
 from koopilot.learning.two_stage.conversion import as_disturbance, as_model
 from koopilot.learning.two_stage.fitted import WARM_UP, Fit
 from koopilot.learning.two_stage.schedule import on_all_data
-from koopilot.learning.two_stage.search import MOST_STATES, search
+from koopilot.learning.two_stage.search import MOST_STATES, pays, search
 from koopilot.learning.two_stage.setting import Setting
 from koopilot.learning.two_stage.validation import Validation
 from koopilot.model.model import Model
@@ -47,9 +47,7 @@ def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int)
     )
     with one_thread(), torch.no_grad(), setting.progress:
         linear, lifted = search(setting, process)
-        winner = (
-            selection.best([linear, lifted] if recipe.fallback else [lifted]) if lifted else linear
-        )
+        winner = lifted if lifted and (pays(lifted, linear) or not recipe.fallback) else linear
         final, radius = on_all_data(winner.logged("winner")), _radius(linear)
         raw = _model(winner, final, radius)
         model = raw if record.anchored else at_equilibrium(raw)

@@ -22,7 +22,7 @@ DESIGNS = (Design("swish", True), Design("sin", False), Design("sin", True), Des
 PROBE = Design("sin", True, spread=1.5)  # these bend twice, and so see an odd curve too
 HIDDEN_STATES = (0, 1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 37, 49)
 FEW_STATES, MOST_STATES = 5, 13  # that stand in for no long dead time; that a network can afford
-# Validation tells linear models apart only roughly. Within so many times the best error the process
+# Validation tells models apart only roughly. Within so many times the best linear error the process
 # model is taken, since its few parameters give the better gain and settling time.
 PREFERRED = 1.15
 LATE = 1.1  # a linear model takes a curve for a delay, so a dead time must gain this much
@@ -45,12 +45,33 @@ def search(setting: Setting, process: Process | None) -> tuple[Candidate, Candid
         return linear, None
     field = _on_any_memory(linear, bases) if bases else _on_given_memory(setting)
     if field and (not recipe.fallback or min(one.error for one in field) < linear.error):
-        field = raced(field, FINALS)
+        field = [raced(heat, FINALS)[0] for heat in _heats(field)]
     return linear, selection.best(field) if field else None
+
+
+def pays(lifted: Candidate, linear: Candidate) -> bool:
+    """Beside a process model any network is huge, so a clear gain counts whatever the sizes."""
+    clear = not linear.setting.wary and PREFERRED * lifted.error < linear.error
+    return clear or selection.merit(lifted) < selection.merit(linear)
+
+
+def _heats(field: list[Candidate]) -> list[list[Candidate]]:
+    """Under feedback, neurons that see the input get ahead early by learning the controller.
+
+    So those that do not are trained to the end too, and only then compared.
+    """
+    blind = [one for one in field if not one.design.sees_input]
+    if not (
+        blind and field[0].setting.excitation.feedback and selection.best(field).design.sees_input
+    ):
+        return [field]
+    return [blind, [one for one in field if one.design.sees_input]]
 
 
 def _will_do(process: Candidate, leader: Candidate) -> bool:
     """Down at the sensors' noise, a filter that was tuned with more luck is no reason to lose."""
+    if process.size > leader.size:
+        return False
     if process.setting.explained and process.setting.wary:
         margin = PREFERRED**selection.THREEFOLD
         return (
