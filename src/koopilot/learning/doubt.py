@@ -13,7 +13,7 @@ DRAWS, RIVALS = 60, 3
 PLAUSIBLE = 3.0  # a draw's loss may rise by so many times what the curvature foresees
 # Draws know of the noise, and not of what the model's form leaves out. So intervals are made
 # this much wider, which gives the gain's about their nominal coverage on random plants.
-WIDER = 1.5
+WIDER = 2.0
 POINTS = 1024  # of a step response
 TIME_CONSTANTS = 12  # in a response that is followed to its end
 BEYOND = 3  # times the longest run: as far as responses are compared
