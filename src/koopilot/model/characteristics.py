@@ -8,7 +8,7 @@ SETTLED = 0.05  # of the step's final size
 
 
 class Interval(NamedTuple):
-    """The model's own value, and the range that 90% of the equally plausible models stay in."""
+    """The model's own value, and a 90% interval from the equally plausible models."""
 
     value: float
     low: float

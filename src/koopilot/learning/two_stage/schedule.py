@@ -46,6 +46,7 @@ FINALS = (  # free runs begin on short windows, whose loss has fewer local minim
     Round(1, INNOVATIONS, (4,),          LARGE,  1),
     Round(1, FREE_RUN,    (2,),          LARGE,  1.5, widened=True),
 )
+POLISH = Round(1, FREE_RUN, (1,), SMALL, 0.15)  # for a leader that stage 1 has made good enough
 # fmt: on
 MANY_ROWS, ALL_ROWS = 10_000, 100_000  # the last descent is not worth fewer, and takes no more
 WENT_WRONG = 1.5  # times the error that the last descent began with
@@ -59,6 +60,7 @@ def raced(field: Iterable[Candidate], rounds: tuple[Round, ...]) -> list[Candida
         leader = ranked[0]
         if leader.free_error < (selection.GOOD_ENOUGH if leader.in_stage_2 else selection.EXACT):
             break
+        round_ = POLISH if leader.free_error < selection.GOOD_ENOUGH else round_
         ranked = selection.ranked(
             _after(one, round_)
             if place < round_.leaders and one.error < CLOSE * leader.error
