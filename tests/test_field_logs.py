@@ -159,3 +159,8 @@ def test_a_rich_log_gives_a_network_narrow_intervals_and_a_filter_that_is_stable
     ahead = np.block([[A, learned.push], [np.zeros(m), learned.leak]])
     error = ahead - np.r_[learned.gain, [[1]]] @ ahead[:1]
     assert np.abs(np.linalg.eigvals(error)).max() < 1
+
+
+def test_two_inputs_that_are_stepped_together_earn_a_warning():
+    u = step(150, 10)
+    assert warned(AUTO.fit(kp.Trajectories(lagged(u, 20) + 0.1 * noise(150), np.c_[u, u], 1.0)))

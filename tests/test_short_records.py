@@ -61,3 +61,14 @@ def test_a_network_that_would_be_too_large_is_refused_by_name():
     data = kp.Trajectories(rng.normal(size=(400, 2)), rng.normal(size=(400, 1)), 1.0)
     with pytest.raises(kp.SettingError, match="too large"):
         kp.Oblique(recipe=kp.Recipe(hidden=1000, iterations=1)).fit(data)
+
+
+def test_a_state_beside_the_circle_of_a_cosine_and_a_sine_returns_to_it():
+    plant = kp.Plant(lambda x, u: [x[1], 5 * np.sin(x[0]) + u[0] - 0.2 * x[1]], 0.05, [3, 3], [2])
+    runs = plant.simulate(40, 80)
+    seen = [np.c_[np.cos(x[:, 0]), np.sin(x[:, 0]), x[:, 1]] for x in runs.states]
+    recipe = kp.Recipe(restarts=1, iterations=15, damping=None)
+    model = kp.Oblique(recipe=recipe).fit(kp.Trajectories(seen, runs.inputs, 0.05))
+    for angle in (0.0, 1.5, 3.0):
+        following = model.predict([1.02 * np.cos(angle), 1.02 * np.sin(angle), 0], [0.0])[1]
+        assert np.hypot(*following[:2]) == pytest.approx(1.01, abs=0.005)

@@ -35,19 +35,20 @@ def beside(lifted: Model, linear: Model) -> Model:
     return annotated(replace(lifted, linear=linear), linear_validation_error=error)
 
 
-def fallen_back(linear: Model, lifted: Model | None, reason: str = "") -> Model:
-    """The linear model, with a notice. The `reason` is why no lifted one was tried."""
-    error = linear.training.validation_error
-    if lifted is not None:
-        reason = (
-            f"its validation error is {error:.3g}, and the lifted model's "
-            f"{lifted.training.validation_error:.3g} is not enough better for its size"
-        )
+def fallen_back(linear: Model, reason: str) -> Model:
     return annotated(
         linear,
         f"Falling back to the linear model: {reason}.",
-        linear_validation_error=error,
+        linear_validation_error=linear.training.validation_error,
         choices=linear.training.choices | {"fallback": 1.0},
+    )
+
+
+def outdone(linear: Model, lifted: Model) -> str:
+    """The usual reason to fall back."""
+    return (
+        f"its validation error is {linear.training.validation_error:.3g}, and the lifted model's "
+        f"{lifted.training.validation_error:.3g} is not enough better for its size"
     )
 
 
@@ -93,7 +94,7 @@ def input_flaws(record: Record) -> list[str]:
         lag = _lag_to_move(scaled, i)
         spaced = scaled.draw(PAIRS, rng, LAGS * lag)
         travel = np.abs(np.diff(u[scaled.rows(), i])).sum() / np.ptp(u[scaled.rows(), i])
-        if _explained(u[rows, i], np.delete(u[rows], i, axis=1), 1e-3):
+        if _tied(u[rows], i):
             found.append(f"{name!r} moves only in step with the other inputs")
         elif travel < FEWEST_MOVES:
             found.append(f"{name!r} crosses its range fewer than {FEWEST_MOVES} times")
@@ -102,6 +103,12 @@ def input_flaws(record: Record) -> list[str]:
         elif _explained(u[spaced, i], u[spaced[:, None] - lag * np.arange(1, LAGS + 1), i], 1e-6):
             found.append(f"{name!r} is one or two sine waves")
     return found
+
+
+def inputs_tied(record: Record) -> bool:
+    """Whether one moves only in step with the others, so that no fit can tell them apart."""
+    u = record.scaled.u[record.scaled.draw(PAIRS, np.random.default_rng(0))]
+    return any(_tied(u, i) for i in range(u.shape[1]))
 
 
 def input_warning(found: list[str]) -> list[str]:
@@ -122,6 +129,10 @@ def _lag_to_move(scaled: Samples, i: int) -> int:
     while 4 * LAGS * lag < scaled.longest and np.mean((u[lag:] - u[:-lag]) ** 2) < 0.25:
         lag *= 2
     return lag
+
+
+def _tied(u: Array, i: int) -> bool:
+    return _explained(u[:, i], np.delete(u, i, axis=1), 1e-3)
 
 
 def _explained(signal: Array, by: Array, left: float) -> bool:

@@ -64,9 +64,9 @@ class Oblique(Learner[Model]):
             return model
         linear = EDMD(degree=1, equilibrium=self.equilibrium, delays=self.delays)._fit(record)
         ours, theirs = (one.training.validation_error or 0.0 for one in (model, linear))
-        return (
-            evidence.beside(model, linear) if ours < theirs else evidence.fallen_back(linear, model)
-        )
+        if ours < theirs:
+            return evidence.beside(model, linear)
+        return evidence.fallen_back(linear, evidence.outdone(linear, model))
 
     def _scout(self) -> Learner[Any]:
         """A brief stage 1."""

@@ -47,18 +47,37 @@ def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int)
     )
     with one_thread(), torch.no_grad(), setting.progress:
         linear, lifted = search(setting, process)
-        winner = lifted if lifted and (pays(lifted, linear) or not recipe.fallback) else linear
-        final, radius = on_all_data(winner.logged("winner")), _radius(linear)
-        raw = _model(winner, final, radius)
-        model = raw if record.anchored else at_equilibrium(raw)
-        if record.frame.p and two_stages:
-            model = rivals.with_doubt(model, raw, final, process, _fence(setting, radius))
-        if recipe.hidden == 0:
-            return model
-        if winner is not linear:
-            return evidence.beside(model, _model(linear, linear, radius))
-        beaten = None if lifted is None else _model(lifted, lifted, radius)
-        return evidence.fallen_back(model, beaten, _why_linear(setting, linear))
+        radius = _radius(linear)
+        if lifted is None:
+            model = _finished(linear, process, radius)
+            return model if recipe.hidden == 0 else evidence.fallen_back(model, _why_linear(linear))
+        if recipe.fallback and not pays(lifted, linear):
+            model = _finished(linear, process, radius)
+            return evidence.fallen_back(
+                model, evidence.outdone(model, _model(lifted, lifted, radius))
+            )
+        model = _finished(lifted, process, radius)
+        if recipe.fallback and rivals.in_doubt(model) and _good_for_a_loop(linear):
+            reason = "equally plausible networks disagree on the response near rest"
+            return evidence.fallen_back(_finished(linear, process, radius), reason)
+        return evidence.beside(model, _model(linear, linear, radius))
+
+
+def _finished(winner: Candidate, process: Process | None, radius: float) -> Model:
+    """Trained on all the data, measured from its equilibrium, and with its doubt."""
+    setting, final = winner.setting, on_all_data(winner.logged("winner"))
+    raw = _model(winner, final, radius)
+    model = raw if setting.record.anchored else at_equilibrium(raw)
+    if not (setting.record.frame.p and setting.two_stages):
+        return model
+    return rivals.with_doubt(model, raw, final, process, _fence(setting, radius))
+
+
+def _good_for_a_loop(linear: Candidate) -> bool:
+    """Then a network adds only a detail, such as stiction, whose slope would mislead a design."""
+    setting = linear.setting
+    near_noise = setting.explained and bool(setting.record.noise.all())
+    return near_noise and linear.free_error < selection.QUIET
 
 
 def _model(candidate: Candidate, final: Candidate, radius: float) -> Model:
@@ -125,8 +144,8 @@ def _fence(setting: Setting, radius: float) -> float | None:
     return radius if setting.stable and radius < 1 else None
 
 
-def _why_linear(setting: Setting, linear: Candidate) -> str:
-    if not setting.excitation.rich:
+def _why_linear(linear: Candidate) -> str:
+    if not linear.setting.excitation.rich:
         return "the log has too few moves to show a nonlinearity"
     if linear.memory.hidden > MOST_STATES:
         return "it needs more states than a network can be trained on"

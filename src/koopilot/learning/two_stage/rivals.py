@@ -42,9 +42,15 @@ def with_doubt(
         share = f"{disagreement:.0%}" if disagreement < 1 else "over 100%"
         told = f"equally plausible models differ by {share} in their step responses"
         notices = evidence.input_warning([told, *evidence.input_flaws(doubt.record)])
+    elif evidence.inputs_tied(doubt.record):  # the draws keep to one way of sharing them out
+        notices = evidence.input_warning(evidence.input_flaws(doubt.record))
     return annotated(
         model, *notices, choices=model.training.choices | {"disagreement": disagreement}
     )
+
+
+def in_doubt(model: Model) -> bool:
+    return model.training.choices.get("disagreement", 0) > DISAGREE
 
 
 def _of_process(final: Candidate, process: Process) -> tuple[Doubt, list[Model]]:
