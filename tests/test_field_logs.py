@@ -164,3 +164,9 @@ def test_a_rich_log_gives_a_network_narrow_intervals_and_a_filter_that_is_stable
 def test_two_inputs_that_are_stepped_together_earn_a_warning():
     u = step(150, 10)
     assert warned(AUTO.fit(kp.Trajectories(lagged(u, 20) + 0.1 * noise(150), np.c_[u, u], 1.0)))
+
+
+def test_an_integrator_that_is_logged_exactly_has_the_gain_of_its_slope():
+    u = noise(60)
+    (found,) = AUTO.fit(kp.Trajectories(np.r_[0, 0.2 * u.cumsum()], u, 0.5)).characteristics
+    assert found.integrators == 1 and found.gain.value == pytest.approx(0.4)

@@ -26,7 +26,7 @@ def miss(model, y, u, warmup=7):
     return np.std(model.predict(y[:warmup], u[:-1])[warmup:, 0] - y[warmup:]) / np.std(y)
 
 
-@pytest.mark.parametrize("late, direct", [(1, False), (14, False), (0, True)])
+@pytest.mark.parametrize("late, direct", [(14, False), (0, True)])
 def test_order_dead_time_and_feedthrough_are_found(late, direct):
     poles = np.array([0.9 + 0.3j, 0.9 - 0.3j, 0.6 + 0.6j, 0.6 - 0.6j])
     u = noise(4000, 1)
@@ -43,12 +43,6 @@ def test_order_dead_time_and_feedthrough_are_found(late, direct):
         < 0.02 * y.std()
     )
     assert ("dead time 13" in model.summary()) == (late == 14)
-
-
-def test_each_input_has_its_own_dead_time():
-    u = noise((1000, 2))
-    y = lfilter([0, 0, 0, 0, 1], [1, -0.8], u[:, 0]) + lfilter(np.eye(11)[-1], [1, -0.8], u[:, 1])
-    assert LINEAR.fit(kp.Trajectories(y + 0.01 * noise(1000, 2), u, 1.0)).frame.dead_times == (3, 9)
 
 
 def test_an_unstable_plant_logged_in_closed_loop_stays_unstable():

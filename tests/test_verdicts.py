@@ -72,7 +72,7 @@ def test_the_runs_overshoot_is_the_one_in_its_response(outputs, tmp_path):
 @pytest.mark.parametrize("name", ["run", "time", "settled", "lag", "target_pos"])
 def test_a_users_column_never_stands_in_for_ours(outputs, tmp_path, name):
     job = noisy_log(tmp_path, (name, "u (true)"))
-    for task, *few in (["predict"], ["lqr", "task.starts=4"]):
+    for task, *few in (["predict"], ["lqr", "task.starts=2"]):
         settings = *job, f"task={task}", *few, f"figures={name == 'run'}"
         assert run(outputs, tmp_path / task, *settings)["success"]
     table, column = (

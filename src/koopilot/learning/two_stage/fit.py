@@ -31,20 +31,7 @@ MOST_GROWTH = 10.0  # of an unstable mode, over as much of a free run as means a
 
 def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int) -> Model:
     """With `auto`, the model's memory is searched for too."""
-    kind, plain = excitation(record), evidence.linear_model(record)
-    process = (
-        Process(record, int(kind.feedthrough))
-        if auto and not evidence.exact(plain, record)
-        else None
-    )
-    # Noise and feedback both make least squares look more damped than the plant is.
-    stable = (
-        process.stable if process and kind.feedback else _dies_out(record, spectral_radius(plain))
-    )
-    explained = process is not None and process.explains_all
-    setting = Setting(
-        record, recipe, two_stages, kind, stable, explained, np.random.default_rng(seed)
-    )
+    setting, process = _first_look(record, recipe, two_stages, auto, seed)
     with one_thread(), torch.no_grad(), setting.progress:
         linear, lifted = search(setting, process)
         radius = _radius(linear)
@@ -52,15 +39,27 @@ def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int)
             model = _finished(linear, process, radius)
             return model if recipe.hidden == 0 else evidence.fallen_back(model, _why_linear(linear))
         if recipe.fallback and not pays(lifted, linear):
-            model = _finished(linear, process, radius)
-            return evidence.fallen_back(
-                model, evidence.outdone(model, _model(lifted, lifted, radius))
-            )
+            model, beaten = _finished(linear, process, radius), _model(lifted, lifted, radius)
+            return evidence.fallen_back(model, evidence.outdone(model, beaten))
         model = _finished(lifted, process, radius)
         if recipe.fallback and rivals.in_doubt(model) and _good_for_a_loop(linear):
             reason = "equally plausible networks disagree on the response near rest"
             return evidence.fallen_back(_finished(linear, process, radius), reason)
         return evidence.beside(model, _model(linear, linear, radius))
+
+
+def _first_look(
+    record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int
+) -> tuple[Setting, Process | None]:
+    """What the inputs, least squares and a process model tell of the record."""
+    kind, plain, process = excitation(record), evidence.linear_model(record), None
+    stable, explained = _dies_out(record, spectral_radius(plain)), False
+    if auto and not evidence.exact(plain, record):
+        process = Process(record, int(kind.feedthrough))
+        # Noise and feedback both make least squares look more damped than the plant is.
+        stable, explained = process.stable if kind.feedback else stable, process.explains_all
+    rng = np.random.default_rng(seed)
+    return Setting(record, recipe, two_stages, kind, stable, explained, rng), process
 
 
 def _finished(winner: Candidate, process: Process | None, radius: float) -> Model:

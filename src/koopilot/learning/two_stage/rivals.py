@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.learning import evidence
+from koopilot.learning import evidence, selection
 from koopilot.learning.assembly import annotated
 from koopilot.learning.doubt import DISAGREE, DRAWS, Doubt, Draw
 from koopilot.learning.linear import posterior as transfers
@@ -99,8 +99,9 @@ def _of_network(
 def _integrators(final: Candidate, A: Array, process: Process | None) -> list[int]:
     """For each output, those of the process model, as far as A has poles all but at 1."""
     record, distances = final.setting.record, np.abs(np.linalg.eigvals(A) - 1)
-    if process is None:
-        return [0] * record.frame.n
+    if process is None:  # a pole that is exactly 1 is then known to be a lone output's
+        exact = min(int(np.sum(distances < selection.EXACT)), 2)
+        return [exact if record.frame.n == 1 else 0] * record.frame.n
     return [
         min(one.form.integrators, int(np.sum(distances * swing < LEAKS)))
         for one, swing in zip(process.transfers, record.swings, strict=True)
