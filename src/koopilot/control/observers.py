@@ -17,8 +17,11 @@ from koopilot.errors import SettingError
 from koopilot.model.model import Model
 
 # Per sample, as shares of the inputs' spread: the white noise on a load, and the least step of
-# its random walk. A log may show a larger step, which counts up to the size of the white noise.
+# its random walk.
 JITTER, WALK = 0.02, 0.003
+# A log may show a larger step. But a model's own error looks like a drift too, and a filter that
+# chases it loses its margins.
+LONGEST_WALK = 2 * WALK
 ASSUMED_NOISE = 0.01  # for a filter that is asked for where no noise was measured
 LEAST_NOISE = 1e-4
 START_DOUBT = 0.1  # how far from rest the plant may be at first, as a share of the data's spread
@@ -173,7 +176,7 @@ def _walks(model: Model, entry: Array) -> Array:
         return np.full(model.frame.n, WALK)
     shows = _shows(model.tangent[0], model.frame.n)
     steps = np.linalg.lstsq(shows @ entry, shows @ learned.push * learned.deviation)[0]
-    return np.linalg.norm(steps, axis=1).clip(WALK, JITTER)
+    return np.linalg.norm(steps, axis=1).clip(WALK, LONGEST_WALK)
 
 
 def _disturbance_channels(model: Model) -> tuple[Array, Array]:
