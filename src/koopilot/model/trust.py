@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 COVERAGE = 0.9
 LAGS, MOST_RESIDUALS = 25, 2000
+CHUNK = 100  # states estimated at a time; each takes the warm-up's rows times the order squared
 CONFIDENCE = 2.58  # standard deviations: the correlations' bands hold 99%
 OUTSIDE = 0.1  # of the training range; a test that goes further beyond it earns a warning
 
@@ -158,7 +159,8 @@ def _correlations(
         rows = np.arange(k - 1 + late, min(len(y) - 1, len(v)))[:left]
         if len(rows):
             earlier = rows[:, None] + np.arange(1 - k - late, 1)
-            s = model.state_after(y[earlier], v[earlier[:, :-1]])
+            chunks = np.array_split(earlier, -(-len(rows) // CHUNK))
+            s = np.concatenate([model.state_after(y[one], v[one[:, :-1]]) for one in chunks])
             residuals += [y[rows + 1] - model.advance(s, v[rows])[:, : frame.n]]
             inputs += [v[rows]]
             left -= len(rows)

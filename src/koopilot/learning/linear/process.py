@@ -23,6 +23,7 @@ ALL_ROWS = 100_000  # in the last fit
 # parameters on details from one sample to the next that make no difference to a loop.
 LEAST_NOISE = 1e-3
 NEAR_NOISE = 1.5  # innovations within so many times the noise leave a larger model little to gain
+MOST_NOISE = 0.2  # of the spread; a larger bound on the noise more likely shows a quick plant
 
 
 class Process:
@@ -62,7 +63,10 @@ class Process:
     @property
     def explains_all(self) -> bool:
         """Whether it predicts each reading about as well as the sensor's noise allows."""
-        return all(np.std(one.errors()) < NEAR_NOISE * one.channel.noise for one in self.transfers)
+        return all(
+            np.std(one.errors()) < min(NEAR_NOISE * one.channel.noise, MOST_NOISE)
+            for one in self.transfers
+        )
 
     def taps(self, most_poles: int | None = None) -> tuple[Tap, ...]:
         """For each input, its dead time to the output on which it acts most clearly.
