@@ -21,6 +21,7 @@ from koopilot.learning.two_stage.training import Effort, Trainer
 
 log = logging.getLogger(__name__)
 MOST_WEIGHTS, MOST_NEURONS = 5000, 64  # the normal equations then take 200 MB
+MOST_LINEAR_WEIGHTS = 1000  # about 30 states
 MOST_WORK = 1.5e11  # multiplications in one descent: about 4 s on one core
 PRICE = 1.05  # of twice the size. Validation gains less than this from a change of seed alone
 WINDOWS = 8  # the fewest in a descent, so that no one stretch of the record decides it
@@ -102,6 +103,11 @@ class Candidate:
     def design(self) -> Design:
         net = self.fits[0].net
         return Design(net.layer.activation, net.sees_input, neurons=self.neurons)
+
+    @property
+    def unwieldy(self) -> bool:
+        """Such a linear model gains a few percent from stage 2, at several times `MOST_WORK`."""
+        return not self.neurons and self.fits[0].net.size > MOST_LINEAR_WEIGHTS
 
     @property
     def in_stage_2(self) -> bool:

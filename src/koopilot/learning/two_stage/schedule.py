@@ -83,7 +83,7 @@ def on_all_data(winner: Candidate) -> Candidate:
     whole = Candidate((trainer,), (fit,), winner.filtered)
     effort = whole.effort(whole.filtered, 4, min(2 * size, ALL_ROWS), setting.recipe.iterations)
     enough = selection.EXACT if setting.short else selection.GOOD_ENOUGH
-    worth = effort.rows > min(size // 2, MANY_ROWS)
+    worth = effort.rows > min(size // 2, MANY_ROWS) and not whole.unwieldy
     if setting.two_stages and fit.free_error > enough and worth:
         *_, last = fit, *trainer.second_stage(fit, effort)
         trained = replace(whole, fits=(last,))
@@ -96,7 +96,11 @@ def _after(candidate: Candidate, round_: Round) -> Candidate:
     setting, start = candidate.setting, candidate
     if not round_.filtered and not setting.trusts_free_runs(candidate.free_error):
         round_ = round_._replace(filtered=True, windows=(4,))
-    if candidate.process or (round_.filtered and not setting.recipe.disturbance):
+    if (
+        candidate.process
+        or candidate.unwieldy
+        or (round_.filtered and not setting.recipe.disturbance)
+    ):
         return candidate
     if round_.widened:
         if not setting.may_widen:
