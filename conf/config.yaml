@@ -17,6 +17,7 @@ resume: false # skip a job that the store already holds as finished
 export: null # a folder for the controller as C
 export_name: controller # the prefix of its files and functions
 precision: double # or float
+export_speeds: [] # others than the design's own, among which the C can choose as it runs
 force_export: false # export even a design that fails its pre-flight check
 
 hydra:

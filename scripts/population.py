@@ -86,12 +86,40 @@ class Plant:
 
 
 @dataclass(frozen=True)
+class Sensor:
+    noise: float
+    count: float  # its resolution, or 0
+    spike: float  # the size of one reading in a hundred, or 0
+
+    def errors(self, rng: np.random.Generator, rows: int) -> Array:
+        return self.noise * rng.normal(size=rows) + self.spikes(rng, rows)
+
+    def spikes(self, rng: np.random.Generator, rows: int) -> Array | float:
+        return self.spike and self.spike * (rng.random(rows) < 0.01) * rng.choice([-1, 1], rows)
+
+    def shown(self, y: float) -> float:
+        return self.count * round(y / self.count) if self.count else y
+
+
+@dataclass(frozen=True)
+class Drift:
+    pole: float
+    strength: float  # its standard deviation, at the input
+
+    def loads(self, rng: np.random.Generator, rows: int) -> Array:
+        steps = np.sqrt(1 - self.pole**2) * rng.normal(size=rows)
+        return self.strength * scipy.signal.lfilter([1], [1, -self.pole], steps)
+
+
+@dataclass(frozen=True)
 class Case:
     plant: Plant
     test: str  # "bumps", "random steps" or "closed loop"
     faults: tuple[str, ...]
     data: kp.Trajectories
     step: tuple[float, float]  # one that the log covers: the inputs before and after
+    sensor: Sensor
+    drift: Drift
 
     def __str__(self) -> str:
         plant = self.plant
@@ -118,23 +146,23 @@ def case(seed: int) -> Case:
     shares = {"drift": 0.4, "counts": 0.3, "spikes": 0.15}
     faults = tuple(name for name, share in shares.items() if rng.random() < share)
 
-    errors = size * _log_uniform(rng, 0.002, 0.03) * rng.normal(size=rows)
+    noise, errors = size * _log_uniform(rng, 0.002, 0.03), rng.normal(size=rows)
     count = size * _log_uniform(rng, 0.005, 0.05) * ("counts" in faults)
-    if "spikes" in faults:
-        errors += 2 * size * (rng.random(rows) < 0.01) * rng.choice([-1, 1], rows)
+    sensor = Sensor(noise, count, 2 * size * ("spikes" in faults))
+    errors = noise * errors + sensor.spikes(rng, rows)
     pole = np.exp(-1 / (plant.pace * _log_uniform(rng, 2, 20)))
     strength = abs(step[1] - step[0]) * _log_uniform(rng, 0.01, 0.05 if test == "bumps" else 0.2)
-    loads = scipy.signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=rows))
+    drift = Drift(pole, strength * ("drift" in faults))
     logged = []
 
     def sampled(k: int, y: float) -> float:
-        y = count * round((y + errors[k]) / count) if count else y + errors[k]
+        y = sensor.shown(y + errors[k])
         logged.append((y, min(max(law(k, y), -1), 1)))
         return logged[-1][1]
 
-    plant.run(sampled, strength * loads * ("drift" in faults), step[0] * (test == "bumps"))
+    plant.run(sampled, drift.loads(rng, rows), step[0] * (test == "bumps"))
     readings, inputs = np.transpose(logged)
-    return Case(plant, test, faults, kp.Trajectories(readings, inputs, 1.0), step)
+    return Case(plant, test, faults, kp.Trajectories(readings, inputs, 1.0), step, sensor, drift)
 
 
 def _plant(rng: np.random.Generator) -> Plant:

@@ -13,7 +13,6 @@ from scipy.signal import lfilter
 from support import ROOT, A, B, exact_model, linear_data, noisy_model, stepper
 
 import koopilot as kp
-from koopilot.control.trials import input_range
 
 sys.path.append(str(ROOT / "scripts"))
 import cortex_m
@@ -27,7 +26,7 @@ DESIGNS = {
     "servo": lambda m: kp.Servo(m, [0], **LIMITS),
     "integrating": lambda m: kp.Servo(m, [0], Q_integral=0.5, **LIMITS),
     "free mpc": lambda m: kp.MPC(m, [0]),
-    "mpc": lambda m: kp.MPC(m, [0], **ALL_BOUNDS),
+    "mpc": lambda m: kp.MPC(m, [0], backend="daqp", **ALL_BOUNDS),
     "free nmpc": lambda m: kp.NMPC(m, [0]),
     "nmpc": lambda m: kp.NMPC(m, [0], **ALL_BOUNDS),
 }
@@ -50,7 +49,7 @@ def largest_gap(controller, precision, advance, x, set_points, noise=0.0, **extr
         runs.append(np.array(inputs))
     assert np.ptp(runs[0]) > 0.1
     return np.max(
-        np.abs(runs[0] - runs[1]) / np.ptp(input_range(controller), axis=0)[: frame.settable]
+        np.abs(runs[0] - runs[1]) / np.ptp(controller.brief.input_range, axis=0)[: frame.settable]
     )
 
 
@@ -166,7 +165,7 @@ def test_the_self_test_passes_under_the_sanitizers_and_it_builds_as_cpp(
 def test_the_makefile_runs_a_self_test_that_can_fail(arm_model, tmp_path):
     source, header = kp.export_c(DESIGNS["nmpc"](arm_model), tmp_path, "rig")
     assert "PASS" in build(tmp_path, "make") and "angle (rad)" in header.read_text()
-    source.write_text(source.read_text().replace("x[i] - y[i]", "0").replace("y[i] - x[i]", "0"))
+    source.write_text(source.read_text().replace("y[i] - x[i]", "0 * y[i]"))
     assert "FAIL" in subprocess.run(["make"], cwd=tmp_path, capture_output=True, text=True).stdout
 
 

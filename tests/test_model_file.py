@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import koopilot as kp
+from koopilot.model import storage
 
 FIXTURES = Path(__file__).parent / "fixtures"
 GOOD = FIXTURES / "format_1_oblique.npz"
@@ -112,6 +113,15 @@ def test_format_2_and_the_controller_file_always_give_the_same():
     )
 
 
+def as_format_1(folder, model, kind, arguments):
+    """A controller from a file that holds its arguments and no settings."""
+    header, arrays = storage.flatten(model)
+    header |= {"controller": kind, "arguments": arguments}
+    form = storage.Format("koopilot-controller", 1, "controller")
+    storage.write_archive(folder / "old.npz", form, header, arrays)
+    return kp.load_controller(folder / "old.npz")
+
+
 def test_format_3_always_gives_the_same(tmp_path):
     expected = json.loads((FIXTURES / "format_3.json").read_text())
     kp.load(FIXTURES / "format_3.npz").save(tmp_path / "again.npz")
@@ -119,7 +129,7 @@ def test_format_3_always_gives_the_same(tmp_path):
     ends = [one.predict(x0, expected["inputs"])[-1, 0] for one in (model, *model.rivals)]
     np.testing.assert_allclose(ends, expected["predicted"], atol=1e-6)
     assert str(model.characteristics[0]) == expected["characteristic"] and model.disturbance
-    law = kp.Servo(model, [0], u_min=40, u_max=60)
+    law = as_format_1(tmp_path, model, "Servo", {"track": [0], "u_min": 40, "u_max": 60})
     np.testing.assert_allclose([law.step(x, 21.0)[0] for x in x0], expected["controls"], atol=1e-6)
 
 

@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 from support import A, B, closed_loop, exact_model, noisy_model, stepper
 
 import koopilot as kp
-from koopilot.control import tuning
+from koopilot.control.design import horizon
 
 BOUNDS = {"u_min": -0.5, "u_max": [0.4, 0.2], "du_max": 0.2, "x_max": [None, 0.3]}
 
@@ -76,11 +76,11 @@ def test_the_terminal_cost_makes_a_short_horizon_an_infinite_one():
 def test_the_horizon_and_the_moves_allow_for_a_dead_time():
     A, B = np.eye(31, k=1), np.eye(31)[:, -1:]
     A[0, :2] = 0.9, 0.1
-    loop = tuning.regulator(A, B, np.array([0]), np.array([[10.0]]), np.eye(1))
-    steps = tuning.horizon(A, B, np.array([0]), loop) + 1
-    assert tuning.dead_time(A, B, np.array([0]), 100) == 30 and 35 <= steps < 60
-    assert tuning.moves(A, B, np.array([0]), steps).max() < steps - 30
-    assert len(tuning.moves(A, B, np.array([0]), 130)) == tuning.MOST_MOVES
+    loop = horizon.usual_loop(A, B, np.array([0]))
+    steps = horizon.horizon(A, B, np.array([0]), loop) + 1
+    assert horizon.dead_time(A, B, np.array([0]), 100) == 30 and 35 <= steps < 60
+    assert horizon.moves(A, B, np.array([0]), steps).max() < steps - 30
+    assert len(horizon.moves(A, B, np.array([0]), 130)) == horizon.MOST_MOVES
 
 
 @pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])

@@ -5,4 +5,5 @@ defaults:
 name: lqr
 _target_: koopilot.tasks.lqr.Stabilise
 starts: 50
+track: ${system.control.track} # for the PID that is set beside it
 steps: ${system.control.lqr_steps}

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from koopilot.control.estimator import Estimator as Estimator
+    from koopilot.control.loading import load_controller as load_controller
     from koopilot.control.lqr import LQR as LQR
-    from koopilot.control.mpc.linear import MPC as MPC
-    from koopilot.control.mpc.nonlinear import NMPC as NMPC
-    from koopilot.control.preflight import preflight as preflight
+    from koopilot.control.mpc.controllers import MPC as MPC
+    from koopilot.control.mpc.controllers import NMPC as NMPC
+    from koopilot.control.pid import PID as PID
+    from koopilot.control.preflight.check import preflight as preflight
     from koopilot.control.servo import Servo as Servo
-    from koopilot.control.storage import load_controller as load_controller
+    from koopilot.control.status import Status as Status
     from koopilot.data.logs import read_log as read_log
     from koopilot.data.trajectories import Trajectories as Trajectories
     from koopilot.errors import DataError as DataError
@@ -36,11 +38,12 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "control.estimator": ("Estimator",),
     "control.lqr": ("LQR",),
-    "control.mpc.linear": ("MPC",),
-    "control.mpc.nonlinear": ("NMPC",),
-    "control.preflight": ("preflight",),
+    "control.mpc.controllers": ("MPC", "NMPC"),
+    "control.pid": ("PID",),
+    "control.preflight.check": ("preflight",),
     "control.servo": ("Servo",),
-    "control.storage": ("load_controller",),
+    "control.status": ("Status",),
+    "control.loading": ("load_controller",),
     "data.logs": ("read_log",),
     "data.trajectories": ("Trajectories",),
     "errors": (

@@ -10,6 +10,10 @@ control: # the tasks' settings for this plant; null follows the data
   set_point: null
   u_min: null
   u_max: null
+  speed: 1.0 # below 1 is gentler and has wider margins, above 1 quicker
+  safe_input: null # what the controller returns once it has tripped on a fault
+  u_preferred: null # where spare inputs return to
+  present_pid: null # to compare with, as in {kp: 2, ki: 0.1, kd: 5}
   horizon: null
   lqr_steps: null
   servo_steps: null

@@ -3,6 +3,7 @@ defaults:
   - simulated@_here_
   - _self_
 
+time_unit: s
 runs: 1
 length: 4000
 delays: auto

@@ -7,6 +7,7 @@ equations: ??? # file.py:f or package.module:f
 parameters: {} # keyword arguments of f
 discrete: false
 dt: ???
+time_unit: null # of dt, such as s or min; the exported sketch needs it
 substeps: 5 # Runge-Kutta steps in a sample
 box: ??? # runs start within x_eq ± box
 amplitude: [] # inputs stay within u_eq ± amplitude

@@ -1,34 +1,39 @@
-"""Weights, bounds and tracked outputs, as controllers accept them."""
+"""Weights, bounds and the like, as controllers accept them."""
 
 from typing import Any
 
 import numpy as np
 
 from koopilot import checks
-from koopilot.checks import Array
+from koopilot.checks import Array, Index
 from koopilot.errors import SettingError
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model
 
-STATE_EMPHASIS = 10.0
+STATE_EMPHASIS = 10.0  # a usual Q, in units of the data's spread, beside an R of 1
+UNFILTERED = 1e3  # where an observer is needed, one this quick follows every reading
+BACKENDS = ("osqp", "daqp", "cvxpy")
 Bounds = tuple[Array, Array]
 
 
-def as_published(model: Model, stated: bool, filter_speed: float) -> bool:
-    """Whether a design is the paper's, with no target or terminal cost added to it.
+def tracked(track: Any, n: int, inputs: int | None) -> Index:
+    """The tracked states, of which there may be no more than `inputs`."""
+    index = checks.positions("track", track, n)
+    if inputs is not None and len(index) > inputs:
+        raise SettingError(
+            f"A servo or a PID cannot hold {len(index)} tracked outputs with {inputs} input(s). "
+            "Track fewer, or use MPC, which trades them off."
+        )
+    return index
 
-    That is so without a filter, if the user has stated the problem or the model is of format 1.
-    """
-    return not (filter_speed or model.frame.disturbances) and (stated or model.noise is None)
 
-
-def weights(Q: Any, R: Any, x_scale: Array, u_scale: Array) -> tuple[Array, Array]:
-    """Q and R as matrices. With neither given they follow the data's spread, whatever the units."""
+def weights(Q: Any, R: Any, outputs: int, inputs: int) -> tuple[Array, Array] | tuple[None, None]:
+    """Q and R as matrices, if either is given."""
     if Q is None and R is None:
-        return np.diag(STATE_EMPHASIS / x_scale**2), np.diag(1 / u_scale**2)
+        return None, None
     return (
-        weight("Q", 1.0 if Q is None else Q, len(x_scale), definite=False),
-        weight("R", 1.0 if R is None else R, len(u_scale), definite=True),
+        weight("Q", 1.0 if Q is None else Q, outputs, definite=False),
+        weight("R", 1.0 if R is None else R, inputs, definite=True),
     )
 
 
@@ -78,10 +83,59 @@ def bounds(name: str, low: Any, high: Any, size: int) -> Bounds:
     return low, high
 
 
-def for_all_inputs(frame: Frame, limits: Bounds) -> Bounds:
-    """Bounds on the settable inputs, with none for the measured disturbances."""
-    free = np.full(frame.disturbances, np.inf)
-    return np.r_[limits[0], -free], np.r_[limits[1], free]
+def rate_bounds(du_min: Any, du_max: Any, p: int) -> Bounds:
+    low, high = bounds("du", du_min, du_max, p)
+    if np.any((low > 0) | (high < 0)):
+        raise SettingError("du_min and du_max must allow the input to stay where it is.")
+    return low, high
+
+
+def check_planning(
+    horizon: Any, soft: Any, offset_free: Any, offset_gain: Any, backend: Any
+) -> None:
+    if horizon is not None:
+        checks.whole("horizon", horizon, 1)
+    checks.flag("soft", soft)
+    checks.flag("offset_free", offset_free)
+    if offset_gain is not None:
+        checks.positive("offset_gain", offset_gain)
+        if offset_gain > 1:
+            raise SettingError(f"offset_gain must be at most 1, not {offset_gain}.")
+    if backend is not None:
+        checks.choice("backend", backend, BACKENDS)
+
+
+def filter_factor(model: Model, setting: Any, needed: bool = False) -> float:
+    """The `filter` argument as a number. Zero is no filter, which hidden states rule out."""
+    needed = needed or model.frame.hidden > 0
+    if isinstance(setting, str) and setting == "auto":
+        return float(needed or (model.noise is not None and model.noise.any()))
+    return check_filter(setting) or UNFILTERED * needed
+
+
+def check_filter(setting: Any) -> float:
+    if isinstance(setting, bool | np.bool_):
+        return float(setting)
+    try:
+        checks.positive("filter", setting, or_zero=True)
+    except SettingError:
+        raise SettingError(
+            "filter must be 'auto', false, or a number: above 1 is quicker, and below 1 quieter. "
+            f"It cannot be {setting!r}."
+        ) from None
+    return float(setting)
+
+
+def state_weights(frame: Frame, size: int, Q: Array, R: Array) -> tuple[Array, Array]:
+    """Unitless, on a state of this size and on v."""
+    return np.pad(unitless(Q, frame.x_scale), (0, size - frame.n)), input_weight(frame, R)
+
+
+def plan_weights(frame: Frame, track: Index, Q: Array, R: Array) -> tuple[Array, Array]:
+    """Unitless, on the tracked outputs and on Δv, with a largest entry of 1."""
+    Q, R = unitless(Q, frame.x_scale[track]), input_weight(frame, R)
+    largest = max(Q.max(), R.max())
+    return Q / largest, R / largest
 
 
 def input_weight(frame: Frame, R: Array) -> Array:

@@ -1,22 +1,28 @@
-"""What all controllers share: checked signals, the observer, the target, limits and memory.
+"""What all controllers share: one step, from the check of its signals to the limits on its input.
 
 Inside, everything is unitless: measured from the equilibrium, in units of the data's spread.
 """
 
+import copy
 import logging
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from koopilot.checks import Array, Index
-from koopilot.control import arguments, signals, storage
-from koopilot.control.observers import Estimate, Kalman, Observer, Readings, Seen, filter_speed
-from koopilot.control.riccati import lifted_names, refuse_unstabilisable
-from koopilot.control.steered import steered
-from koopilot.control.target import CONVERGED, SteadyState, Target
-from koopilot.errors import DataError, DesignError, InfeasibleError
+from koopilot.control import display, signals, storage
+from koopilot.control.brief import Brief, brief_from
+from koopilot.control.design import choice
+from koopilot.control.design.settings import Settings
+from koopilot.control.law import Law, misses
+from koopilot.control.memory import Memory
+from koopilot.control.observers import Estimate, Kalman, Readings, kalman
+from koopilot.control.signals import Missing, Sample
+from koopilot.control.status import Status, familiar
+from koopilot.control.supervisor import Supervisor
+from koopilot.errors import DataError, InfeasibleError
 from koopilot.files import PathLike
 from koopilot.model.model import Model
 
@@ -24,73 +30,200 @@ if TYPE_CHECKING:
     from koopilot.export.compiled import Compiled
 
 log = logging.getLogger(__name__)
-SMOOTHING = 0.1  # without a filter, the share of each one-step error that joins the drift
-OUT_OF_REACH = 0.02  # a target this far from its set point earns a notice
-FRESH = 0.5  # and a set point this far from the last such one has its notice logged
+FRESH = 0.5  # a set point this far from the last one that was out of reach earns a new warning
 
 
-class Memory(NamedTuple):
-    """All that passes from one step to the next."""
-
-    estimate: Estimate
-    u: Array  # the last input, in the plant's units
-    v: Array  # and unitless
-    carry: Array | None = None  # the paper's servo and MPC: an integrator, or the model error
-    target: Target | None = None
-    set_point: Array | None = None  # the one that the target is for
-    plan: Array | None = None
-    violation: float = 0.0
+def argument(name: str, value: Any) -> Any:
+    """An attribute that reads `value(controller)`. Assigning to it changes the running design."""
+    return property(value, lambda controller, new: controller._revise({name: new}))
 
 
 class Controller(ABC):
     """Memory changes only when a step succeeds, so a refused measurement leaves no trace."""
 
     kind: ClassVar[str]
-    track: Index = np.zeros(0, int)
-    horizon = 0  # how many rows of a preview it reads after the first
-    Q: Array  # on the states (MPC: the tracked ones), in the plant's units
-    R: Array
-    spectral_radius: float  # of the closed loop on the lifted model, with no limit active
-    observer: Observer
-    steady: SteadyState | None = None  # None where the law needs no target
     quiet = False  # whether to keep notices out of the log
-    takes_rows = False  # whether `observe` and `act` can take a row for each of many plants
+    memory: Memory | None
+    _noticed: Any  # the set point that was last warned of
+    _interrupted: bool  # by an infeasible step
+
+    speed = argument("speed", lambda self: self.brief.speed)
+    Q = argument("Q", lambda self: self.settings.Q)
+    R = argument("R", lambda self: self.settings.R)
+    u_min = argument("u_min", lambda self: self.brief.limits.low)
+    u_max = argument("u_max", lambda self: self.brief.limits.high)
 
     def __init__(self, model: Model, **given: Any) -> None:
-        """`given` are all the subclass's other arguments, to be saved with the model."""
-        if not isinstance(model, Model):
-            raise DesignError(
-                "This model only predicts: a controller needs a lifted linear one, "
-                "such as oblique, lkis, edmd or linear."
-            )
-        frame = model.frame
-        if not frame.settable:
-            raise DesignError("This model has no inputs, so it only predicts.")
-        self.model, self.unitless = model, steered(model)
-        refuse_unstabilisable(self.unitless.A, self.unitless.B, lifted_names(model))
-        self.u_min, self.u_max = arguments.for_all_inputs(
-            frame, arguments.bounds("u", given["u_min"], given["u_max"], frame.settable)
-        )
-        self.limits = self.unitless_input(self.u_min), self.unitless_input(self.u_max)
-        self.filter = filter_speed(model, given["filter"])
-        self.arguments = {name: storage.plain(value) for name, value in given.items()}
+        """`given` are all the subclass's other arguments."""
+        asked, settings = choice.design(self.kind, model, given)
+        self._assemble(asked, settings, given)
         self.reset()
+        for notice in () if self.quiet else settings.notices:
+            log.warning(notice)
 
-    @property
-    def watched(self) -> Index:
-        """The states that it must bring to rest: the tracked ones, or all."""
-        return self.track if len(self.track) else np.arange(self.model.frame.n)
+    @classmethod
+    def quietly(cls, *given: Any, **named: Any) -> Self:
+        """One that logs no notices, not even its design's."""
+        controller = cls.__new__(cls)
+        controller.quiet = True
+        controller.__init__(*given, **named)  # type: ignore[misc]
+        return controller
+
+    @classmethod
+    def restored(cls, asked: Brief, settings: Settings, given: dict[str, Any]) -> Self:
+        """With settings that were chosen before."""
+        controller = cls.__new__(cls)
+        controller._assemble(asked, settings, given)
+        controller.reset()
+        return controller
+
+    def _assemble(self, asked: Brief, settings: Settings, given: dict[str, Any]) -> None:
+        self.law = self._law(asked, settings)  # first, as only this can still refuse
+        self.brief, self.settings, self.model = asked, settings, asked.model
+        self.arguments = {name: storage.plain(value) for name, value in given.items()}
+        self.observer = (
+            Readings(asked.unitless, settings.drift_gain)
+            if settings.filter is None
+            else kalman(asked.unitless, settings.filter, asked.offset_free, settings.searches)
+        )
+        self.supervisor = None
+        if isinstance(self.observer, Kalman):
+            self.supervisor = Supervisor(asked, settings.supervision, self.observer)
+
+    @abstractmethod
+    def _law(self, asked: Brief, settings: Settings) -> Law: ...
+
+    # One step.
+
+    def _step(
+        self,
+        x: ArrayLike,
+        r: ArrayLike,
+        applied: ArrayLike | None,
+        missing: Missing,
+        disturbances: ArrayLike | None,
+        skipped: int,
+    ) -> Array:
+        frame, before = self.model.frame, self.memory
+        sample = signals.sample(frame, x, applied, missing, disturbances, skipped)
+        set_points = signals.set_points(frame, self.track, r, self.law.steps)
+        if self._interrupted and applied is None and before is not None:
+            # The plant has moved under an input that nobody told us, so the past is void.
+            memory = self.observe(None, sample)
+            memory.u, memory.v, memory.watch = before.u, before.v, before.watch
+        else:
+            memory = self.observe(before, sample)
+        try:
+            self.decide(memory, set_points)
+        except InfeasibleError:
+            memory.model_error = memory.plan = memory.given = None
+            self.memory, self._interrupted = memory, True
+            raise
+        if not signals.modest(memory.u):
+            raise DataError(f"The model overflows, or is NaN, at the measurement {x!r}.")
+        self.memory, self._interrupted = memory, False
+        self._warn(memory, before)
+        return memory.u[: frame.settable].copy()
+
+    def observe(self, before: Memory | None, sample: Sample) -> Memory:
+        """Estimate and supervise: a new memory, which has taken in this sample."""
+        frame, (y, seen, applied, known, skipped) = self.brief.unitless.frame, sample
+        if before is None:
+            load = np.zeros(frame.p) if known is None else np.r_[np.zeros(frame.settable), known]
+            memory = self.remembering(*self.observer.start(y, applied, load))
+        else:
+            memory, v = before.copy(), before.v if applied is None else applied
+            expected = self.observer.predict(before.estimate, v)
+            for _ in range(skipped):
+                expected = self.observer.predict(expected, v)
+            y, jumped = frame.nearest_turn(y, expected.state), False
+            if self.supervisor and before.watch:
+                memory.watch, seen, jumped = self.supervisor.screen(
+                    before.watch, y, seen, before.estimate, expected, v
+                )
+            estimate = self.observer.update(expected, y, seen, v, jumped)
+            memory.estimate = estimate if known is None else estimate.under(known)
+            memory.elapsed = 1 + skipped
+            if applied is not None:
+                memory.u, memory.v = self.brief.limits.clip(applied)
+        memory.reading = y if seen is None else np.where(seen, y, memory.estimate.state[: frame.n])
+        if applied is not None:
+            self.law.take_over(memory, before)
+        return memory
+
+    def decide(self, memory: Memory, r: Array) -> None:
+        """Aim, act and limit: puts the next input into the memory, for rows of set points r."""
+        limits, frame, safe = self.brief.limits, self.brief.unitless.frame, self.brief.safe_input
+        if safe is not None and memory.tripped:
+            memory.u = np.r_[safe, self.model.frame.u_eq[frame.settable :]]
+            memory.v, memory.target, memory.cut_short = limits.unitless(memory.u), None, False
+            return
+        if frame.turns:  # a wrapped angle goes the short way round
+            wanted = np.zeros((len(r), frame.n))
+            wanted[:, self.watched] = r
+            r = frame.nearest_turn(wanted, memory.estimate.state)[:, self.watched]
+        r = self.law.aim(memory, r)
+        memory.u, memory.v = limits.clip(self.law.act(memory, r), memory.u)
+
+    def remembering(self, estimate: Estimate, v: Array) -> Memory:
+        """A memory with no past but this estimate and this last input."""
+        watch = self.supervisor.first_watch() if self.supervisor else None
+        reading = estimate.state[..., : self.model.frame.n]
+        return Memory(estimate, *self.brief.limits.clip(v), reading, watch)
+
+    def _warn(self, memory: Memory, before: Memory | None) -> None:
+        if self.quiet:
+            return
+        if memory.tripped:
+            if not (before and before.tripped):
+                log.warning(self.notice)
+        elif (
+            self._out_of_reach(memory)
+            and not np.abs(self._noticed - memory.set_point).max() < FRESH
+        ):
+            self._noticed = memory.set_point
+            log.warning(self.notice)
+
+    # Between steps.
 
     def reset(self) -> None:
-        """Forget the past. The next step takes the plant to have been at rest where it is."""
-        self.memory: Memory | None = None
-        self.notice = ""
-        self._noticed: Array | float = np.inf  # the set point that was last warned of
-        self._interrupted = False
+        """Forget the past, and a trip. The next step takes the plant to have been at rest."""
+        self.memory, self._noticed, self._interrupted = None, np.inf, False
+
+    def retune(self, **changes: Any) -> None:
+        """Change `u_min`, `u_max` or `speed` in a running loop. `save` keeps the change.
+
+        New limits take effect at once. A new speed repeats the design, which takes about a second.
+        The estimate is kept, so a loop at rest does not move.
+        """
+        for name in changes:
+            choice.check_retunable(name)
+        self._revise(changes)
+
+    def _revise(self, changes: dict[str, Any]) -> None:
+        if changes.keys() & {"Q", "R"}:  # the other one is to stay as it is
+            changes = {"Q": self.Q, "R": self.R} | changes
+        asked = brief_from(self.kind, self.model, given := self.arguments | changes)
+        settings, before = choice.revise(self.settings, asked, changes), self.law
+        parts = type(before), type(self.observer), before.steps
+        self._assemble(asked, settings, given)
+        if parts != (type(self.law), type(self.observer), self.law.steps):
+            self.reset()
+        if self.memory is not None:
+            self.memory = self.memory.copy()
+            self.memory.target = None
+            self.law.succeed(before, self.memory)
+
+    def at_speed(self, speed: float) -> Self:
+        """A twin with no memory."""
+        twin = copy.copy(self)
+        twin.reset()
+        twin.retune(speed=speed)
+        return twin
 
     def save(self, path: PathLike) -> None:
         """For `load_controller`. The file holds the model and the design, but not the memory."""
-        storage.write(path, self)
+        storage.write(path, self.kind, self.model, self.arguments, self.settings)
 
     def compiled(self, precision: str = "double") -> "Compiled":
         """This law as exported C, built with the system's compiler, with the same `step`."""
@@ -98,144 +231,100 @@ class Controller(ABC):
 
         return Compiled(self, precision)
 
-    def unitless_input(self, u: Array) -> Array:
-        return (u - self.model.frame.u_eq) / self.model.frame.u_scale
+    # What it shows.
 
-    def observe(
-        self,
-        memory: Memory | None,
-        y: Array,
-        seen: Seen = None,
-        applied: Array | None = None,
-        disturbances: Array | None = None,
-    ) -> Memory:
-        """The memory after a reading."""
-        v = None if applied is None else self.unitless_input(applied)
-        if memory is None:
-            load = np.zeros(self.model.frame.p)
-            load[self.model.frame.settable :] = 0 if disturbances is None else disturbances
-            fresh = self.remembering(*self.observer.start(y, v, load))
-            return fresh if v is None else self._take_over(None, fresh)
-        estimate = self.observer.update(memory.estimate, memory.v if v is None else v, y, seen)
-        if disturbances is not None:
-            estimate = estimate.under(disturbances)
-        if v is None:
-            return Memory(estimate, *memory[1:])
-        u, v = self._limited(v)
-        return self._take_over(memory, memory._replace(estimate=estimate, u=u, v=v))
+    def __repr__(self) -> str:
+        return display.design(self.brief, self.settings)
 
-    def decide(self, memory: Memory, r: Array) -> Memory:
-        """The memory with the next input in it. A wrapped angle goes the short way round."""
-        if (frame := self.unitless.frame).turns:
-            wanted = np.zeros((len(r), frame.n))
-            wanted[:, self.watched] = r
-            r = frame.nearest_turn(wanted, memory.estimate.state)[:, self.watched]
-        return self.act(memory, r)
+    @property
+    def status(self) -> Status:
+        """What happened in the last step."""
+        if (memory := self.memory) is None:
+            return Status(0)
+        watch, limits, p = memory.watch, self.brief.limits, self.model.frame.settable
+        low, high = familiar(self.brief.unitless.frame)
+        flags = {
+            Status.REJECTED: watch and watch.rejected and self.settings.supervision.screens,
+            Status.LIMITED: limits.reached(memory.v)[:p].any(),
+            Status.OUT_OF_REACH: self._out_of_reach(memory),
+            Status.OUTSIDE_DATA: np.any((memory.reading < low) | (memory.reading > high)),
+            Status.CUT_SHORT: memory.cut_short,
+            Status.MISMATCH: watch and watch.mismatch,
+            Status.TRIPPED: memory.tripped,
+        }
+        return Status(sum(flag for flag, holds in flags.items() if holds))
 
-    def remembering(self, estimate: Estimate, v: Array) -> Memory:
-        """A memory with no past but this estimate and this last input."""
-        return Memory(estimate, *self._limited(v))
+    @property
+    def tripped(self) -> bool:
+        """Whether a sensor or an actuator is taken to be broken. Only `reset` clears it."""
+        return bool(self.memory and self.memory.tripped)
 
-    @abstractmethod
-    def act(self, memory: Memory, r: Array) -> Memory:
-        """The memory with the next input in it, for unitless rows of set points."""
+    @property
+    def notice(self) -> str:
+        """Says why it has tripped, or that the set point cannot be held."""
+        return self.notice_in(self.memory)
 
-    def _take_over(self, before: Memory | None, memory: Memory) -> Memory:
-        """Adjust the carry to an input that was not the controller's own."""
-        return memory
+    @property
+    def estimate(self) -> display.Estimated | None:
+        """The outputs without their noise, and the load on each input, after the last step."""
+        return display.estimated(self.model.frame, self.memory.estimate) if self.memory else None
 
-    def _use_observer(self, drift_gain: float, offset_free: bool = True) -> None:
-        self.observer = (
-            Kalman(self.unitless, self.filter, offset_free)
-            if self.filter
-            else Readings(self.unitless, drift_gain * offset_free)
-        )
+    def notice_in(self, memory: Memory | None) -> str:
+        if memory and memory.tripped:
+            return display.trip_notice(memory.tripped)
+        if memory is None or not self._out_of_reach(memory):
+            return ""
+        assert memory.target is not None and memory.set_point is not None
+        frame, track = self.model.frame, self.track
+        points = memory.set_point, memory.target.state[track]
+        return display.reach_notice(*(frame.x_eq[track] + frame.x_scale[track] * y for y in points))
 
-    def _step(
+    def _out_of_reach(self, memory: Memory) -> bool:
+        target, r = memory.target, memory.set_point
+        return bool(len(self.track) and target and r is not None and misses(target, self.track, r))
+
+    @property
+    def track(self) -> Index:
+        return self.brief.track
+
+    @property
+    def watched(self) -> Index:
+        return self.law.track
+
+    @property
+    def filter(self) -> float:
+        return self.brief.filter
+
+    @property
+    def horizon(self) -> int:
+        """How many rows of a preview it reads after the first."""
+        return self.law.steps - 1
+
+    @property
+    def spectral_radius(self) -> float:
+        return self.law.spectral_radius
+
+
+class Tracking(Controller):
+    """A controller with a set point."""
+
+    def step(
         self,
         x: ArrayLike,
         r: ArrayLike,
-        applied: ArrayLike | None,
-        missing: signals.Missing,
-        disturbances: ArrayLike | None,
+        *,
+        applied: ArrayLike | None = None,
+        missing: Missing = None,
+        disturbances: ArrayLike | None = None,
+        skipped: int = 0,
     ) -> Array:
-        frame, before = self.model.frame, self.memory
-        rows = self._reference(r) if len(self.track) else np.zeros((1, frame.n))
-        y, seen = signals.reading(frame, x, missing)
-        u = None if applied is None else signals.applied_input(frame, applied)
-        known = None
-        if frame.disturbances or disturbances is not None:
-            known = signals.measured_load(frame, disturbances)
-        if self._interrupted and u is None and before is not None:
-            # The plant has moved under an input that nobody told us, so the past is void.
-            observed = self.observe(None, y, seen, None, known)._replace(u=before.u, v=before.v)
-        else:
-            observed = self.observe(before, y, seen, u, known)
-        try:
-            memory = self.decide(observed, rows)
-        except InfeasibleError:
-            self.memory, self._interrupted = observed._replace(carry=None, plan=None), True
-            raise
-        if not signals.modest(memory.u):
-            raise DataError(f"The model overflows, or is NaN, at the measurement {x!r}.")
-        self.memory, self._interrupted = memory, False
-        if memory.target is not None:
-            self.notice = self.out_of_reach(memory)
-            if (
-                self.notice
-                and not self.quiet
-                and not np.abs(self._noticed - rows[-1]).max() < FRESH
-            ):
-                self._noticed = rows[-1]
-                log.warning(self.notice)
-        return memory.u[: frame.settable].copy()
+        """The input (p,) to apply after measuring x (n,).
 
-    def _reference(self, r: ArrayLike) -> Array:
-        rows = signals.preview(r, len(self.track))[: self.horizon + 1]
-        return (rows - self._r_origin) / self._r_scale
-
-    def _follow(self, track: Index) -> None:
-        frame, self.track = self.model.frame, track
-        self._r_origin, self._r_scale = frame.x_eq[track], frame.x_scale[track]
-
-    def _lift(self, s: Array) -> Array:
-        z = self.unitless.embed(s)
-        if z.ndim == 1 and not signals.modest(z):
-            raise DataError("The lifting overflows, or is NaN, at this measurement.")
-        return z
-
-    def _limited(self, v: Array) -> tuple[Array, Array]:
-        """The input within its limits, in the plant's units and unitless."""
-        frame = self.model.frame
-        u = np.minimum(np.maximum(frame.u_eq + frame.u_scale * v, self.u_min), self.u_max)
-        return u, (u - frame.u_eq) / frame.u_scale
-
-    def _aimed(self, memory: Memory, set_point: Array) -> Memory:
-        """The memory with its target moved for this set point and the present disturbances."""
-        assert self.steady is not None
-        (s, load, drift, _), guess = memory.estimate, memory.target
-        if guess is None:
-            guess = Target(np.zeros_like(s), np.clip(0, *self.limits))
-        elif not np.array_equal(set_point, memory.set_point):  # type: ignore[arg-type]
-            guess = Target(guess.state, guess.input)
-        elif not guess.found and np.all(np.abs(s[self.steady.track] - set_point) < CONVERGED):
-            guess = guess._replace(state=s)  # the search is stuck, and the plant has got there
-        target = self.steady.solve(set_point, load, drift, guess)
-        return memory._replace(target=target, set_point=set_point)
-
-    def out_of_reach(self, memory: Memory | None) -> str:
-        """A notice if the set point cannot be held."""
-        if memory is None or memory.target is None or not (memory.target.found and len(self.track)):
-            return ""
-        nearest, r = memory.target.state[self.track], np.asarray(memory.set_point)
-        if np.abs(nearest - r).max() < OUT_OF_REACH:
-            return ""
-        return reach_notice(*(self._r_origin + self._r_scale * point for point in (r, nearest)))
-
-
-def reach_notice(asked: Array, held: Array) -> str:
-    wanted, nearest = (", ".join(f"{value:.4g}" for value in point) for point in (asked, held))
-    return (
-        f"No input within the limits holds the set point {wanted}. "
-        f"The nearest that can be held is {nearest}."
-    )
+        r: one set point, or rows of them from the next sample on. The last row is held. Only MPC
+            and NMPC look beyond the first.
+        applied: the input that really acted since the last step, if not the one returned then.
+        missing: the sensors, by position or name, whose entries in x are to be ignored.
+        disturbances: the present values of the measured ones, if the model has any.
+        skipped: how many samples have passed since the last step without one.
+        """
+        return self._step(x, r, applied, missing, disturbances, skipped)

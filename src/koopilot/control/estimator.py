@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
-from koopilot.control import signals
-from koopilot.control.observers import Estimate, Kalman, Observer, Readings, filter_speed
+from koopilot.control import arguments, signals
+from koopilot.control.design.fixed import kalman_filter
+from koopilot.control.observers import Estimate, ExtendedKalman, Observer, Readings
 from koopilot.control.steered import steered
 from koopilot.errors import DataError, DesignError
 from koopilot.model.model import Model
@@ -22,10 +23,11 @@ class Estimator:
     def __init__(self, model: Model, *, filter: float | str = "auto") -> None:
         if not isinstance(model, Model):
             raise DesignError("An estimator needs a lifted linear model, such as oblique.")
-        self.model, speed = model, filter_speed(model, filter)
-        self._observer: Observer = (
-            Kalman(steered(model), speed) if speed else Readings(steered(model), 0.0)
-        )
+        self.model, unitless = model, steered(model)
+        self._observer: Observer = Readings(unitless, 0.0)
+        if factor := arguments.filter_factor(model, filter):
+            settings = kalman_filter(unitless, factor)
+            self._observer = ExtendedKalman(unitless, settings, offset_free=True, searches=True)
         self.reset()
 
     def reset(self) -> None:
@@ -39,26 +41,31 @@ class Estimator:
         *,
         missing: signals.Missing = None,
         disturbances: ArrayLike | None = None,
+        skipped: int = 0,
     ) -> Array:
         """The outputs (n,) without their noise.
 
         x: the readings (n,). Those of the sensors listed in `missing` are ignored.
         applied: the input (p,) that has acted since the last step. The first step needs none.
         disturbances: the present values of the measured ones, if the model has any.
+        skipped: how many samples have passed since the last step without one.
         """
-        frame = self.model.frame
-        y, seen = signals.reading(frame, x, missing)
-        known = signals.measured_load(frame, disturbances)
-        v = None if frame.settable else np.zeros(frame.p)
-        if applied is not None:
-            v = (signals.applied_input(frame, applied) - frame.u_eq) / frame.u_scale
+        frame, observer = self.model.frame, self._observer
+        y, seen, v, known, skipped = signals.sample(
+            frame, x, applied, missing, disturbances, skipped
+        )
+        known = np.zeros(0) if known is None else known
+        v = v if frame.settable else np.zeros(frame.p)
         with np.errstate(all="ignore"):
-            if self._estimate is None:
-                estimate = self._observer.start(y, v, np.r_[np.zeros(frame.settable), known])[0]
+            if (estimate := self._estimate) is None:
+                estimate = observer.start(y, v, np.r_[np.zeros(frame.settable), known])[0]
             elif v is None:
                 raise DataError("Give the input that was applied since the last step.")
             else:
-                estimate = self._observer.update(self._estimate, v, y, seen)
+                for _ in range(1 + skipped):
+                    estimate = observer.predict(estimate, v)
+                y = observer.model.frame.nearest_turn(y, estimate.state)
+                estimate = observer.update(estimate, y, seen, v)
         if not signals.modest(estimate.state):
             raise DataError(f"The model overflows, or is NaN, at the measurement {x!r}.")
         self._estimate = estimate.under(known)

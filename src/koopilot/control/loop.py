@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.controller import Controller, Memory
+from koopilot.control.controller import Controller
+from koopilot.control.memory import Memory
+from koopilot.control.signals import Sample
 from koopilot.errors import DataError
 
 Advance = Callable[[Array, Array], Array]
@@ -21,6 +23,13 @@ class Loop:
     x: Array  # (runs, steps + 1, n)
     v: Array  # (runs, steps, p)
     notice: str = ""  # the controller's, at the end of the first run
+    tripped: str = ""  # why, if it did in any run
+
+    @property
+    def wavers(self) -> bool:
+        """Whether a run diverges, or its input keeps turning back. Else it only creeps."""
+        moves = np.diff(self.v[:, -max(self.v.shape[1] // 3, 2) :], axis=1)
+        return not np.all(np.abs(moves).sum(axis=1) <= 2 * np.abs(moves.sum(axis=1)) + 1e-9)
 
     def cost(self, Q: Array, R: Array) -> Array:
         """Σ x'Qx + v'Rv of each run; infinite if it diverged."""
@@ -38,7 +47,7 @@ class Fleet:
 
     def inputs(self, y: Array, r: Array, alive: np.ndarray) -> Array:
         """For unitless rows of readings and of set points. NaN where the law refuses a reading."""
-        if self.controller.takes_rows:
+        if self.controller.law.takes_rows:
             return self._input(0, slice(None), y, r)
         u = np.full((len(y), self.controller.model.frame.p), np.nan)
         for run in np.flatnonzero(alive).tolist():
@@ -52,8 +61,9 @@ class Fleet:
             estimate = law.observer.knowing(self.known[rows])
             memory = law.remembering(estimate, np.zeros_like(estimate.load))
         else:
-            memory = law.observe(memory, y)
-        memory = self.memories[slot] = law.decide(memory, r)
+            memory = law.observe(memory, Sample(y))
+        law.decide(memory, r)
+        self.memories[slot] = memory
         return memory.u
 
 
@@ -98,10 +108,12 @@ def close_loop(
                 x[k + 1] = frame.nearest_turn(x[k + 1], goal)
     over = np.arange(steps + 1)[:, None] > lived
     x[over], v[over[:-1]] = np.nan, np.nan
-    return Loop(x.swapaxes(0, 1), v.swapaxes(0, 1), controller.out_of_reach(fleet.memories[0]))
+    trips = [one.tripped for one in fleet.memories if one]
+    notice = controller.notice_in(fleet.memories[0])
+    return Loop(x.swapaxes(0, 1), v.swapaxes(0, 1), notice, max(trips, default=""))
 
 
 def settling_steps(controller: Controller) -> int:
     """A run long enough for the slowest designed mode to shrink by e⁻¹², within reason."""
-    rate = -np.log(np.clip(controller.spectral_radius, 0.1, 1 - 1e-9))
+    rate = -np.log(np.clip(np.nan_to_num(controller.spectral_radius), 0.1, 1 - 1e-9))
     return int(np.clip(12 / rate, 200, 3000))

@@ -5,52 +5,53 @@ from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.controller import Controller, Memory
+from koopilot.control.brief import Brief
+from koopilot.control.controller import Controller
+from koopilot.control.design.settings import Settings
+from koopilot.control.law import Law
+from koopilot.control.memory import Memory
 from koopilot.control.riccati import optimal_gain
 from koopilot.control.signals import Missing
-from koopilot.control.target import SteadyState
 from koopilot.model.model import Model
 
 
-class StateFeedback(Controller):
+class StateFeedback(Law):
     """v = v* - gain (z - z*), about the target (z*, v*), or about the equilibrium if none."""
 
-    gain: Array
+    def __init__(self, brief: Brief, settings: Settings) -> None:
+        super().__init__(brief, settings)
+        frame, model = brief.model.frame, self.model
+        weights = arguments.state_weights(frame, len(model.A), settings.Q, settings.R)
+        self.gain, self.spectral_radius = optimal_gain(model.A, model.B, *weights)
+        self.takes_rows = not (
+            len(brief.track) or brief.filter or frame.disturbances or frame.turns
+        )
+        if not self.takes_rows:
+            self._aim_for(np.eye(len(self.track)))
 
-    @property
-    def K(self) -> Array:
-        """The gain on z in the plant's units."""
-        return self.model.frame.u_scale[:, None] * self.gain / self.model.z_scale
-
-    def act(self, memory: Memory, r: Array) -> Memory:
-        z, v = self._lift(memory.estimate.state), np.zeros(1)
-        if self.steady is not None:
-            memory = self._aimed(memory, r[0])
-            assert memory.target is not None
-            z, v = z - self._lift(memory.target.state), memory.target.input
-        u, v = self._limited(v - z.dot(self.gain.T))
-        return memory._replace(u=u, v=v)
-
-    def _weights(self) -> tuple[Array, Array]:
-        """Unitless, on z and on v."""
-        frame = self.model.frame
-        Q = arguments.unitless(self.Q, frame.x_scale)
-        return np.pad(Q, (0, len(self.model.A) - frame.n)), arguments.input_weight(frame, self.R)
-
-    def _design(self) -> None:
-        model = self.unitless
-        self.gain, self.spectral_radius = optimal_gain(model.A, model.B, *self._weights())
+    def act(self, memory: Memory, r: Array) -> Array:
+        z = self._lift(memory.estimate.state)
+        if (target := memory.target) is None:
+            return -z.dot(self.gain.T)
+        return target.input - self.gain.dot(z - self._lift(target.state))
 
 
-class LQR(StateFeedback):
+class LQR(Controller):
     """u = u_eq - K z, clipped to its limits. K minimises Σ x'Qx + u'Ru on the lifted model.
 
-    Q (n, n), R (p, p): each a number, a diagonal or a matrix. With neither, they follow the data.
+    Q (n, n), R (p, p): each a number, a diagonal or a matrix. With neither, they are chosen to
+        reject a load best within the margins.
     u_min, u_max: a number or p of them; None is unbounded.
-    filter: as for `Estimator`. With a filter, z is the estimate's and a constant load is cancelled.
+    speed: below 1 is gentler and has wider margins, and above 1 quicker.
+    filter: False turns it off, and a number scales its process noise: above 1 is quicker. With a
+        filter, z is the estimate's and a constant load is cancelled.
+    safe_input: what `step` returns once the controller has `tripped`. Without it, a trip is only
+        reported.
+    u_preferred: where spare inputs return to; by default the middle of the data.
     """
 
     kind = "LQR"
+    law: StateFeedback
 
     def __init__(
         self,
@@ -60,16 +61,20 @@ class LQR(StateFeedback):
         *,
         u_min: ArrayLike | None = None,
         u_max: ArrayLike | None = None,
+        speed: float = 1.0,
         filter: float | str = "auto",
+        safe_input: ArrayLike | None = None,
+        u_preferred: ArrayLike | None = None,
     ) -> None:
-        super().__init__(model, Q=Q, R=R, u_min=u_min, u_max=u_max, filter=filter)
-        frame = model.frame
-        self.Q, self.R = arguments.weights(Q, R, frame.x_scale, frame.u_scale[: frame.settable])
-        self._design()
-        self._use_observer(drift_gain=0.0)
-        self.takes_rows = not (self.filter or frame.disturbances or frame.turns)
-        if not self.takes_rows:
-            self.steady = SteadyState(self.unitless, self.watched, np.eye(frame.n), self.limits)
+        super().__init__(
+            model, Q=Q, R=R, u_min=u_min, u_max=u_max, speed=speed, filter=filter,
+            safe_input=safe_input, u_preferred=u_preferred,
+        )  # fmt: skip
+
+    @property
+    def K(self) -> Array:
+        """The gain on z in the plant's units."""
+        return self.model.frame.u_scale[:, None] * self.law.gain / self.model.z_scale
 
     def step(
         self,
@@ -78,11 +83,10 @@ class LQR(StateFeedback):
         applied: ArrayLike | None = None,
         missing: Missing = None,
         disturbances: ArrayLike | None = None,
+        skipped: int = 0,
     ) -> Array:
-        """The input (p,) to apply after measuring x (n,).
+        """The input (p,) to apply after measuring x (n,). The rest is as for `Servo.step`."""
+        return self._step(x, (), applied, missing, disturbances, skipped)
 
-        applied: the input that really acted since the last step, if not the one returned then.
-        missing: the sensors, by position or name, whose entries in x are to be ignored.
-        disturbances: the present values of the measured ones, if the model has any.
-        """
-        return self._step(x, (), applied, missing, disturbances)
+    def _law(self, asked: Brief, settings: Settings) -> Law:
+        return StateFeedback(asked, settings)

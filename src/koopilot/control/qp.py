@@ -75,5 +75,7 @@ class Osqp:
             result = self.solver.solve(raise_error=False)
             if result.info.status == "solved":
                 return result.x
+            if result.info.status == "interrupted":  # it catches Ctrl-C itself
+                raise KeyboardInterrupt
             self.solver.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
         return self.rescue.solve(low, high)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopilot.checks import Array
+from koopilot.checks import Array, Index
 from koopilot.errors import DesignError
 from koopilot.model.model import Model
 
@@ -45,6 +45,8 @@ def cost_to_go(A: Array, B: Array, Q: Array, R: Array, doublings: int = 12) -> A
         if not np.abs(A).max() < 1e6:
             break
         P = (longer + longer.T) / 2
+        if np.abs(A).max() < 1e-9:
+            break
     return P
 
 
@@ -60,6 +62,24 @@ def refuse_unstabilisable(A: Array, B: Array, names: Sequence[str]) -> None:
                     f"{_name(mode)}, which lies mostly in {names[np.abs(left[:, -1]).argmax()]}. "
                     "Add an input that does, or refit on richer data."
                 )
+
+
+def with_integrator(model: Model, track: Index) -> tuple[Array, Array]:
+    """The lifted (A, B) with the sum of r - y added to its state.
+
+    It refuses outputs that no constant input holds.
+    """
+    size, count = len(model.A), len(track)
+    C = np.eye(size)[track]
+    A = np.block([[model.A, np.zeros((size, count))], [-C @ model.A, np.eye(count)]])
+    B, names = np.vstack([model.B, -C @ model.B]), lifted_names(model)
+    try:
+        refuse_unstabilisable(A, B, names + [names[i] for i in track])
+    except DesignError as error:
+        raise DesignError(
+            f"No constant input holds the tracked outputs at a set point. {error}"
+        ) from None
+    return A, B
 
 
 def lifted_names(model: Model) -> list[str]:

@@ -2,23 +2,63 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from koopilot import checks
-from koopilot.checks import Array
-from koopilot.control.observers import Seen
+from koopilot.checks import Array, Index
 from koopilot.errors import DataError
 from koopilot.model.frame import Frame
 
 HUGE = 1e30  # beyond any measurement, and far enough from overflow to be multiplied by gains
+MOST_SKIPPED = 100  # a longer gap is stepped over as one of this length, to bound the time
 Missing = Sequence[int | str] | int | str | None
+Seen = np.ndarray | None  # which sensors gave a reading; None is all
 
 
-def reading(frame: Frame, x: ArrayLike, missing: Missing) -> tuple[Array, Seen]:
+class Sample(NamedTuple):
+    """All that a step is told of the plant, unitless."""
+
+    y: Array
+    seen: Seen = None
+    applied: Array | None = None
+    disturbances: Array | None = None
+    skipped: int = 0
+
+
+def sample(
+    frame: Frame,
+    x: ArrayLike,
+    applied: ArrayLike | None,
+    missing: Missing,
+    disturbances: ArrayLike | None,
+    skipped: int,
+) -> Sample:
     y, seen = measurement(frame, x, missing)
-    return (y - frame.x_eq) / frame.x_scale, seen
+    v = known = None
+    if applied is not None:
+        v = (applied_input(frame, applied) - frame.u_eq) / frame.u_scale
+    if frame.disturbances or disturbances is not None:
+        rest = slice(frame.settable, None)
+        known = (measured_disturbances(frame, disturbances) - frame.u_eq[rest]) / frame.u_scale[
+            rest
+        ]
+    return Sample((y - frame.x_eq) / frame.x_scale, seen, v, known, skipped_samples(skipped))
+
+
+def skipped_samples(skipped: int) -> int:
+    if skipped != 0 or type(skipped) is not int:
+        checks.whole("skipped", skipped, 0)
+    return min(skipped, MOST_SKIPPED)
+
+
+def set_points(frame: Frame, track: Index, r: ArrayLike, steps: int) -> Array:
+    """Unitless, and no more rows than a law reads. With nothing tracked, the equilibrium."""
+    if not len(track):
+        return np.zeros((1, frame.n))
+    return (preview(r, len(track))[:steps] - frame.x_eq[track]) / frame.x_scale[track]
 
 
 def measurement(frame: Frame, x: ArrayLike, missing: Missing) -> tuple[Array, Seen]:
@@ -47,11 +87,6 @@ def measured_disturbances(frame: Frame, disturbances: ArrayLike | None) -> Array
     """In the plant's units."""
     given = () if disturbances is None else disturbances
     return _finite("disturbances", given, frame.input_names[frame.settable :])
-
-
-def measured_load(frame: Frame, disturbances: ArrayLike | None) -> Array:
-    rest = slice(frame.settable, None)
-    return (measured_disturbances(frame, disturbances) - frame.u_eq[rest]) / frame.u_scale[rest]
 
 
 def _finite(name: str, given: ArrayLike, names: Sequence[str]) -> Array:

@@ -1,22 +1,46 @@
-"""The steady state that holds a set point, or the nearest one that the inputs' limits allow."""
+"""The steady state that holds a set point, or the nearest one that the inputs' limits allow.
 
+On a unitless model, it is the (s, v) within the limits that minimises
+
+    STEADINESS² |f(s, v + load) + drift - s|² + |s[track] - r|²_Q + PREFERENCE² |v - preferred|².
+
+Linearised, that is a least-squares problem. Its QR factor, with the right-hand side beside it, is
+
+    [R_ss  R_sv | c_s]
+    [ 0    R_vv | c_v],
+
+so the bounded v comes from the last rows alone, and then s from the first.
+"""
+
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg.lapack import dgeqrf, dtrtri, dtrtrs
 
 from koopilot.checks import Array, Index
 from koopilot.control.arguments import Bounds, root
 from koopilot.control.qp import Daqp
+from koopilot.control.regulator import PREFERENCE
 from koopilot.model.model import Model
 
-ITERATIONS = 6  # in one sample; the next sample carries on
+ITERATIONS = 6  # from a cold start
 CONVERGED = 0.01  # after a step this short, Newton's next one is negligible
-STEADINESS = 1e4  # the weight on s+ = s, beside a weight of 1 on the set point
-DAMPING = 1e-3  # on a step, so that a spare input stays where it is
+EXACT = 1e-3  # and after one this short, the answer can be kept
+STEADINESS = 1e4
+DAMPING = 1e-3  # on a step, so that an input with no preference stays where it is
 SHRINK, GROW = 0.4, 1.5  # the radius, after a step that turns back and one that does not
 STRIDE = 1.0  # the longest step of a state, unless the set point is further off than that
 RESERVE = 0.05  # of an input's range, kept for feedback where the plant is unstable
+ONE = np.ones(1)
+
+
+class Goal(NamedTuple):
+    track: Index
+    Q: Array
+    limits: Bounds
+    preferred: Array | None = None
 
 
 class Target(NamedTuple):
@@ -25,67 +49,162 @@ class Target(NamedTuple):
     radius: float = 1.0  # how far the input may move in one iteration
     heading: Array | float = 0.0  # its last move
     found: bool = False  # whether the search has come to rest
+    total: Array | None = None  # v + load, if the state stands for as long as that can be had
 
 
-class SteadyState:
-    """Minimises |s[track] - r|²_Q subject to s = f(s, v + load) + drift and the limits on v.
+class SteadyState(ABC):
+    def __init__(self, model: Model, goal: Goal) -> None:
+        self.model, (self.track, Q, self.limits, self.preferred) = model, goal
+        self.weight = root(Q / (Q.max() or 1)).T
+        spans = self.limits[1] - self.limits[0]
+        self.reserve = RESERVE * np.where(np.isfinite(spans), spans, 0)
 
-    The method is Gauss-Newton, on a unitless model. Where the plant's gain changes sign the steps
-    would swing about the summit, so their radius shrinks whenever they turn back. Where a pole
-    passes 1 the state would leap far beyond the data and stay there, so its steps are bounded too.
+    @staticmethod
+    def of(
+        model: Model,
+        goal: Goal,
+        *,
+        searches: bool,
+        iterations: int = ITERATIONS,
+        stands: bool = False,
+    ) -> "SteadyState":
+        if searches or model.lifting.size:
+            return Search(model, goal, iterations, stands and not searches)
+        return ClosedForm(model, goal)
+
+    @abstractmethod
+    def solve(self, r: Array, load: Array, drift: Array, guess: Target) -> Target: ...
+
+    def _room(self, unstable: bool) -> Bounds:
+        """An unstable plant could not be caught at a limit."""
+        return self.limits[0] + unstable * self.reserve, self.limits[1] - unstable * self.reserve
+
+
+class ClosedForm(SteadyState):
+    """For a linear model. Without bounds, [s, v] = free @ [r, load, drift, preferred, 1]."""
+
+    def __init__(self, model: Model, goal: Goal) -> None:
+        super().__init__(model, goal)
+        frame, count, (A, B) = model.frame, len(goal.track), model.tangent
+        m, p, whole = frame.m, frame.p, model.transition
+        # Any input that holds r will do for a measured disturbance, or beside a spare input.
+        pull = np.where(
+            (np.arange(p) >= frame.settable) | (count < frame.settable), PREFERENCE, 1e-7
+        )
+        unknowns, pushes = np.eye(m + p), np.c_[whole.L[m:].T, np.eye(m, frame.order)]
+        rows = np.vstack(
+            [
+                self.weight @ unknowns[self.track],
+                STEADINESS * np.c_[np.eye(m) - A, -B],
+                pull[:, None] * unknowns[m:],
+            ]
+        )
+        sides = scipy.linalg.block_diag(self.weight, STEADINESS * pushes, np.diag(pull))
+        sides = np.c_[sides, np.r_[np.zeros(count), STEADINESS * whole.c, np.zeros(p)]]
+        rotation, triangle = np.linalg.qr(np.vstack([rows, 1e-9 * unknowns]))
+        self.free = scipy.linalg.solve_triangular(triangle, rotation[: len(rows)].T @ sides)
+        self.corner = triangle[m:, m:]
+        self.shift = -scipy.linalg.solve_triangular(triangle[:m, :m], triangle[:m, m:])  # ∂s/∂v
+        self.unstable = _runs_away(A - (1 + 1e-9) * np.eye(m))
+        self.room = self._room(self.unstable)
+
+    def solve(self, r: Array, load: Array, drift: Array, guess: Target) -> Target:
+        frame, toward = self.model.frame, guess.input if self.preferred is None else self.preferred
+        point = self.free.dot(np.concatenate([r, load, drift[: frame.order], toward, ONE]))
+        s, v = point[: frame.m], point[frame.m :]
+        if not _between(self.room[0], v, self.room[1]):
+            dv = _bounded_step(self.corner, 0 * v, self.room[0] - v, self.room[1] - v)
+            s, v = s + self.shift.dot(dv), v + dv
+        return Target(s, v, found=True)
+
+
+class Search(SteadyState):
+    """Gauss-Newton, for a few iterations in each sample.
+
+    Where the plant's gain changes sign the steps would swing about the summit, so their radius
+    shrinks whenever they turn back. Where a pole passes 1 the state would leap far beyond the data
+    and stay there, so its steps are bounded too.
+
+    stands: whether all disturbances are loads that the inputs cancel, so that a state that has been
+        found stays the answer.
     """
 
-    def __init__(self, model: Model, track: Index, Q: Array, limits: Bounds) -> None:
-        m, p = model.frame.m, model.frame.p
-        self.model, self.track, self.limits = model, track, limits
-        self.weight = root(Q / (Q.max() or 1)).T
-        spans = limits[1] - limits[0]
-        self.reserve = RESERVE * np.where(np.isfinite(spans), spans, 0)
-        # A least-squares problem in [δs, δv], with its right-hand side as the last column.
-        self._rows = np.zeros((2 * m + p + len(track), m + p + 1), order="F")
-        self._rows[m : m + len(track), track] = self.weight
-        self._rows[m + len(track) :, :-1] = DAMPING * np.eye(m + p)
+    def __init__(self, model: Model, goal: Goal, iterations: int, stands: bool) -> None:
+        super().__init__(model, goal)
+        m, p, count = model.frame.m, model.frame.p, len(goal.track)
+        self.iterations, self.stands = iterations, stands
+        self._inside = self._room(unstable=True)
+        # Rows on [δs, δv | right side]: steadiness, set points, damping, preference.
+        self._rows = np.zeros((2 * m + count + 2 * p, m + p + 1), order="F")
+        self._rows[m : m + count, self.track] = self.weight
+        self._rows[m + count : -p or None, :-1] = DAMPING * np.eye(m + p)
+        if self.preferred is not None:
+            self._rows[-p:, m:-1] = PREFERENCE * np.eye(p)
         self._stay = np.eye(m, m + p)
 
     def solve(self, r: Array, load: Array, drift: Array, guess: Target) -> Target:
-        s, v, radius, heading, _ = guess
-        m, rows, found = len(s), self._rows.copy("F"), False
-        for _ in range(ITERATIONS):
-            motion = self.model.jacobian(s, v + load) - self._stay
-            rows[:m, :-1] = STEADINESS * motion
-            rows[:m, -1] = STEADINESS * (s - self.model.advance(s, v + load) - drift)
-            rows[m : m + len(r), -1] = self.weight.dot(r - s[self.track])
-            triangle = dgeqrf(rows)[0][: rows.shape[1] - 1]
-            if not np.isfinite(triangle).all():
+        s, v, radius, heading, _, total = guess
+        if total is not None and _between(self._inside[0], v := total - load, self._inside[1]):
+            return Target(s, v, radius, heading, True, total)
+        longest = np.inf
+        for _ in range(self.iterations):
+            if (step := self._step(r, load, drift, s, v, radius)) is None:
                 break
-            # An odd number of real poles beyond 1: at a limit, such a plant could not be caught.
-            kept = self.reserve * (np.linalg.det(-motion[:, :m]) < 0)
-            room = self.limits[0] + kept - v, self.limits[1] - kept - v
-            low, high = (np.minimum(np.maximum(side, -radius), radius) for side in room)
-            dv = _bounded_step(triangle[m:, m:-1], triangle[m:, -1], low, high)
-            ds = dtrtrs(triangle[:m, :m], triangle[:m, -1] - triangle[:m, m:-1].dot(dv))[0]
-            reach = max(STRIDE, np.abs(r - s[self.track]).max(initial=0))
-            share = reach / max(np.abs(ds).max(), reach)
-            ds, dv = share * ds, share * dv
+            ds, dv = step
             if np.abs(dv).max(initial=0) > 0.999 * radius:
-                radius = max(
-                    radius * (SHRINK if np.sum(dv * heading) < 0 else GROW), CONVERGED / 10
-                )
+                turned = np.sum(dv * heading) < 0
+                radius = max(radius * (SHRINK if turned else GROW), CONVERGED / 10)
             s, v, heading = s + ds, v + dv, dv
-            if found := bool(max(np.abs(ds).max(), np.abs(dv).max(initial=0)) < CONVERGED):
+            longest = max(np.abs(ds).max(), np.abs(dv).max(initial=0))
+            if longest < (EXACT if self.stands else CONVERGED):
                 break
-        return Target(s, v, radius, heading, found)
+        stands = self.stands and longest < EXACT and np.abs(s[self.track] - r).max() < EXACT
+        return Target(
+            s, v, radius, heading, bool(longest < CONVERGED), v + load if stands else None
+        )
+
+    def _step(
+        self, r: Array, load: Array, drift: Array, s: Array, v: Array, radius: float
+    ) -> tuple[Array, Array] | None:
+        m, rows = len(s), self._rows.copy("F")
+        motion = self.model.jacobian(s, v + load) - self._stay
+        rows[:m, :-1] = STEADINESS * motion
+        rows[:m, -1] = STEADINESS * (s - self.model.advance(s, v + load) - drift)
+        rows[m : m + len(r), -1] = self.weight.dot(r - s[self.track])
+        if self.preferred is not None:
+            rows[-len(v) :, -1] = PREFERENCE * (self.preferred - v)
+        triangle = dgeqrf(rows)[0][: rows.shape[1] - 1]
+        if not np.isfinite(triangle).all():
+            return None
+        room = self._room(_runs_away(motion[:, :m]))
+        low, high = (np.minimum(np.maximum(side - v, -radius), radius) for side in room)
+        dv = _bounded_step(triangle[m:, m:-1], triangle[m:, -1], low, high)
+        ds = dtrtrs(triangle[:m, :m], triangle[:m, -1] - triangle[:m, m:-1].dot(dv))[0]
+        reach = max(STRIDE, np.abs(r - s[self.track]).max(initial=0))
+        share = reach / max(np.abs(ds).max(), reach)
+        return share * ds, share * dv
 
 
 def rest_at(model: Model, track: Index, r: Array, limits: Bounds | None = None) -> Target:
     """The undisturbed steady state for r, searched for from the equilibrium."""
     m, p = model.frame.m, model.frame.p
     limits = limits or (np.full(p, -np.inf), np.full(p, np.inf))
-    steady = SteadyState(model, track, np.eye(len(track)), limits)
-    target = Target(np.zeros(m), np.clip(np.zeros(p), *limits))
-    for _ in range(5):
-        target = steady.solve(r, np.zeros(p), np.zeros(m), target)
-    return target
+    goal = Goal(track, np.eye(len(track)), limits)
+    steady = SteadyState.of(model, goal, searches=False, iterations=5 * ITERATIONS)
+    return steady.solve(r, np.zeros(p), np.zeros(m), first_guess(m, limits))
+
+
+def first_guess(m: int, limits: Bounds) -> Target:
+    return Target(np.zeros(m), np.clip(0, *limits))
+
+
+def _runs_away(A_less_I: Array) -> bool:
+    """Whether an odd number of real poles lies beyond 1."""
+    return bool(np.linalg.det(-A_less_I) < 0)
+
+
+def _between(low: Array, v: Array, high: Array) -> bool:
+    return all(a <= b <= c for a, b, c in zip(low.tolist(), v.tolist(), high.tolist(), strict=True))
 
 
 def _bounded_step(triangle: Array, wanted: Array, low: Array, high: Array) -> Array:

@@ -124,6 +124,7 @@ def read_log(
         input_names=names[1] + names[2],
         disturbances=len(names[2]),
         excitation=[u[:, p - n :] for _, u in runs] if names[3] else None,
+        in_seconds=all(one.times and not one.times.guessed for one in _signals(records[0])),
     )
 
 
@@ -282,10 +283,12 @@ def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]
 
 
 def _after_rest(stretch: Stretch, n: int, rest: Array) -> Stretch:
-    """With a row before each episode: its first readings, under the inputs `rest`."""
+    """With a row before each episode: its first whole one, under the inputs `rest`."""
     if not len(stretch.values):
         return stretch
-    first = np.flatnonzero(np.r_[True, ~stretch.same_run])
+    episodes = np.r_[0, np.cumsum(~stretch.same_run)]
+    whole = np.flatnonzero(np.isfinite(stretch.values).all(axis=1))
+    first = whole[np.unique(episodes[whole], return_index=True)[1]]
     before = stretch.values[first]
     before[:, n : n + len(rest)] = rest
     return stretch._replace(

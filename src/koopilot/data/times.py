@@ -39,6 +39,7 @@ class Times(NamedTuple):
     origin: Fraction
     seconds: Array
     notice: str = ""
+    guessed: bool = False  # the unit
 
 
 def unit_named(word: str) -> str | None:
@@ -77,14 +78,14 @@ def to_seconds(
             return _from_text(filled, cells.index, where)
     origin, ticks = _ticks(cells, filled, where, decimal)
     notice, unit = "", unit or next(filter(None, map(_unit_in, names)), None)
-    if unit is None:
+    if guessed := unit is None:
         unit, reason = _guess(float(origin), ticks, names[0], dt)
         notice = (
             f"{where} names no unit, and is taken to be in {unit}{reason}. If not, give "
             "`time_unit`." * bool(reason)
         )
-    factor = SECONDS[unit]
-    return Times(origin * factor, ticks * factor.numerator / factor.denominator, notice)
+    factor = SECONDS[str(unit)]
+    return Times(origin * factor, ticks * factor.numerator / factor.denominator, notice, guessed)
 
 
 def _ticks(

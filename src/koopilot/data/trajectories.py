@@ -19,6 +19,7 @@ class Trajectories:
     disturbances: how many of the inputs, counted from the last, are measured but cannot be set.
     excitation: for a log taken in closed loop, the set point or the signal added to the input,
         in the form of `inputs`.
+    in_seconds: whether dt is known to be in seconds.
     """
 
     def __init__(
@@ -31,9 +32,10 @@ class Trajectories:
         input_names: Sequence[str] | None = None,
         disturbances: int = 0,
         excitation: Any = None,
+        in_seconds: bool = False,
     ) -> None:
         checks.positive("dt", dt)
-        self.dt = float(dt)
+        self.dt, self.in_seconds = float(dt), bool(in_seconds)
         self.states = _runs("states", states)
         self.inputs = (
             [np.zeros((len(x), 0)) for x in self.states]
@@ -88,6 +90,7 @@ class Trajectories:
             "input_names",
             "disturbances",
             "excitation",
+            "in_seconds",
         )
         return Trajectories(**{name: getattr(self, name) for name in kept} | changes)
 

@@ -3,14 +3,16 @@
 import copy
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from koopilot import checks
 from koopilot.control.controller import Controller
-from koopilot.control.trials import input_range
 from koopilot.errors import KoopilotError
-from koopilot.export.source import Source
+from koopilot.export.source import Source, check_exportable
 from koopilot.files import PathLike, write_atomically
 
 log = logging.getLogger(__name__)
@@ -18,17 +20,39 @@ SAMPLES = 60  # in the self-test
 
 
 def export_c(
-    controller: Controller, folder: PathLike, name: str = "controller", precision: str = "double"
+    controller: Controller,
+    folder: PathLike,
+    name: str = "controller",
+    precision: str = "double",
+    *,
+    speeds: Sequence[float] = (),
+    set_point: ArrayLike | None = None,
+    seconds: float | None = None,
 ) -> list[Path]:
     """Write `name`.c and `name`.h, which are returned: C99 with no allocation, needing only libm.
 
     Beside them go a self-test, a Makefile and an Arduino sketch. The last two are for you to edit,
     so one that is there already is left alone. `precision` is "double" or "float".
+
+    speeds: others than the controller's own, among which the C can choose as it runs.
+    set_point: the sketch's. Without one it holds the plant where it finds it.
+    seconds: those in the log's unit of time. Without them the sketch waits for you to fill them in.
     """
-    source, folder = Source(controller, name, precision), Path(folder)
+    check_exportable(controller, name, precision)
+    count, folder = len(controller.track), Path(folder)
+    goal = (
+        np.full(count, np.nan)
+        if set_point is None
+        else checks.vector("set_point", set_point, count)
+    )
+    if seconds is not None:
+        checks.positive("seconds", seconds)
+    others = dict.fromkeys(np.atleast_1d(speeds).tolist())
+    twins = [controller.at_speed(speed) for speed in others if speed != controller.speed]
+    source = Source(controller, name, precision, twins)
     vectors = _vectors(controller)
     files = {
-        f"{name}.c": source.controller(),
+        f"{name}.c": source.render("controller.c"),
         f"{name}.h": source.render("controller.h"),
         f"{name}_selftest.c": source.render("selftest.c", vectors=vectors),
     }
@@ -37,7 +61,7 @@ def export_c(
         folder.resolve().name if re.fullmatch(r"[\w.-]+", folder.resolve().name, re.A) else name
     )
     for file, template in (("Makefile", "Makefile"), (f"{sketch}.ino", "sketch.ino")):
-        text = source.render(template, vectors=vectors)
+        text = source.render(template, set_point=goal, seconds=seconds)
         if not (folder / file).exists():
             files[file] = text
         elif (folder / file).read_bytes() != text.encode():
@@ -75,5 +99,8 @@ def _vectors(controller: Controller) -> dict[str, np.ndarray]:
             strict=True,
         )
     )
-    vectors |= {"ranges": np.ptp(input_range(law), axis=0)[: frame.settable], "disturbances": w}
+    vectors |= {
+        "ranges": np.ptp(law.brief.input_range, axis=0)[: frame.settable],
+        "disturbances": w,
+    }
     return {name: values for name, values in vectors.items() if values.size}

@@ -6,19 +6,22 @@ from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.lqr import StateFeedback
 from koopilot.control.mpc import nonlinear
-from koopilot.control.mpc.linear import MPC
-from koopilot.control.mpc.nonlinear import NMPC
-from koopilot.control.mpc.planner import Planner
+from koopilot.control.mpc.linear import LiftedPlanning
+from koopilot.control.mpc.planning import Planning
 from koopilot.control.mpc.problem import bounded
-from koopilot.control.observers import Kalman
-from koopilot.control.servo import Servo
+from koopilot.control.observers import ExtendedKalman, Kalman
+from koopilot.control.paper.servo import IntegratingServo
+from koopilot.control.pid import Loops
+from koopilot.control.target import ClosedForm, SteadyState
 from koopilot.model.lifting import Lifting
+from koopilot.model.model import Model
 
 Tables = dict[str, np.ndarray]
 
 
-def sizes(law: Controller) -> dict[str, int]:
-    frame, g = law.model.frame, law.unitless.transition
+def sizes(controller: Controller) -> dict[str, int]:
+    law = controller.law
+    frame, g = law.model.frame, law.model.transition
     found = {
         "N": frame.n,
         "P": frame.p,
@@ -28,61 +31,96 @@ def sizes(law: Controller) -> dict[str, int]:
         "WIDTH": frame.m + frame.p,
         "LIFTED": len(law.model.A),
         "FILTERED": frame.m + frame.n,
-        "WATCHED": len(law.watched),
-        "STEPS": law.horizon + 1,
+        "WATCHED": len(law.track),
+        "STEPS": law.steps,
         "ARGUMENTS": len(g.b),
         "BASIS": len(g.V),
         "TERMS": _terms(g).shape[1],
     }
     if g.kind == "monomials":
         found["DEGREE"] = len(g.tables[0])
-    if isinstance(law, Planner):
-        design, (rows, soft) = law.design, law.row_limits.slack.shape
-        corrections = len(design.moves) * frame.p
+    if isinstance(law, Loops):
+        found["KNOTS"] = max(table.shape[1] for table in law.tables)
+    if isinstance(law, Planning):
+        terms, (rows, soft) = law.terms, law.row_limits.slack.shape
+        corrections = len(terms.moves) * frame.p
         found |= {
-            "MOVES": len(design.moves),
+            "MOVES": len(terms.moves),
             "CORRECTIONS": corrections,
-            "GIVEN": 2 * found["LIFTED"] + frame.p,
-            "LIMITED": len(bounded(design.inputs)),
-            "PACED": len(bounded(design.changes)),
-            "BOUNDED": len(bounded(design.states)),
+            "LIMITED": len(bounded(terms.inputs)),
+            "PACED": len(bounded(terms.changes)),
+            "BOUNDED": len(bounded(terms.states)),
             "ROWS": rows,
             "HARD_ROWS": rows - soft,
             "MOST_ACTIVE": min(rows, corrections + soft),
-            "LENGTHS": len(nonlinear.STEP_LENGTHS),
-            "SWITCHES": nonlinear.SWITCHES,
         }
+    if isinstance(law, LiftedPlanning):
+        found["GIVEN"] = 2 * found["LIFTED"] + frame.p * (1 + law.prefers)
+    if isinstance(law, nonlinear.NonlinearPlanning):
+        found |= {"LENGTHS": len(nonlinear.STEP_LENGTHS), "SWITCHES": nonlinear.SWITCHES}
     return found
 
 
-def tables(law: Controller) -> Tables:
+def tables(controller: Controller) -> Tables:
     """Those that the generated code does not read are dropped later."""
-    frame = law.model.frame
+    law, brief, settings = controller.law, controller.brief, controller.settings
+    frame, limits = controller.model.frame, brief.limits
     found = {
         "x_eq": frame.x_eq,
         "x_scale": frame.x_scale,
         "u_eq": frame.u_eq,
         "u_scale": frame.u_scale,
-        "u_min": law.u_min,
-        "u_max": law.u_max,
-        "v_min": law.limits[0],
-        "v_max": law.limits[1],
-        "watched": law.watched,
-        **_model(law),
+        "u_min": limits.low,
+        "u_max": limits.high,
+        "du_min": limits.fall,
+        "du_max": limits.rise,
+        "watched": law.track,
+        "safe_input": brief.safe_input,
+        "preferred": settings.preferred,
+        "drift_gain": np.array([settings.drift_gain]),
+        **_model(law.model),
+        **_observer(controller),
     }
     if law.steady is not None:
-        found |= {"target_weight": law.steady.weight, "reserve": law.steady.reserve}
-    if isinstance(law.observer, Kalman):
-        found |= _kalman(law.observer)
-    if isinstance(law, StateFeedback):
+        found["target_weight"] = law.steady.weight
+    if isinstance(law.steady, ClosedForm):
+        found["to_target"] = _closed_form(controller, law.steady)
+        found |= {
+            "target_corner": law.steady.corner,
+            "target_shift": law.steady.shift[: frame.order],
+        }
+    if isinstance(law, StateFeedback | IntegratingServo):
         found["feedback"] = law.gain
-    if isinstance(law, Servo) and law.steady is None:
-        found |= {"integral": law.integral_gain, "windup": law.windup_gain}
-    if isinstance(law, Planner):
-        found |= _planner(law)
-    if isinstance(law, MPC):
+    if isinstance(law, IntegratingServo):
+        found |= {"on_sum": law.integral_gain, "windup": law.windup_gain}
+    if isinstance(law, Loops):
+        knots = max(table.shape[1] for table in law.tables)
+        padded = [np.pad(one.T, ((0, knots - one.shape[1]), (0, 0)), "edge") for one in law.tables]
+        found |= {"paired": law.inputs, "schedule": np.array(padded)}
+    if isinstance(law, Planning):
+        found |= _planning(law)
+    if isinstance(law, LiftedPlanning):
         found |= _condensed(law)
-    return {name: table for name, table in found.items() if table.size}
+    return {name: table for name, table in found.items() if table is not None and table.size}
+
+
+def has_drift(controller: Controller) -> bool:
+    frame = controller.model.frame
+    return frame.n > frame.settable or not isinstance(controller.observer, Kalman)
+
+
+def has_choice_of_inputs(controller: Controller) -> bool:
+    """Whether a steady state can depend on the inputs that it is to stay near."""
+    return controller.model.frame.p > 1
+
+
+def _closed_form(controller: Controller, steady: SteadyState) -> Array:
+    """Without the rows of the delay line, or the columns that are always zero."""
+    assert isinstance(steady, ClosedForm)
+    frame = controller.model.frame
+    widths = [len(steady.track) + frame.p, frame.order, frame.p, 1]
+    kept = np.repeat([True, has_drift(controller), has_choice_of_inputs(controller), True], widths)
+    return np.delete(steady.free, slice(frame.order, frame.m), axis=0)[:, kept]
 
 
 def _terms(g: Lifting) -> Array:
@@ -90,11 +128,10 @@ def _terms(g: Lifting) -> Array:
     return np.vstack([g.L, *([g.fence.beyond] if g.fence else []), g.V, g.c]).T
 
 
-def _model(law: Controller) -> Tables:
-    model, frame = law.unitless, law.unitless.frame
+def _model(model: Model) -> Tables:
+    frame = model.frame
     step, width = model.transition, frame.m + frame.p
     features = model.lifting.reading(np.arange(len(model.lifting.W)), width)
-    labels = frame.stack(np.arange(1.0, frame.n + 1), frame.n + np.arange(1.0, frame.p + 1))
     turns = np.zeros(frame.n)
     for i, _, period in frame.turns:
         turns[i] = period
@@ -106,7 +143,8 @@ def _model(law: Controller) -> Tables:
         "lifted_model": np.c_[model.A, model.B],
         "turns": turns,
         "shifted": frame.shift_matrix()[frame.order :].argmax(axis=1),
-        "resting": labels.astype(int) - 1,
+        "output_data": frame.x_range,
+        "input_data": frame.u_range,
     }
     if step.fence:
         fence = step.fence
@@ -120,59 +158,58 @@ def _model(law: Controller) -> Tables:
     return found
 
 
-def _kalman(kalman: Kalman) -> Tables:
-    frame = kalman.model.frame
-    return {
-        "to_load": kalman.to_load,
-        "to_drift": kalman.to_drift,
-        "process": kalman.process,
-        "variances": kalman.variances,
-        "first_covariance": kalman.first_covariance,
+def _observer(controller: Controller) -> Tables:
+    kalman, supervisor, frame = controller.observer, controller.supervisor, controller.model.frame
+    if not isinstance(kalman, Kalman) or supervisor is None:
+        return {}
+    found = {
+        "filter_gain": kalman.spread[: frame.m + frame.p + frame.order * has_drift(controller)],
         "every_output": np.arange(frame.n),
         "identity": kalman.rest.weight,
         "no_low": kalman.rest.limits[0],
         "no_high": kalman.rest.limits[1],
-        "no_reserve": kalman.rest.reserve,
+        "gates": np.array(supervisor.gates),
+        "pulls": np.array(supervisor.pulls),
+        "spans": np.array(supervisor.spans),
+        "is_tracked": np.array(supervisor.tracked, int),
     }
-
-
-def _planner(law: Planner) -> Tables:
-    design = law.design
-    found: Tables = {
-        "du_min": law.du_min,
-        "du_max": law.du_max,
-        "y_min": design.states[0],
-        "y_max": design.states[1],
-        "row_low": law.row_limits.low,
-        "row_high": law.row_limits.high,
-    }
-    if isinstance(law, NMPC):
-        found |= {
-            "moves": design.moves,
-            "error_weight": design.Q,
-            "move_weight": design.R,
-            "terminal": design.terminal,
-            "limited": bounded(design.inputs),
-            "paced": bounded(design.changes),
-            "fenced": bounded(design.states),
-            "step_lengths": nonlinear.STEP_LENGTHS,
-            "sally_ends": law.sally_ends,
-        }
+    if isinstance(kalman.rest, ClosedForm):
+        found["to_rest"] = _closed_form(controller, kalman.rest)
+    if isinstance(kalman, ExtendedKalman):
+        found |= kalman.channels._asdict() | {"process": kalman.process}
+        found |= {"variances": kalman.variances, "first_covariance": kalman.first_covariance}
     return found
 
 
-def _condensed(law: MPC) -> Tables:
-    """The first input and the bounded rows, on [z, v, d], on the preview and on the corrections."""
-    size, p = law.model.B.shape
+def _planning(law: Planning) -> Tables:
+    terms = law.terms
+    fixed = slice(len(terms.moves) * len(bounded(terms.inputs)), None)
+    return {
+        "y_min": terms.states[0],
+        "y_max": terms.states[1],
+        "row_low": law.row_limits.low[fixed],
+        "row_high": law.row_limits.high[fixed],
+        "moves": terms.moves,
+        "error_weight": terms.Q,
+        "move_weight": terms.R,
+        "terminal": terms.terminal,
+        "limited": bounded(terms.inputs),
+        "rate_limited": bounded(terms.changes),
+        "fenced": bounded(terms.states),
+        "step_lengths": nonlinear.STEP_LENGTHS,
+    }
+
+
+def _condensed(law: LiftedPlanning) -> Tables:
+    """The first input and the bounded rows, on what is given, the preview and the corrections."""
+    size, width = len(law.model.A), law.problem.dynamics.shape[-1]
     rows = np.vstack([law.condensed.states[0, size:], law.condensed.rows])
     on_given, on_preview, on_corrections = np.hsplit(
-        rows, [2 * size + p, law.problem.dynamics.shape[-1]]
+        rows, [width - law.steps * len(law.track), width]
     )
-    from_then_on = on_preview.reshape(len(rows), law.design.steps, -1)[:, ::-1].cumsum(axis=1)[
-        :, ::-1
-    ]
+    backward = on_preview.reshape(len(rows), law.steps, -1)[:, ::-1]
     return {
         "on_given": on_given,
-        "on_preview": from_then_on.reshape(len(rows), -1),
+        "on_preview": backward.cumsum(axis=1)[:, ::-1].reshape(len(rows), -1),
         "on_corrections": on_corrections,
     }

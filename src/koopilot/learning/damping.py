@@ -11,7 +11,8 @@ import numpy as np
 
 from koopilot.control.arguments import STATE_EMPHASIS
 from koopilot.control.loop import RUNAWAY
-from koopilot.control.lqr import LQR
+from koopilot.control.riccati import optimal_gain
+from koopilot.control.steered import steered
 from koopilot.errors import DesignError
 from koopilot.learning.assembly import annotated
 from koopilot.model.model import Model
@@ -43,12 +44,13 @@ def best_damped(model: Model) -> Model:
 
 
 def _cost(model: Model) -> float:
-    """Of the default LQR, from the training states."""
+    """Of an LQR with the usual weights, from the training states."""
+    held, model, n = steered(model), model.unitless, model.frame.n
+    Q = np.pad(STATE_EMPHASIS * np.eye(n), (0, len(model.A) - n))
     try:
-        gain = LQR(model).gain
+        gain = optimal_gain(held.A, held.B, Q, np.eye(model.frame.p))[0]
     except DesignError:
         return np.inf
-    model, n = model.unitless, model.frame.n
     s, total = model.frame.starts, 0.0
     with np.errstate(all="ignore"):
         for _ in range(STEPS):

@@ -3,11 +3,16 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from koopilot import checks
 from koopilot.errors import DesignError, SettingError
 from koopilot.learning.learner import Learner
 from koopilot.pipeline.schema import Job
 from koopilot.tasks.closed_loop import ControlTask
 from koopilot.tasks.task import Result, Task
+
+NO_TIME_UNIT = "The sketch waits for you to fill in the unit of time. system.time_unit names it."
 
 
 def check(job: Job, task: Task, learner: Learner[Any]) -> None:
@@ -17,9 +22,11 @@ def check(job: Job, task: Task, learner: Learner[Any]) -> None:
     from koopilot.export.source import PYTHON_LIFTING, check_settings
 
     check_settings(job.export_name, job.precision)
+    for speed in np.atleast_1d(job.export_speeds).tolist():
+        checks.positive("Each of export_speeds", speed)
     if not isinstance(task, ControlTask):
         raise SettingError(
-            f"task={job.tags['task']} has no controller to export. Use lqr, servo, mpc or nmpc."
+            f"task={job.tags['task']} has no controller to export. Use pid, servo, mpc or the like."
         )
     if learner.own_lifting:
         raise SettingError(PYTHON_LIFTING)
@@ -27,7 +34,7 @@ def check(job: Job, task: Task, learner: Learner[Any]) -> None:
         raise SettingError(f"export={job.export} is a file. Name a folder.")
 
 
-def write(job: Job, result: Result, subfolder: str) -> None:
+def write(job: Job, result: Result, subfolder: str, seconds: float | None) -> None:
     """In a sweep each job has a `subfolder`, and one that is refused does not stop the others."""
     if job.export is None:
         return
@@ -37,12 +44,21 @@ def write(job: Job, result: Result, subfolder: str) -> None:
     if result.controller is not None:
         if not result.complaint or job.force_export:
             folder = Path(str(job.export), subfolder)
-            export_c(result.controller, folder, job.export_name, job.precision)
+            sketch: dict[str, Any] = {
+                "seconds": seconds,
+                "set_point": result.set_point if len(result.controller.track) else None,
+            }
+            speeds = job.export_speeds
+            export_c(
+                result.controller, folder, job.export_name, job.precision, speeds=speeds, **sketch
+            )
             print(f"  {'firmware':<24} {folder}: `make` there runs its self-test", flush=True)
+            if seconds is None:
+                print(f"  Note: {NO_TIME_UNIT}", flush=True)
             return
         refusal = (
             f"Nothing was exported, since the pre-flight check fails: {result.complaint}. "
-            "Change the design, or insist with force_export=true."
+            "Or insist with force_export=true."
         )
     if not subfolder:
         raise DesignError(refusal)

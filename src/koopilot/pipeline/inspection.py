@@ -129,6 +129,12 @@ def rig_file(found: "Survey", path: str, reading: dict[str, Any]) -> str:
                 "  "
                 + _line(key, limits, "GUESS: what the log covers; give the actuators' own limits")
             )
+        lines += [
+            "  " + _line("speed", 1.0, "below 1 is gentler and has wider margins, above 1 quicker"),
+            "  "
+            + _line("safe_input", None, "what to apply once a sensor or an actuator has failed"),
+            "  " + _line("present_pid", None, "to compare with, as in {kp: 2, ki: 0.1, kd: 5}"),
+        ]
     return "\n".join(lines) + "\n"
 
 

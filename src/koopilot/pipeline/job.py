@@ -30,8 +30,8 @@ from koopilot.tasks.task import Result, Scenario, Task
 
 log = logging.getLogger(__name__)
 KEY_FIGURES = (
-    r"\w*_error|(rmse|fit|linear_fit|coverage)(_(?!.*x\d+$)\w+)?|cost|settl\w+|overshoot"
-    r"|state_violation|preflight_(passed|gain_margin|delay_margin|chatter)"
+    r"(?!\w*(step|load)_error)\w*_error|(rmse|fit|linear_fit|coverage)(_(?!.*x\d+$)\w+)?|cost|settl\w+|overshoot"
+    r"|state_violation|preflight_(passed|gain_margin|delay_margin|peak_sensitivity|chatter)"
 )
 
 
@@ -41,7 +41,8 @@ def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[s
     with _terminal() as warnings, _disk_errors():
         log.info(job.name)
         task: Task = build("task.", job.task)
-        data, equilibrium, scenario = build("system.", job.system).open(job.seed)
+        source = build("system.", job.system)
+        data, equilibrium, scenario = source.open(job.seed)
         task.check(data)
         learner, data_notes = _learner(job, equilibrium), tuple(warnings)
         if task.needs_lifted_model and isinstance(learner, DirectLearner):
@@ -87,7 +88,7 @@ def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[s
         print(_summary(job, model, result, place, store), flush=True)
         if sweep:
             sweep.report(job, result.success)
-        firmware.write(job, result, place.name if sweep else "")
+        firmware.write(job, result, place.name if sweep else "", source.seconds(data))
         return result.metrics["validation_error"]
 
 
@@ -177,6 +178,10 @@ def _summary(job: Job, model: Predictor, result: Result, place: Path, store: Sto
     found: Sequence[Characteristic] = getattr(model, "characteristics", ())
     if len(found) == 1:  # more are left to the report
         rows["plant"] = str(found[0])
+    for gains in getattr(result.controller, "gains", ()):
+        rows[f"gains, {gains.output}"] = (
+            f"Kp {gains.kp:.4g}, Ki {gains.ki:.4g}, Kd {gains.kd:.4g}; the report has the rest"
+        )
     rows |= {
         "report": str(place / "report.html"),
         "files": str(place),

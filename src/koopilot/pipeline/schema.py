@@ -30,6 +30,7 @@ class Job:
     export: str | None = None
     export_name: str = "controller"
     precision: str = "double"
+    export_speeds: Any = ()
     force_export: bool = False
 
     def __post_init__(self) -> None:

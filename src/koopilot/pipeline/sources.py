@@ -11,6 +11,7 @@ import numpy as np
 from koopilot import checks
 from koopilot.data.logs import read_log
 from koopilot.data.table import unit_of
+from koopilot.data.times import SECONDS, check_unit
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
 from koopilot.pipeline.user_files import load_function
@@ -48,6 +49,13 @@ class Source:
     paper: dict[str, Any]
     delays: int | str
     feedthrough: bool
+    time_unit: str | None = None
+
+    def seconds(self, data: Trajectories) -> float | None:
+        """In the data's unit of time, if that is known."""
+        if data.in_seconds:
+            return 1.0
+        return None if self.time_unit is None else float(SECONDS[check_unit(self.time_unit)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +81,8 @@ class Simulated(Source):
 
     def open(self, seed: int) -> tuple[Trajectories, Any, Scenario]:
         """Training data, the equilibrium if it is known, and the scenario."""
+        if self.time_unit is not None:
+            check_unit(self.time_unit)
         plant = Plant(
             partial(load_function(self.equations), **self.parameters),
             self.dt,
@@ -128,7 +138,6 @@ class Measured(Source):
     holdout: float
     warmup: int
     tests: dict[Any, dict[str, Any]] | None
-    time_unit: str | None = None
     sheet: Any = None
     resample: float | None = None
     disturbances: Any = ()

@@ -12,7 +12,7 @@ from koopilot.report.figures import Columns, draw
 from koopilot.report.pages import render
 from koopilot.tasks.task import Plot
 
-TASK_ORDER = ("predict", "lqr", "servo", "mpc", "nmpc")
+TASK_ORDER = ("predict", "lqr", "pid", "servo", "mpc", "nmpc")
 RANKED_BY = ("cost", "settling_time", "effort")
 MOST_COLUMNS = 6
 Cell = tuple[str, str, str, str]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from koopilot.control import display
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Predictor
 from koopilot.report.pages import render
@@ -49,6 +50,7 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
         for i, name in enumerate(frame.state_names)
         if f"fit{suffix}_x1" in result.metrics
     ]
+    law = result.controller
     return render(
         "run.html.jinja",
         about=about,
@@ -60,8 +62,15 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
         fits=fits,
         coverages=[result.metrics[f"coverage{suffix}"] for suffix in suffixes if fits],
         limits=_limits(result.controller),
+        design=[] if law is None else display.design_rows(law.brief, law.settings),
+        gains=_gains(result.yardstick if law is None or law.kind != "PID" else law),
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
     )
+
+
+def _gains(pid: Any) -> list[list[list[str]]]:
+    """A table for each loop."""
+    return [] if pid is None else [display.gain_rows(pid.brief, loop) for loop in pid.schedule]
 
 
 def _limits(law: Any) -> list[tuple[str, float, float]]:
@@ -70,7 +79,7 @@ def _limits(law: Any) -> list[tuple[str, float, float]]:
     frame = law.model.frame
     inputs = frame.input_names[: frame.settable]
     found = list(zip(inputs, law.u_min, law.u_max, strict=False))
-    if law.horizon:
+    if law.brief.plans:
         changes = [f"{name}, change in a sample" for name in inputs]
         found += zip(changes, law.du_min, law.du_max, strict=False)
         found += zip(frame.state_names, law.x_min, law.x_max, strict=True)

@@ -4,7 +4,7 @@ import copy
 import time
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -14,10 +14,11 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.controller import Controller
+from koopilot.control.design import fixed
+from koopilot.control.gains import given_gains
 from koopilot.control.loop import Loop, close_loop, settling_steps
-from koopilot.control.observers import check_filter
-from koopilot.control.preflight import FEW_STARTS, TOLERANCE, peak_input, verdict
-from koopilot.control.trials import patience
+from koopilot.control.preflight.check import FEW_STARTS, TOLERANCE, peak_input, verdict
+from koopilot.control.preflight.trials import patience
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DesignError, InfeasibleError, SettingError
 from koopilot.model.model import Model, Predictor
@@ -33,6 +34,7 @@ from koopilot.tasks.task import (
     named,
     time_table,
 )
+from koopilot.tasks.yardstick import beside_pid
 
 C = TypeVar("C", bound=Controller)
 SHOWN_RUNS = 5
@@ -54,6 +56,12 @@ class ControlTask(Task, Generic[C]):
     disturbance: Any = 0.0
     noise: float = 0.0
     filter: Any = "auto"
+    track: Any = (0,)
+    speed: float = 1.0
+    safe_input: Any = None
+    u_preferred: Any = None
+    present_pid: Any = None
+    beside_pid: bool = True
 
     share: ClassVar[float]  # of the box, for the starts
     mark: ClassVar[float]
@@ -64,15 +72,35 @@ class ControlTask(Task, Generic[C]):
         if self.steps is not None:
             checks.whole("task.steps", self.steps, 16)
         checks.positive("task.noise", self.noise, or_zero=True)
+        checks.positive("task.speed", self.speed)
+        checks.flag("task.beside_pid", self.beside_pid)
         if self.filter != "auto":
-            check_filter(self.filter)
+            arguments.check_filter(self.filter)
 
     def check(self, data: Trajectories) -> None:
         if not (p := data.p - data.disturbances):
             raise SettingError("This plant has no inputs, so it can only be predicted.")
-        arguments.weights(self.Q, self.R, np.ones(self.weighted(data.n)), np.ones(p))
+        arguments.weights(self.Q, self.R, self.weighted(data.n), p)
         arguments.bounds("u", self.u_min, self.u_max, p)
         checks.vector("task.disturbance", self.disturbance, p)
+        for name in ("safe_input", "u_preferred"):
+            if getattr(self, name) is not None:
+                checks.vector(f"task.{name}", getattr(self, name), p)
+        signals = self.pid_signals(data)
+        if self.present_pid is not None:
+            given_gains(self.present_pid, *signals)
+
+    def pid_signals(self, data: Trajectories) -> tuple[list[str], tuple[str, ...]]:
+        """The names of the outputs that a PID would hold, and of the inputs that it may use."""
+        inputs = data.input_names[: data.p - data.disturbances]
+        track = checks.positions("track", self.track, data.n)[: len(inputs)]
+        return [data.state_names[i] for i in track], inputs
+
+    @property
+    def shared(self) -> dict[str, Any]:
+        """The arguments that every kind of controller takes."""
+        names = "u_min", "u_max", "speed", "safe_input", "u_preferred"
+        return {name: getattr(self, name) for name in names}
 
     def weighted(self, n: int) -> int:
         """The size of Q."""
@@ -88,9 +116,10 @@ class ControlTask(Task, Generic[C]):
     def cost(self, controller: C, loop: Loop, target: Array) -> float:
         """Σ e'Qe + Δu'RΔu on the tracked outputs, as a mean over the runs."""
         frame, track = controller.model.frame, controller.track
-        Q = controller.Q if controller.horizon else controller.Q[np.ix_(track, track)]
+        Q, R = cost_weights(controller)
+        Q = Q if controller.brief.plans else Q[np.ix_(track, track)]
         errors, moves = loop.x[..., track] - target, np.diff(loop.v[..., : frame.settable], axis=1)
-        total = np.sum(errors @ Q * errors) + np.sum(moves @ controller.R * moves)
+        total = np.sum(errors @ Q * errors) + np.sum(moves @ R * moves)
         return float(np.nan_to_num(total / len(errors), nan=np.inf, posinf=np.inf))
 
     def emphasis(self, controller: C, scenario: Scenario) -> Array:
@@ -129,6 +158,7 @@ class ControlTask(Task, Generic[C]):
             misses = (loop.x[..., watched] - target) / scenario.unit[watched]
             return np.nan_to_num(self.final_errors(misses, controller), nan=np.inf)
 
+        notes += controller.settings.notices
         checked, complaint = self._preflight(controller, scenario, reference, errors_of)
         notes += (f"The pre-flight check fails: {complaint}.",) * bool(complaint)
         try:
@@ -155,18 +185,29 @@ class ControlTask(Task, Generic[C]):
             "step_time": _step_time(controller, loop, target),
             **checked,
         }
+        last = controller.model.frame.x_eq[watched] + reference[-1]
+        beside = Result(True)
+        if self.beside_pid:
+            track = np.array(self.track, ndmin=1)[: frame.settable]
+            beside = beside_pid(lifted(model), controller, scenario, last, track, self.present_pid)
         reason = extras.reason
         if diverged:
             reason = f"{diverged} of {len(errors)} runs diverged"
+        elif loop.tripped and self.safe_input is not None:
+            reason = f"the controller tripped, as {loop.tripped}"
         elif not settled.all():
             reason = f"{(~settled).sum()} of {len(errors)} runs end {mark:.3g} or more off target"
         series = {"response": _response(controller, loop, target, scenario, mark), **extras.series}
-        notes += extras.notes + (loop.notice,) * bool(loop.notice)
+        notes += extras.notes + (loop.notice,) * bool(loop.notice) + beside.notes
         near = ", ".join(
             f"{mark * scenario.unit[i]:.3g} in {frame.state_names[i]}" for i in watched
         )
         criterion = f"{self.judged_on} this near the target: {near}"
-        return Result(not reason, reason, metrics, series, notes, controller, complaint, criterion)
+        metrics, series = metrics | beside.metrics, series | beside.series
+        result = Result(
+            not reason, reason, metrics, series, notes, controller, complaint, criterion
+        )
+        return replace(result, yardstick=beside.yardstick, set_point=last)
 
     def _preflight(
         self,
@@ -185,7 +226,7 @@ class ControlTask(Task, Generic[C]):
             return {"preflight_passed": 0.0}, "it met an infeasible MPC problem"
         band = TOLERANCE * model.frame.x_scale[controller.watched]
         facts = asdict(verdict(controller, loop, errors_of(loop) < self.mark, reference[-1], band))
-        complaint = facts.pop("reason")
+        complaint, _ = facts.pop("reason"), facts.pop("remedy")
         return {f"preflight_{name}": float(value) for name, value in facts.items()}, complaint
 
     def _on_the_plant(self, controller: C, scenario: Scenario, reference: Array) -> Loop:
@@ -204,6 +245,11 @@ class ControlTask(Task, Generic[C]):
             spread * noise,
             known=scenario.rig is None,
         )
+
+
+def cost_weights(controller: Controller) -> tuple[Array, Array]:
+    """The user's, or else ones that follow the data alone, so that designs can be compared."""
+    return fixed.weights(replace(controller.brief, speed=1.0))
 
 
 def _step_time(controller: Any, loop: Loop, target: Array) -> float:

@@ -9,7 +9,7 @@ from koopilot.checks import Array
 from koopilot.control.loop import Loop
 from koopilot.control.lqr import LQR
 from koopilot.model.model import Model
-from koopilot.tasks.closed_loop import ControlTask
+from koopilot.tasks.closed_loop import ControlTask, cost_weights
 from koopilot.tasks.task import Plot, Result, Scenario, labels, named
 
 
@@ -22,17 +22,17 @@ class Stabilise(ControlTask[LQR]):
     judged_on = "every run ends"
 
     def design(self, model: Model) -> LQR:
-        return LQR(model, self.Q, self.R, u_min=self.u_min, u_max=self.u_max, filter=self.filter)
+        return LQR(model, self.Q, self.R, filter=self.filter, **self.shared)
 
     def final_errors(self, misses: Array, controller: LQR) -> Array:
         return np.linalg.norm(misses[:, -1], axis=-1)
 
     def cost(self, controller: LQR, loop: Loop, target: Array) -> float:
-        return float(loop.cost(controller.Q, controller.R).mean())
+        return float(loop.cost(*cost_weights(controller)).mean())
 
     def emphasis(self, controller: LQR, scenario: Scenario) -> Array:
         """Only the state that weighs most: a speed must pass zero to bring its position home."""
-        weights = controller.Q.diagonal() * scenario.unit**2
+        weights = cost_weights(controller)[0].diagonal() * scenario.unit**2
         return np.eye(len(weights))[np.argmax(weights > 0.5 * weights.max())]
 
     def extras(

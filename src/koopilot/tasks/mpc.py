@@ -8,17 +8,16 @@ import numpy as np
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control import arguments
+from koopilot.control.design.fixed import PAPERS_HORIZON
 from koopilot.control.loop import Loop
-from koopilot.control.mpc.linear import MPC
-from koopilot.control.mpc.nonlinear import NMPC
-from koopilot.control.mpc.planner import PAPERS_HORIZON, Planner, check_settings, rate_bounds
-from koopilot.control.trials import patience
+from koopilot.control.mpc.controllers import MPC, NMPC, Planner
+from koopilot.control.preflight.trials import patience
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Model
 from koopilot.tasks.closed_loop import ControlTask, set_point
 from koopilot.tasks.task import Result, Scenario
 
-PASSED_ON = ("Q", "u_min", "u_max", "du_min", "du_max", "x_min", "x_max", "soft", "offset_free",
+PASSED_ON = ("Q", "du_min", "du_max", "x_min", "x_max", "soft", "offset_free",
              "offset_gain", "backend", "filter")  # fmt: skip
 FEWEST_STEPS = 400
 BREACH = 0.05  # units past a state bound, at which the run fails
@@ -33,7 +32,6 @@ class Follow(ControlTask[Planner]):
     """
 
     starts: int = 1
-    track: list[int]
     first_set_point: Any = None
     set_point: Any = None
     horizon: int | None
@@ -52,8 +50,10 @@ class Follow(ControlTask[Planner]):
 
     def check(self, data: Trajectories) -> None:
         super().check(data)
-        check_settings(self.horizon, self.soft, self.offset_free, self.offset_gain, self.backend)
-        rate_bounds(self.du_min, self.du_max, data.p - data.disturbances)
+        arguments.check_planning(
+            self.horizon, self.soft, self.offset_free, self.offset_gain, self.backend
+        )
+        arguments.rate_bounds(self.du_min, self.du_max, data.p - data.disturbances)
         arguments.bounds("x", self.x_min, self.x_max, data.n)
         for given in (self.first_set_point, self.set_point):
             if given is not None:
@@ -64,7 +64,7 @@ class Follow(ControlTask[Planner]):
 
     def design(self, model: Model) -> Planner:
         settings = {name: getattr(self, name) for name in PASSED_ON}
-        return self.planner(model, self.track, self.horizon, self.R, **settings)
+        return self.planner(model, self.track, self.horizon, self.R, **settings, **self.shared)
 
     def length(self, controller: Planner) -> int:
         return (self.steps or max(3 * patience(controller), FEWEST_STEPS)) + _wait(controller)

@@ -8,7 +8,8 @@ import numpy as np
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.servo import Servo, servo_outputs
+from koopilot.control.controller import Tracking
+from koopilot.control.servo import Servo
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Model
 from koopilot.tasks.closed_loop import ControlTask, set_point
@@ -16,10 +17,9 @@ from koopilot.tasks.task import Scenario
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hold(ControlTask[Servo]):
+class Hold(ControlTask[Tracking]):
     """Passes when every run stays near the set point over the last 100 steps."""
 
-    track: list[int]
     set_point: Any = None
     Q_integral: Any = None
     share = 1 / 3
@@ -28,18 +28,18 @@ class Hold(ControlTask[Servo]):
 
     def check(self, data: Trajectories) -> None:
         super().check(data)
-        count = len(servo_outputs(self.track, data.n, data.p - data.disturbances))
+        count = len(arguments.tracked(self.track, data.n, data.p - data.disturbances))
         if self.set_point is not None:
             checks.vector("task.set_point", self.set_point, count)
         if self.Q_integral is not None:
             arguments.weight("Q_integral", self.Q_integral, count, definite=True)
 
-    def design(self, model: Model) -> Servo:
-        shared = {"u_min": self.u_min, "u_max": self.u_max, "filter": self.filter}
-        return Servo(model, self.track, self.Q, self.R, Q_integral=self.Q_integral, **shared)
+    def design(self, model: Model) -> Tracking:
+        own = {"Q_integral": self.Q_integral, "filter": self.filter}
+        return Servo(model, self.track, self.Q, self.R, **own, **self.shared)
 
-    def reference(self, controller: Servo, scenario: Scenario, steps: int) -> Array:
+    def reference(self, controller: Tracking, scenario: Scenario, steps: int) -> Array:
         return set_point(self.set_point, controller, scenario)[None]
 
-    def final_errors(self, misses: Array, controller: Servo) -> Array:
+    def final_errors(self, misses: Array, controller: Tracking) -> Array:
         return np.abs(misses[:, -100:]).max(axis=(1, 2))

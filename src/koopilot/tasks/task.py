@@ -103,6 +103,8 @@ class Result:
     controller: Controller | None = None
     complaint: str = ""  # of the pre-flight check
     criterion: str = ""  # what it takes to pass
+    yardstick: Controller | None = None  # the PID that was set beside the controller
+    set_point: Array | None = None  # the last one, in the plant's units
 
     @property
     def verdict(self) -> str:

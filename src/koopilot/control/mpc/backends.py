@@ -24,9 +24,9 @@ class CondensedBackend:
         self.forced, self.forced_rows = planned[:, width:].copy(), condensed.rows[:, width:]
         self.free = np.concatenate([planned[:, :width], condensed.rows[:, :width]])
 
-    def __deepcopy__(self, memo: object) -> "CondensedBackend":
-        """A solver cannot be copied, and need not be: it keeps only a warm start."""
-        return self
+    def __getstate__(self) -> dict[str, object]:
+        """A solver cannot be copied, and must not be shared. A copy makes its own."""
+        return {name: value for name, value in vars(self).items() if name != "solver"}
 
     @cached_property
     def solver(self) -> Solver:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from koopilot.checks import Array
-from koopilot.control.mpc.problem import SOFT_PENALTY, Design, Problem, bounded
+from koopilot.control.mpc.problem import SOFT_PENALTY, Problem, Terms, bounded
 
 
 class Move(NamedTuple):
@@ -38,23 +38,23 @@ class Limits(NamedTuple):
     slack: Array  # more columns of w, one for each soft row
 
 
-def limits(design: Design) -> Limits:
+def limits(terms: Terms) -> Limits:
     sides: list[list[Array]] = [[], []]
     for bounds, factors in (
-        (design.inputs, np.ones(len(design.moves))),
-        (design.changes, design.gaps),
-        (design.states, np.ones(design.steps)),
+        (terms.inputs, np.ones(len(terms.moves))),
+        (terms.changes, terms.gaps),
+        (terms.states, np.ones(terms.steps)),
     ):
         for side, values in zip(sides, bounds, strict=True):
             side.append(np.outer(factors, values[bounded(bounds)]).ravel())
     low, high = map(np.concatenate, sides)
-    soft = len(sides[0][-1]) * design.soft
+    soft = len(sides[0][-1]) * terms.soft
     return Limits(low, high, np.eye(len(low), soft, soft - len(low)) / np.sqrt(SOFT_PENALTY))
 
 
 def condense(problem: Problem) -> Condensed:
-    design, size, width = problem.design, problem.size, problem.dynamics.shape[-1]
-    p, laws = len(design.R), feedback_laws(problem)
+    terms, size, width = problem.terms, problem.size, problem.dynamics.shape[-1]
+    p, laws = len(terms.R), feedback_laws(problem)
     held, column = slice(size - p, size), width
     point, planned, changes = np.eye(width, width + len(laws) * p), [], []  # [x_k, θ]
     for k, dynamics in enumerate(problem.dynamics):
@@ -69,30 +69,30 @@ def condense(problem: Problem) -> Condensed:
         planned.append(point[:size])
     states = np.array(planned)
     rows = (
-        states[design.moves, held][:, bounded(design.inputs)],
-        np.array(changes)[:, bounded(design.changes)],
-        states[:, bounded(design.states)],
+        states[terms.moves, held][:, bounded(terms.inputs)],
+        np.array(changes)[:, bounded(terms.changes)],
+        states[:, bounded(terms.states)],
     )
     return Condensed(states, np.concatenate([part.reshape(-1, column) for part in rows]), laws)
 
 
 def feedback_laws(problem: Problem) -> dict[int, Move]:
     """The backward recursion. Half the gradient of the cost to go is P @ [x, θ]."""
-    design, size, (steps, _, width) = problem.design, problem.size, problem.dynamics.shape
-    n, held = len(design.states[0]), slice(size - len(design.R), size)
-    weighted = np.eye(n)[:, design.track] @ design.Q
+    terms, size, (steps, _, width) = problem.terms, problem.size, problem.dynamics.shape
+    n, held = len(terms.states[0]), slice(size - len(terms.R), size)
+    weighted = np.eye(n)[:, terms.track] @ terms.Q
     stages = np.zeros((steps, n, width))
-    stages[..., design.track], stages[..., size:] = weighted, -weighted @ problem.references
-    P = np.concatenate([design.terminal, -design.terminal.dot(problem.resting)], axis=1)
+    stages[..., terms.track], stages[..., size:] = weighted, -weighted @ problem.references
+    P = np.concatenate([terms.terminal, -terms.terminal.dot(problem.resting)], axis=1)
     backward = problem.dynamics[:, :size, :size].mT
-    moves, gains, factors = design.moves.tolist(), [], []
+    moves, gains, factors = terms.moves.tolist(), [], []
     for k in reversed(range(steps)):
         P[:n] += stages[k]
         P = backward[k].dot(P).dot(problem.dynamics[k])
         if k in moves:
-            factor, gain, _ = dposv(design.R + P[held, held], P[held])
+            factor, gain, _ = dposv(terms.R + P[held, held], P[held])
             P -= P[:, held].dot(gain)
             gains.append(gain)
             factors.append(factor)
-    spreads = np.linalg.inv(np.triu(factors) + 1e-300 * np.eye(len(design.R)))
+    spreads = np.linalg.inv(np.triu(factors) + 1e-300 * np.eye(len(terms.R)))
     return dict(zip(moves[::-1], map(Move, -np.array(gains), spreads), strict=True))

@@ -16,21 +16,21 @@ class CvxpyBackend:
     """`extra(states, inputs)` gives further constraints on the plan."""
 
     def __init__(self, problem: Problem, extra: Callable[[Any, Any], list[Any]]) -> None:
-        design, size, (steps, _, width) = problem.design, problem.size, problem.dynamics.shape
-        n, p = len(design.states[0]), len(design.R)
+        terms, size, (steps, _, width) = problem.terms, problem.size, problem.dynamics.shape
+        n, p = len(terms.states[0]), len(terms.R)
         self.given = cp.Parameter(width)
         start, theta = self.given[:size], self.given[size:]
         self.x, self.excess = cp.Variable((steps + 1, size)), cp.Variable((steps, n))
-        x, moves = self.x, cp.Variable((len(design.moves), p))
-        changes = np.eye(steps)[:, design.moves] @ moves
+        x, moves = self.x, cp.Variable((len(terms.moves), p))
+        changes = np.eye(steps)[:, terms.moves] @ moves
         moved = x[:-1] + changes @ np.eye(p, size, size - p)
         outputs, inputs = x[1:, :n], x[1:, size - p :]
         r = cp.vstack([reference @ theta for reference in problem.references])
 
         cost = (
-            cp.sum_squares((outputs[:, design.track] - r) @ root(design.Q))
-            + cp.sum_squares(moves @ root(design.R))
-            + cp.sum_squares((x[-1] - problem.resting @ theta) @ root(design.terminal))
+            cp.sum_squares((outputs[:, terms.track] - r) @ root(terms.Q))
+            + cp.sum_squares(moves @ root(terms.R))
+            + cp.sum_squares((x[-1] - problem.resting @ theta) @ root(terms.terminal))
             + SOFT_PENALTY * cp.sum_squares(self.excess)
         )
         constraints = [
@@ -39,9 +39,9 @@ class CvxpyBackend:
                 x[k + 1] == F[:size] @ cp.hstack([moved[k], theta])
                 for k, F in enumerate(problem.dynamics)
             ),
-            *_within(inputs, design.inputs),
-            *_within(np.diag(1 / design.gaps) @ moves, design.changes),
-            *_within(outputs - self.excess if design.soft else outputs, design.states),
+            *_within(inputs, terms.inputs),
+            *_within(np.diag(1 / terms.gaps) @ moves, terms.changes),
+            *_within(outputs - self.excess if terms.soft else outputs, terms.states),
             *extra(outputs, inputs),
         ]
         self.program = cp.Problem(cp.Minimize(cost), constraints)

@@ -10,7 +10,7 @@ from koopilot.control.arguments import Bounds
 SOFT_PENALTY = 1e4  # the weight on a state's excess, relative to the largest other weight
 
 
-class Design(NamedTuple):
+class Terms(NamedTuple):
     """What stays the same from sample to sample."""
 
     steps: int
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
     Soft state bounds cost SOFT_PENALTY times the squared excess.
     """
 
-    design: Design
+    terms: Terms
     dynamics: Array
     references: Array
     resting: Array

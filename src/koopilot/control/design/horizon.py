@@ -1,11 +1,11 @@
-"""The horizon, the moves and the terminal cost of an MPC, from the model."""
-
-from typing import NamedTuple
+"""A model's time scales, and from them the horizon and the moves of an MPC."""
 
 import numpy as np
 
 from koopilot.checks import Array, Index
-from koopilot.control.riccati import cost_to_go
+from koopilot.control.arguments import STATE_EMPHASIS
+from koopilot.control.regulator import Regulator, regulator, rest_map
+from koopilot.model.model import Model
 
 SHORTEST, LONGEST = 20, 100  # horizons
 SETTLED = 0.05  # of a step
@@ -13,37 +13,9 @@ MOST_MOVES = 12
 UNBLOCKED = 21  # a plan of no more steps may move in each
 
 
-class Regulator(NamedTuple):
-    """The unconstrained loop on x = [state, last input], whose input is the change Δv."""
-
-    A: Array  # x+ = A (x + [0, Δv])
-    gain: Array  # Δv = -gain x
-    terminal: Array  # the cost of all steps after this one is x' terminal x
-
-    @property
-    def closed(self) -> Array:
-        return self.A - self.A[:, -len(self.gain) :] @ self.gain
-
-
-def holding_input(A: Array, B: Array) -> Array:
-    """The transition of [state, input] while the input is held."""
-    return np.block([[A, B], [np.zeros(B.T.shape), np.eye(B.shape[1])]])
-
-
-def regulator(A: Array, B: Array, track: Index, Q: Array, R: Array) -> Regulator:
-    A, p = holding_input(A, B), B.shape[1]
-    B, C = A[:, -p:], np.eye(len(A))[track]
-    P = cost_to_go(A, B, C.T @ Q @ C, R)
-    gain = np.asarray(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), float)
-    return Regulator(A, gain, P - C.T @ Q @ C)
-
-
-def rest_map(A: Array, B: Array, track: Index) -> Array:
-    """The steady [state, input] of x+ = A x + B v + d that is nearest r, as a matrix on [d, r]."""
-    size, p = B.shape
-    weights = np.r_[np.full(size, 1e6), np.ones(len(track))]  # being steady comes first
-    conditions = np.vstack([np.c_[np.eye(size) - A, -B], np.eye(size + p)[track]])
-    return np.linalg.pinv(weights[:, None] * conditions, 1e-13) * weights
+def usual_loop(A: Array, B: Array, track: Index) -> Regulator:
+    """About as quick as the limits let a large step be, since the data's spread reflects them."""
+    return regulator(A, B, track, STATE_EMPHASIS * np.eye(len(track)), np.eye(B.shape[1]))
 
 
 def settling_time(A: Array, B: Array, track: Index, loop: Regulator, longest: int) -> int:
@@ -56,17 +28,26 @@ def settling_time(A: Array, B: Array, track: Index, loop: Regulator, longest: in
     return last
 
 
-def dead_time(A: Array, B: Array, track: Index, steps: int) -> int:
+def usual_settling_time(model: Model, track: Index, longest: int = 5 * LONGEST) -> int:
+    return settling_time(*model.tangent, track, usual_loop(*model.tangent, track), longest)
+
+
+def dead_time(A: Array, B: Array, track: Index, steps: int = 10 * LONGEST) -> int:
     """Samples for which a step in the inputs leaves the tracked outputs all but unmoved."""
-    x, moved = np.zeros_like(B), []
-    for _ in range(steps):
+    x, moved = np.zeros_like(B), list[float]()
+    while len(moved) < steps and max(moved[-1:], default=0) < 1:
         x = A @ x + B
         moved.append(np.abs(x[track]).max())
     return int(np.argmax(np.array(moved) >= 1e-3 * min(max(moved), 1)))
 
 
+def longest_dead_time(model: Model, track: Index) -> int:
+    """The learned ones, or what the response shows where lags or delays stand in for them."""
+    return max([dead_time(*model.tangent, track), *model.frame.dead_times])
+
+
 def horizon(A: Array, B: Array, track: Index, loop: Regulator) -> int:
-    longest = LONGEST + dead_time(A, B, track, 10 * LONGEST) if _growth(A) == 0 else LONGEST
+    longest = LONGEST + dead_time(A, B, track) if _growth(A) == 0 else LONGEST
     # No input may be held for longer than an unstable mode takes to grow by e.
     longest = min(longest, int(MOST_MOVES / max(2 * _growth(A), 1e-9)))
     return max(settling_time(A, B, track, loop, longest), SHORTEST)

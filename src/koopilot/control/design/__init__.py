@@ -1,0 +1,1 @@
+"""From a model, limits and a speed to frozen settings. No default is chosen anywhere else."""

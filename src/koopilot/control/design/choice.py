@@ -1,0 +1,97 @@
+"""Which design a brief gets, and what a change in a running loop keeps of it."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from koopilot import checks
+from koopilot.control.arguments import UNFILTERED
+from koopilot.control.brief import Brief, brief_from
+from koopilot.control.design import fixed, model_choice, observer_based, pid
+from koopilot.control.design.objective import Objective
+from koopilot.control.design.settings import Settings
+from koopilot.control.operating import band_for, operating_points
+from koopilot.control.storage import plain
+from koopilot.model.model import Model
+
+RETUNABLE = ("u_min", "u_max", "speed")
+ITERATIONS = 2, 2  # the next sample carries on, and a board's longest step is short
+NOTHING_TO_CHOOSE = (
+    "speed has no effect here, since the weights and the filter leave it nothing to choose."
+)
+
+
+_made: WeakKeyDictionary[Model, dict[str, Settings]] = WeakKeyDictionary()
+
+
+def design(kind: str, model: Model, given: dict[str, Any]) -> tuple[Brief, Settings]:
+    """The same arguments on the same model are designed for only once."""
+    asked = brief_from(kind, model, given)
+    made, key = _made.setdefault(model, {}), repr([kind, plain(given)])
+    if linear := model_choice.better_model(asked):
+        asked = brief_from(kind, linear, given)
+    if key not in made:
+        settings = choose(asked)
+        notices = (model_choice.NOTICE,) * bool(linear) + settings.notices
+        made[key] = replace(settings, notices=notices)
+    return asked, made[key]
+
+
+def choose(brief: Brief, fixed_gain: bool | None = None) -> Settings:
+    usual = fixed.settings(brief)
+    measured = brief.model.noise is not None
+    screens = brief.safe_input is not None or (measured and 0 < brief.filter < UNFILTERED)
+    usual = replace(usual, supervision=replace(usual.supervision, screens=screens))
+    if brief.kind != "PID" and (usual.paper or not measured):
+        return _unsearched(
+            brief, usual, brief.Q is None or (bool(brief.filter) and not brief.own_filter)
+        )
+
+    usual = replace(fixed.settings(replace(brief, speed=1.0)), supervision=usual.supervision)
+    usual = replace(usual, searches=False, preferred=_preferred(brief))
+    if brief.kind != "PID" and not observer_based.anything_to_choose(brief, usual):
+        return _unsearched(brief, usual, False)
+    usual = replace(usual, iterations=ITERATIONS)
+    band = band_for(brief.unitless)
+    objective, points = Objective(brief, band), operating_points(brief, band)
+    if brief.kind == "PID":
+        # Its filter only supervises, and is about as quick as a servo's would be.
+        usual = observer_based.tune(
+            replace(brief, kind="Servo"), usual, objective, points, fixed_gain, rounds=1
+        )
+        return pid.tune(brief, replace(usual, notices=()), objective, points)
+    return observer_based.tune(brief, usual, objective, points, fixed_gain)
+
+
+def check_retunable(name: str) -> None:
+    checks.choice("What is retuned", name, RETUNABLE)
+
+
+def revise(settings: Settings, brief: Brief, changed: Collection[str]) -> Settings:
+    """New limits change no setting. A new speed or weight changes numbers, but no size or kind."""
+    if not {"speed", "Q", "R"} & set(changed):
+        return settings
+    new = choose(brief, fixed_gain=bool(settings.filter and settings.filter.fixed_gain))
+    if new.paper != settings.paper:
+        return new
+    kept = "steps", "moves", "searches", "iterations", "preferred", "supervision"
+    return replace(new, **{name: getattr(settings, name) for name in kept})
+
+
+def _unsearched(brief: Brief, settings: Settings, speed_counts: bool) -> Settings:
+    idle = brief.speed != 1 and not speed_counts
+    return replace(settings, notices=(NOTHING_TO_CHOOSE,) * idle)
+
+
+def _preferred(brief: Brief) -> np.ndarray | None:
+    """The user's, or the middle of the data."""
+    if not brief.spare:
+        return None
+    frame = brief.model.frame
+    u = frame.u_range.mean(axis=0)
+    if brief.u_preferred is not None:
+        u[: frame.settable] = brief.u_preferred
+    return brief.limits.unitless(u) * (np.arange(frame.p) < frame.settable)

@@ -1,0 +1,44 @@
+"""Whether to control by a network's slopes, or by the linear model of the same log.
+
+Friction and dead bands hide a small input. A network learns that, and its slope at rest is then
+far too small, or has the wrong sign. Gains that suit it are unstable once the plant moves.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koopilot.control import operating
+from koopilot.control.brief import Brief
+from koopilot.control.steered import steered
+from koopilot.model.model import Model
+
+NOTICE = (
+    "The model hardly answers a small input at rest, as with friction or a dead band. So the "
+    "controller uses the linear model of the same log, which describes the plant in motion."
+)
+
+
+def better_model(brief: Brief) -> Model | None:
+    """The linear model, with the network as its rival, if the design should be made on that."""
+    model, linear = brief.unitless, brief.model.linear
+    if linear is None or not model.lifting.size or brief.Q is not None:
+        return None
+    rests = [rest for rest, _ in operating.steady_states(brief)]
+    hidden = [rest for rest in rests if operating.hides_small_inputs(model, rest)]
+    origin = operating.equilibrium(model)
+    # The lifted operator, which the linear laws use everywhere, is the slope at the equilibrium.
+    if brief.kind not in ("NMPC", "PID") and operating.hides_small_inputs(model, origin):
+        hidden = [origin]
+    elif 2 * len(hidden) <= len(rests):
+        return None
+    seen = operating.large_response(model, hidden[0])
+    own, other = (
+        np.linalg.norm(operating.small_response(one, rest, len(seen)) - seen)
+        for one, rest in ((model, hidden[0]), (steered(linear), operating.equilibrium(linear)))
+    )
+    return (
+        replace(linear, second=replace(brief.model, linear=None, second=None, further=()))
+        if other < own
+        else None
+    )

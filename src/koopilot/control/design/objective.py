@@ -1,0 +1,103 @@
+"""What a design is for: the least error after a load, within margins that `speed` moves.
+
+A candidate's score is the logarithm of its error, plus a penalty for each bound that it passes.
+The penalty is steep enough to hold a bound that can be held. Where the plant allows no such margin,
+as an unstable one may not, it leaves the most robust design that still rejects a load.
+"""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.control.brief import Brief
+from koopilot.control.design import fixed, horizon
+from koopilot.control.design.settings import Figures
+from koopilot.control.frequency import Band, ClosedLoop, Feedback, Process
+
+# The bounds at a speed of 1.
+PEAK = 1.8  # on the model: the most that keeps 19 in 20 true standard plants under 2
+RIVALS_PEAK = 2.3  # on its rivals, which lie at the edge of what is plausible
+DELAY, DELAY_SHARE = 1.0, 0.5  # the delay margin: a late sample, and a share of the dead time
+CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's 0.02
+KICK = 10.0  # input ranges, for a step in the set point of one standard deviation of the data
+
+CALM = 0.1  # the price of all the chatter allowed, so that it is not spent for nothing
+PENALTY = 4.0  # the error falls about as quickly as a bound widens, so anything above 1 holds it
+RIVALS_PENALTY = 2.0  # less, since a stray rival must not bring a loop to a standstill
+UNSTABLE, UNSTABLE_PEAK = 30.0, 10.0  # the score on the model, and the peak on a rival
+SLACK = 1.1  # a bound that is passed by no more than this factor earns no notice
+
+
+class Objective:
+    def __init__(self, brief: Brief, band: Band) -> None:
+        model, speed = brief.unitless, brief.speed
+        self.band, self.track, self.tracks = band, brief.watched, len(brief.track) > 0
+        self.spans = brief.spans[: model.frame.settable]
+        # What the log's best filter could not predict shakes the input as noise does.
+        unforeseen = 0 if model.disturbance is None else model.disturbance.deviation
+        self.noise = np.maximum(
+            fixed.sensor_noise(model) if model.noise is None else model.noise, unforeseen
+        )
+        self.peak, self.rivals_peak = 1 + speed * (PEAK - 1), 1 + speed * (RIVALS_PEAK - 1)
+        self.delay = (DELAY + DELAY_SHARE * horizon.longest_dead_time(model, self.track)) / speed
+        self.chatter, self.kick = CHATTER * speed, KICK * speed**2
+        # The limits slow a large step down, however quick the law: to about the usual loop's pace.
+        self.slowed = len(self.track) * horizon.usual_settling_time(model, self.track) / 2
+
+    def of_one_loop(self, output: int, input: int) -> "Objective":
+        """For the plant that is only that element."""
+        one = copy.copy(self)
+        one.track, one.spans, one.noise = (
+            np.zeros(1, int),
+            self.spans[[input]],
+            self.noise[[output]],
+        )
+        return one
+
+    def score(self, feedback: Feedback, process: Process, rivals: Sequence[Process]) -> Array:
+        loop = ClosedLoop(self.band, process, feedback)
+        chatter = loop.chatter(self.noise, self.spans) / self.chatter
+        excess = (
+            _excess((loop.peak - 1) / (self.peak - 1))
+            + _excess(loop.delay_risk(self.delay))
+            + _excess(chatter)
+        )
+        score = np.log(loop.load_error(self.track, self.spans)) + CALM * np.minimum(chatter, 1)
+        score = score + PENALTY * excess + UNSTABLE * ~loop.stable
+        if rivals:
+            others = (ClosedLoop(self.band, rival, feedback) for rival in rivals)
+            peaks = [
+                np.where(one.stable, np.minimum(one.peak, UNSTABLE_PEAK), UNSTABLE_PEAK)
+                for one in others
+            ]
+            score += RIVALS_PENALTY * _excess((np.array(peaks) - 1) / (self.rivals_peak - 1)).sum(
+                axis=0
+            )
+        if self.tracks:
+            score += np.log(loop.set_point_error(self.track) + self.slowed)
+            score += PENALTY * _excess(loop.kick(self.spans) / self.kick)
+        return score
+
+    def figures(self, loops: Sequence[ClosedLoop]) -> Figures:
+        """Of one controller, closed at each operating point."""
+        peaks = [one.peak.item() if one.stable.item() else np.inf for one in loops]
+        chatter = max(one.chatter(self.noise, self.spans).item() for one in loops)
+        return Figures(min(max(peaks), 1e9), chatter)
+
+    def notices(self, figures: Figures) -> tuple[str, ...]:
+        peak, aim = figures.peak_sensitivity, f"a peak sensitivity of {self.peak:.2g}"
+        if peak >= 1e9:
+            return (
+                "No design was found that is stable on the model across the whole of the data.",
+            )
+        if peak > SLACK * self.peak:
+            return (
+                f"No design was found with {aim}. This is the most robust one, with {peak:.2g}.",
+            )
+        return ()
+
+
+def _excess(ratio: Array) -> Array:
+    return np.log(np.maximum(ratio, 1))

@@ -1,0 +1,148 @@
+"""Choosing the weights and the filter of an LQR, a servo, an MPC or an NMPC.
+
+Three numbers are searched: the weight on the inputs, how quickly a load is taken to wander, and
+over how many samples it stands out from its own jitter. The first needs one Riccati equation and
+the other two a second, so a grid of all three costs little more than its edges.
+"""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.control.brief import Brief
+from koopilot.control.design.linearised import Linearised, law_gain
+from koopilot.control.design.objective import Objective
+from koopilot.control.design.search import Axis, zoom
+from koopilot.control.design.settings import Settings
+from koopilot.control.disturbances import channels
+from koopilot.control.frequency import ClosedLoop, Feedback
+from koopilot.control.observers import process_noise, steady_filter, with_disturbances
+from koopilot.control.operating import OperatingPoint
+
+EFFORT = Axis.over(-5, 5, 11, reach=2)  # a factor on the usual R
+WALK = Axis.over(-2.5, 2.5, 8, reach=2)  # over the noise of the sensors
+AVERAGING = Axis.over(0, 2.4, 3)  # jitter over walk
+DRIFT_GAIN = Axis.over(-3, 0, 7, reach=2)  # without a filter
+ROUNDS = 4
+SIMPLER = 0.1  # a fixed gain may score this much worse than the extended filter, and be chosen
+
+
+class Knobs(NamedTuple):
+    """As base-10 logarithms."""
+
+    effort: float
+    walk: float
+    averaging: float
+
+
+def tune(
+    brief: Brief,
+    usual: Settings,
+    objective: Objective,
+    points: list[OperatingPoint],
+    fixed_gain: bool | None,
+    rounds: int = ROUNDS,
+) -> Settings:
+    """The `usual` settings, with what the user left out chosen. So is `fixed_gain`, if None."""
+    options = [bool(fixed_gain)]
+    if fixed_gain is None and usual.filter is not None and not brief.own_filter:
+        # NMPC goes far from any steady state, where only the extended filter knows the plant.
+        nonlinear = [False] if brief.kind == "NMPC" else [True, False]
+        options = nonlinear if brief.model.lifting.size else [True]
+    candidates, found = Candidates(brief, usual, objective, points), []
+    for option in options:
+        best, score = zoom(partial(candidates.scores, fixed_gain=option), candidates.axes, rounds)
+        found.append((score - SIMPLER * option, option, Knobs(*best)))
+    _, option, knobs = min(found)
+    figures = objective.figures(candidates.loops(knobs, option))
+    settings = candidates.settings(knobs, option)
+    return replace(settings, figures=figures, notices=objective.notices(figures))
+
+
+def anything_to_choose(brief: Brief, usual: Settings) -> bool:
+    return any(axis.step for axis in _axes(brief, usual))
+
+
+def _axes(brief: Brief, usual: Settings) -> tuple[Axis, Axis, Axis]:
+    effort = EFFORT if brief.Q is None else Axis.held()
+    if usual.filter is not None:
+        return (effort, Axis.held(), Axis.held()) if brief.own_filter else (effort, WALK, AVERAGING)
+    if brief.Q is None and not np.any(brief.model.noise):
+        # No noise holds the gain back, so the usual weights do: the margins can only slow them.
+        effort = Axis.over(
+            -2 * np.log10(brief.speed), max(EFFORT.high, -2 * np.log10(brief.speed) + 1), 6, reach=2
+        )
+    # Given weights with no filter are a stated problem, which is left as it is.
+    free = usual.drift_gain and brief.offset_gain is None and brief.Q is None
+    return effort, DRIFT_GAIN if free else Axis.held(), Axis.held()
+
+
+class Candidates:
+    def __init__(
+        self, brief: Brief, usual: Settings, objective: Objective, points: list[OperatingPoint]
+    ) -> None:
+        self.brief, self.usual, self.objective, self.points = brief, usual, objective, points
+        self.axes, frame = _axes(brief, usual), brief.model.frame
+        self.tangents = [(point.A, point.B) for point in points] + [brief.unitless.tangent]
+        if usual.filter is None:
+            self.entries = [np.eye(frame.m, frame.n)] * len(self.tangents)
+        else:
+            to_load, to_drift = channels(brief.unitless)
+            self.entries = [B @ to_load[: B.shape[1]] + to_drift for _, B in self.tangents]
+        self.linearised = [
+            Linearised(brief, objective.band, point, entry)
+            for point, entry in zip(points, self.entries, strict=False)
+        ]
+        self._law, self._observer = cache(self._law_gain), cache(self._observer_gain)
+
+    def settings(self, knobs: Knobs, fixed_gain: bool = False) -> Settings:
+        usual, (effort, walk, averaging) = self.usual, 10 ** np.array(knobs)
+        settings = replace(usual, R=effort * usual.R)
+        if not self.axes[1].step:
+            return settings
+        if usual.filter is None:
+            return replace(settings, drift_gain=float(walk))
+        walk *= np.exp(np.log(usual.filter.noise).mean())
+        walks = np.full(len(usual.filter.walks), walk)
+        filter = replace(usual.filter, jitter=averaging * walk, walks=walks, fixed_gain=fixed_gain)
+        return replace(settings, filter=filter)
+
+    def scores(self, efforts: Array, walks: Array, averagings: Array, *, fixed_gain: bool) -> Array:
+        total = np.zeros(1)
+        for k, point in enumerate(self.points):
+            feedback = self._feedback(k, efforts, walks, averagings, fixed_gain)
+            total = total + self.objective.score(feedback, point.process, point.rivals)
+        return total / len(self.points)
+
+    def loops(self, knobs: Knobs, fixed_gain: bool) -> list[ClosedLoop]:
+        efforts, walks, averagings = np.c_[list(knobs)]
+        return [
+            ClosedLoop(
+                self.objective.band,
+                point.process,
+                self._feedback(k, efforts, walks, averagings, fixed_gain),
+            )
+            for k, point in enumerate(self.points)
+        ]
+
+    def _feedback(
+        self, k: int, efforts: Array, walks: Array, averagings: Array, fixed_gain: bool
+    ) -> Feedback:
+        at = -1 if fixed_gain else k
+        filters = [self._observer(at, walk, mean) for walk in walks for mean in averagings]
+        gains = [self._law(k, effort) for effort in efforts]
+        return self.linearised[k].feedback(np.array(gains), np.array(filters))
+
+    def _law_gain(self, k: int, effort: float) -> Array:
+        return law_gain(self.brief, self.settings(Knobs(effort, 0, 0)), self.points[k])
+
+    def _observer_gain(self, k: int, walk: float, averaging: float) -> Array:
+        settings, entry = self.settings(Knobs(0, walk, averaging)), self.entries[k]
+        if (filter := settings.filter) is None:
+            return np.vstack([entry, settings.drift_gain * np.eye(entry.shape[1])])
+        F = with_disturbances(self.tangents[k][0], entry)
+        process = process_noise(entry, filter.jitter, self.brief.offset_free * filter.walks)
+        return steady_filter(F, process, filter.noise**2)[1]

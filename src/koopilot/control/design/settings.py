@@ -1,0 +1,111 @@
+"""All that a design decides. A controller is built from these and its brief alone."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.control.gains import Gains
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """Standard deviations per sample, unitless.
+
+    noise (n,): of the sensors.
+    jitter: of the white part of each disturbance.
+    walks (n,): of the steps of its random walk.
+    fixed_gain: whether the steady gain at the equilibrium serves throughout.
+    """
+
+    noise: Array
+    jitter: float
+    walks: Array
+    fixed_gain: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Supervision:
+    """
+    screens: whether wild readings are left out.
+    spans (p,): the inputs' unitless ranges, by which a load is judged.
+    patience: the samples for which a plant may fail to answer.
+    silence: those for which a tracked sensor may be missing.
+    """
+
+    screens: bool
+    spans: Array
+    patience: float
+    silence: int
+
+
+@dataclass(frozen=True)
+class Figures:
+    """What the design achieves on the model, at the worst of its operating points."""
+
+    peak_sensitivity: float
+    chatter: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """
+    paper: whether the law is the paper's, with no target and no terminal cost.
+    Q, R, Q_integral: in the plant's units.
+    drift_gain: without a filter, the share of each one-step error that joins the drift.
+    error_gain: the paper's MPC's share of the lifted model's error, which it uses instead.
+    moves: the steps, of a plan's `steps`, at which the input may change.
+    preferred (p,): the unitless inputs that spare ones return to. With None they stay put.
+    searches: whether the target is searched for in every sample, even where it is known, and
+        at first from the equilibrium rather than from where the plant is.
+    iterations: the most in one sample, of that search and of NMPC's.
+    schedules: for each PID loop, its gains at rising levels.
+    """
+
+    paper: bool = False
+    Q: Array
+    R: Array
+    Q_integral: Array | None = None
+    filter: Filter | None = None
+    drift_gain: float = 0.0
+    error_gain: float = 0.0
+    steps: int = 1
+    moves: tuple[int, ...] = ()
+    preferred: Array | None = None
+    searches: bool = False
+    iterations: tuple[int, int]
+    schedules: tuple[tuple[Gains, ...], ...] = ()
+    supervision: Supervision
+    figures: Figures | None = None
+    notices: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.Q.flags.writeable = self.R.flags.writeable = (
+            False  # several controllers may share them
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """As JSON can hold it."""
+        return asdict(self, dict_factory=lambda items: {k: _listed(v) for k, v in items})
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Settings":
+        parts = {
+            name: stored[name]
+            for name in ("paper", "drift_gain", "error_gain", "steps", "searches")
+        }
+        parts |= {name: tuple(stored[name]) for name in ("moves", "iterations", "notices")}
+        parts |= _arrays({name: stored[name] for name in ("Q", "R", "Q_integral", "preferred")})
+        for name, kind in (("filter", Filter), ("supervision", Supervision), ("figures", Figures)):
+            parts[name] = stored[name] and kind(**_arrays(stored[name]))
+        schedules = tuple(tuple(Gains(**one) for one in loop) for loop in stored["schedules"])
+        return cls(**parts, schedules=schedules)
+
+
+def _listed(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _arrays(values: dict[str, Any]) -> dict[str, Any]:
+    return {k: np.array(v, float) if isinstance(v, list) else v for k, v in values.items()}

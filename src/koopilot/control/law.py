@@ -1,0 +1,85 @@
+"""A control law: from the estimate and the set point to the input that it wants."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.control.arguments import Bounds
+from koopilot.control.brief import Brief
+from koopilot.control.design.settings import Settings
+from koopilot.control.memory import Memory
+from koopilot.control.signals import modest
+from koopilot.control.target import CONVERGED, Goal, SteadyState, Target, first_guess
+from koopilot.errors import DataError
+
+OUT_OF_REACH = 0.02  # a target this far from its set point is not the one that was asked for
+
+
+class Law(ABC):
+    """All is unitless. A law keeps what it must remember in the `Memory` that it is given."""
+
+    steps = 1  # the rows of set points that it reads
+    spectral_radius = np.nan  # of the loop on the linear model with no limit active, if it is known
+    steady: SteadyState | None = None  # None where the law needs no target
+    takes_rows = False  # whether `act` can take a row for each of many plants
+
+    def __init__(self, brief: Brief, settings: Settings) -> None:
+        self.brief, self.settings = brief, settings
+        self.model, self.track, self.limits = brief.unitless, brief.watched, brief.limits
+
+    def aim(self, memory: Memory, r: Array) -> Array:
+        """Moves the target, and returns the rows of set points to follow."""
+        if self.steady is not None:
+            self._move_target(memory, r[0])
+        return r
+
+    @abstractmethod
+    def act(self, memory: Memory, r: Array) -> Array:
+        """The input that it wants, which is then held to the limits."""
+
+    def take_over(self, memory: Memory, before: Memory | None) -> None:  # noqa: B027
+        """Fall in with `memory.v`, which was applied in place of the input in `before`."""
+
+    def succeed(self, before: "Law", memory: Memory) -> None:  # noqa: B027
+        """Carry on without a bump from the memory that the law `before` has left."""
+
+    def _aim_for(self, Q: Array, limits: Bounds | None = None) -> None:
+        """Have a target, which weighs the tracked outputs by Q if it cannot hold them all."""
+        frame, settings = self.model.frame, self.settings
+        goal = Goal(self.track, Q, limits or self.limits.inputs, settings.preferred)
+        only_loads = settings.filter is not None and frame.n == frame.p == frame.settable
+        self.steady = SteadyState.of(
+            self.model,
+            goal,
+            searches=settings.searches,
+            iterations=settings.iterations[0],
+            stands=only_loads and not self.brief.spare,
+        )
+
+    def _move_target(self, memory: Memory, set_point: Array) -> None:
+        assert self.steady is not None
+        (s, load, drift, _), guess = memory.estimate, memory.target
+        if guess is None or memory.set_point is None:
+            here = Target(s, np.clip(memory.v, *self.steady.limits))
+            guess = first_guess(len(s), self.steady.limits) if self.settings.searches else here
+        elif set_point.tolist() != memory.set_point.tolist():
+            guess = Target(guess.state, guess.input)
+        elif not guess.found and np.all(np.abs(s[self.track] - set_point) < CONVERGED):
+            guess = guess._replace(state=s)  # the search is stuck, and the plant has got there
+        memory.target, memory.set_point = (
+            self.steady.solve(set_point, load, drift, guess),
+            set_point,
+        )
+
+    def _lift(self, s: Array) -> Array:
+        z = self.model.embed(s)
+        if z.ndim == 1 and not modest(z):
+            raise DataError("The lifting overflows, or is NaN, at this measurement.")
+        return z
+
+
+def misses(target: Target, track: np.ndarray, r: Array) -> bool:
+    """Whether the search has come to rest away from r."""
+    gaps = (target.state[track] - r).tolist()
+    return target.found and max(map(abs, gaps)) >= OUT_OF_REACH

@@ -1,0 +1,121 @@
+"""The points across the data at which a loop must keep its margins, and the plant at each."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.control.brief import Brief
+from koopilot.control.frequency import Band, Process
+from koopilot.control.steered import steered
+from koopilot.control.target import CONVERGED, Target, rest_at
+from koopilot.model.model import Model
+
+# Quantiles of a tracked output in the data. Further out, a model's slopes rest on a few samples.
+LEVELS, FEWER_LEVELS = (0.1, 0.3, 0.7, 0.9), (0.1, 0.9)
+HIDDEN = 2 / 3  # a gain that is 1.5 times what was designed for uses up most of a loop's margin
+PLAIN, LONGEST_RESPONSE = 0.5, 100  # a spread of the outputs, and samples
+
+
+class OperatingPoint(NamedTuple):
+    """Unitless, with the settable inputs alone."""
+
+    rest: Target
+    A: Array
+    B: Array
+    process: Process
+    rivals: tuple[Process, ...]  # the model's rivals, at rest at the same set point
+    moved: int | None = None  # which of the tracked outputs is away from its median
+
+
+def band_for(model: Model, per_decade: int = 32) -> Band:
+    order = model.frame.order + model.frame.delays * model.frame.n
+    return Band(np.linalg.eigvals(model.tangent[0][:order, :order]), per_decade)
+
+
+def operating_points(brief: Brief, band: Band) -> list[OperatingPoint]:
+    """The middle first. Those at which the slope says nothing of a real move are left out."""
+    rests = steady_states(brief)
+    telling = [one for one in rests if not hides_small_inputs(brief.unitless, one[0])] or rests
+    if telling[0][1] is not None:  # the middle has gone, so the nearest takes its place
+        telling.sort(key=lambda one: np.abs(one[0].state - rests[0][0].state).max())
+        telling[0] = telling[0][0], None
+    return [point_at(brief, band, rest, moved) for rest, moved in telling]
+
+
+def steady_states(brief: Brief) -> list[tuple[Target, int | None]]:
+    """Each with its `moved`. A linear model is the same at all, and an LQR stays where it is."""
+    model, track = brief.unitless, brief.track
+    if not (len(track) and model.lifting.size):
+        return [(equilibrium(model), None)]
+    visited = model.frame.starts[:, track]
+    middle = np.median(visited, axis=0)
+    found: list[tuple[Target, int | None]] = [
+        (_rest(model, brief, middle) or equilibrium(model), None)
+    ]
+    for k, level in product(range(len(track)), LEVELS if len(track) == 1 else FEWER_LEVELS):
+        r = np.where(np.arange(len(track)) == k, np.quantile(visited, level, axis=0), middle)
+        found += [(rest, k) for rest in [_rest(model, brief, r)] if rest]
+    return found
+
+
+def hides_small_inputs(model: Model, rest: Target) -> bool:
+    """Whether a real step is answered much more strongly than the slope at rest foretells."""
+    if not model.lifting.size:
+        return False
+    large = large_response(model, rest)
+    return bool(np.sum(small_response(model, rest, len(large)) * large) < HIDDEN * np.sum(large**2))
+
+
+def large_response(model: Model, rest: Target) -> Array:
+    """(steps, p, n): half the gap between steps of one spread up and down, until it is plain."""
+    frame, rows = model.frame, []
+    steps = np.eye(frame.settable, frame.p) * np.array([1, -1])[:, None, None]
+    s = np.broadcast_to(rest.state, (*steps.shape[:2], frame.m))
+    for _ in range(LONGEST_RESPONSE + max(frame.dead_times, default=0)):
+        s = model.advance(s, rest.input + steps)
+        rows.append((s[0, :, : frame.n] - s[1, :, : frame.n]) / 2)
+        if not np.abs(rows[-1]).max() < PLAIN:
+            break
+    return np.array(rows)
+
+
+def small_response(model: Model, rest: Target, steps: int) -> Array:
+    """The same, by the slope at rest."""
+    A, B = _tangent(model, rest)
+    x, rows = np.zeros_like(B), []
+    for _ in range(steps):
+        x = A @ x + B
+        rows.append(x[: model.frame.n].T)
+    return np.array(rows)
+
+
+def equilibrium(model: Model) -> Target:
+    return Target(np.zeros(model.frame.m), np.zeros(model.frame.p), found=True)
+
+
+def point_at(brief: Brief, band: Band, rest: Target, moved: int | None = None) -> OperatingPoint:
+    frame, rivals = brief.model.frame, []
+    for rival in brief.model.rivals:
+        other, own = steered(rival), equilibrium(rival)
+        if rival.lifting.size:
+            origin = (frame.x_eq - rival.frame.x_eq) / frame.x_scale
+            own = _rest(other, brief, (rest.state[: frame.n] + origin)[brief.watched])  # type: ignore[assignment]
+        if own and not hides_small_inputs(other, own):
+            rivals.append(Process.of(band, *_tangent(other, own), frame.n))
+    A, B = _tangent(brief.unitless, rest)
+    return OperatingPoint(rest, A, B, Process.of(band, A, B, frame.n), tuple(rivals), moved)
+
+
+def _rest(model: Model, brief: Brief, r: Array) -> Target | None:
+    """With an input that the data covers, if there is such a steady state near r."""
+    low, high = model.frame.u_range
+    rest = rest_at(model, brief.watched, r, (low, high))
+    steady = np.abs(model.advance(rest.state, rest.input) - rest.state).max() < CONVERGED
+    return rest if rest.found and steady else None
+
+
+def _tangent(model: Model, rest: Target) -> tuple[Array, Array]:
+    m, jacobian = model.frame.m, model.jacobian(rest.state, rest.input)
+    return jacobian[:, :m], jacobian[:, m : m + model.frame.settable]

@@ -1,0 +1,1 @@
+"""The servo and the MPC exactly as the paper has them."""

@@ -1,0 +1,1 @@
+"""Vetting a controller with the model alone, before it meets the plant."""

@@ -1,0 +1,194 @@
+"""Vetting a controller with the model alone, before it meets the plant.
+
+A design can be stable on the lifted linear model and still fail, because that model lets the
+features drift away from the state they belong to. The re-lifting predictor does not.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopilot import checks
+from koopilot.checks import Array
+from koopilot.control.controller import Controller
+from koopilot.control.design import horizon
+from koopilot.control.frequency import Band, ClosedLoop
+from koopilot.control.law import misses
+from koopilot.control.loop import Loop, close_loop, settling_steps
+from koopilot.control.operating import (
+    OperatingPoint,
+    band_for,
+    hides_small_inputs,
+    operating_points,
+    point_at,
+)
+from koopilot.control.preflight import findings, trials
+from koopilot.control.preflight.findings import Finding
+from koopilot.control.preflight.margins import Margins, linearised, margins
+from koopilot.control.target import Target, rest_at
+from koopilot.errors import InfeasibleError, SettingError
+
+TOLERANCE = 0.05  # standard deviations of the training data
+FEW_STARTS = 8  # for a controller with a filter, whose runs cost more
+# Thinner margins than these are within what a good model gets wrong.
+GAIN_MARGIN = 1.3
+DELAY_MARGIN, DELAY_SHARE = 0.5, 0.1  # samples, and a share of the dead time
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """
+    state_excursion, input_excursion: how far the loop leaves the data, in widths of its range.
+    gain_margin: the factor by which the plant's gain may rise or fall before the loop is unstable.
+    delay_margin: the extra delay that it can bear, in the data's unit of time.
+    chatter: the RMS change of an input in a sample once settled, as a share of its range.
+    peak_sensitivity: the largest gain of the sensitivity and of its complement.
+    reason: why it did not pass, ending with the `remedy`.
+
+    The margins are the worst across the range of set points.
+    """
+
+    passed: bool
+    settled_share: float
+    peak_input: float
+    state_excursion: float
+    input_excursion: float
+    gain_margin: float = np.nan
+    delay_margin: float = np.nan
+    chatter: float = np.nan
+    reason: str = ""
+    peak_sensitivity: float = np.nan
+    remedy: str = ""
+
+
+def preflight(
+    controller: Controller,
+    r: ArrayLike | None = None,
+    *,
+    starts: ArrayLike | None = None,
+    steps: int | None = None,
+    tolerance: ArrayLike | None = None,
+) -> Verdict:
+    """Close the loop around the model's predictor. The controller's memory is not touched.
+
+    Runs begin at states drawn from the training data, or at rest at `starts`. One has settled if,
+    over its last tenth, the state (for a servo or MPC: the tracked outputs) stays within
+    `tolerance` of the equilibrium (or of the set point r).
+
+    At r and across the range of the data, the loop must have a margin of gain and of delay, and be
+    stable on the model's rivals. If the sensors are noisy, it must also settle without chatter
+    under that noise and a load step.
+    """
+    model, frame = controller.model, controller.model.frame
+    if steps is None:
+        steps = 2 * trials.patience(controller) if controller.filter else settling_steps(controller)
+    checks.whole("steps", steps, 1)
+    watched = controller.watched
+    target = np.zeros(len(watched))
+    if r is not None:
+        if not len(controller.track):
+            raise SettingError("An LQR has no set point: leave r out.")
+        target = checks.vector("r", r, len(watched)) - frame.x_eq[watched]
+    band = TOLERANCE * frame.x_scale[watched] if tolerance is None else tolerance
+    band = checks.vector("tolerance", band, len(watched))
+    s = frame.starts[: FEW_STARTS if controller.filter else None]
+    if starts is not None:
+        x = np.array([checks.vector("A start", row, frame.n) for row in np.atleast_2d(starts)])
+        s = frame.stack(x - frame.x_eq, np.zeros(frame.p))
+
+    loop = close_loop(controller, model.advance, s, steps, target[None], known=starts is None)
+    errors = np.abs(loop.x[:, -max(steps // 10, 1) :, watched] - target)
+    return verdict(controller, loop, np.asarray((errors < band).all(axis=(1, 2))), target, band)
+
+
+def verdict(
+    controller: Controller, loop: Loop, settled: np.ndarray, r: Array, tolerance: Array
+) -> Verdict:
+    """From noise-free runs on the predictor, with the trials and the margins at the set point r."""
+    brief, frame = controller.brief, controller.model.frame
+    goal = r / frame.x_scale[brief.watched]
+    rest = rest_at(brief.unitless, brief.watched, goal, brief.limits.inputs)
+    band = band_for(brief.unitless, per_decade=100)
+    points = [] if hides_small_inputs(brief.unitless, rest) else [point_at(brief, band, rest)]
+    if len(brief.track) and controller.model.lifting.size:
+        points += operating_points(brief, band)
+    # At a limit there is no loop to speak of.
+    points = [one for one in points if not brief.limits.reached(one.rest.input).any()]
+    found, worst, outcomes = [], Margins(np.nan, np.nan, np.nan), []
+    if not settled.all():
+        reachable = not (len(brief.track) and misses(rest, brief.track, goal))
+        remedy = findings.LOWER_SPEED if loop.wavers else findings.RAISE_SPEED
+        complaint = f"{(~settled).sum()} of {len(settled)} runs do not settle"
+        found.append(Finding(complaint, remedy if reachable else findings.WIDER_LIMITS))
+    try:
+        with np.errstate(all="ignore"):
+            worst, thin = _margins(controller, band, points)
+        found += thin[:1]
+        for outcome in trials.run_trials(controller, rest, _ends(controller, points), tolerance):
+            outcomes.append(outcome)
+            if outcome.finding:
+                found.append(outcome.finding)
+                break
+    except InfeasibleError:
+        unmet = Finding("the hard constraints cannot be met", findings.SOFT_BOUNDS)
+        found += [unmet] * bool(controller.filter)
+    ending = loop.v[:, -max(loop.v.shape[1] // 10, 2) :]
+    remedy = found[0].remedy if found else ""
+    return Verdict(
+        passed=not found,
+        settled_share=float(settled.mean()),
+        peak_input=peak_input(controller, loop),
+        state_excursion=_excursion(loop.x + frame.x_eq, frame.x_range),
+        input_excursion=_excursion(loop.v + frame.u_eq, frame.u_range),
+        gain_margin=worst.gain,
+        delay_margin=worst.delay * frame.dt,
+        peak_sensitivity=worst.peak_sensitivity,
+        chatter=outcomes[0].chatter if outcomes else trials.chatter(controller, ending),
+        reason=remedy and f"{'; '.join(one.complaint for one in found)}. {remedy}",
+        remedy=remedy,
+    )
+
+
+def _margins(
+    controller: Controller, band: Band, points: list[OperatingPoint]
+) -> tuple[Margins, list[Finding]]:
+    """The worst of each, and where they are too thin."""
+    dead_time = horizon.longest_dead_time(controller.brief.unitless, controller.watched)
+    least_delay, dt = DELAY_MARGIN + DELAY_SHARE * dead_time, controller.model.frame.dt
+    all_found, thin = [], list[Finding]()
+    for point in points:
+        feedback = linearised(controller, band, point.rest)
+        all_found.append(own := margins(band, point.process, feedback))
+        where, remedy = findings.at(controller, point.rest), findings.LOWER_SPEED
+        if not own.gain:
+            remedy = findings.NONLINEAR if controller.model.lifting.size else remedy
+            thin.append(Finding(f"{where}, the loop is unstable", remedy))
+        elif own.gain < GAIN_MARGIN:
+            thin.append(Finding(f"{where}, the gain margin is only {own.gain:.3g}", remedy))
+        elif own.delay < least_delay:
+            thin.append(Finding(f"{where}, the delay margin is only {own.delay * dt:.2g}", remedy))
+        elif not all(ClosedLoop(band, rival, feedback).stable.item() for rival in point.rivals):
+            complaint = f"{where}, the loop is unstable on a second fit of the data"
+            thin.append(Finding(complaint, findings.RICHER_LOG))
+    gains, delays, peaks = zip(*all_found or [Margins(np.nan, np.nan, np.nan)], strict=True)
+    return Margins(min(gains), min(delays), max(peaks)), thin
+
+
+def _ends(controller: Controller, points: list[OperatingPoint]) -> list[Target]:
+    """The lowest and the highest steady state of each tracked output."""
+    ends = []
+    for k, output in enumerate(controller.track):
+        line = sorted((one.rest for one in points if one.moved == k), key=lambda x: x.state[output])
+        ends += line[:1] + line[1:][-1:]
+    return ends
+
+
+def peak_input(controller: Controller, loop: Loop) -> float:
+    u = loop.v + controller.model.frame.u_eq
+    return float(np.fmax.reduce(np.abs(u), axis=None, initial=0))
+
+
+def _excursion(values: Array, seen: Array) -> float:
+    beyond = np.maximum(seen[0] - values, values - seen[1]) / (seen[1] - seen[0])
+    return float(np.fmax.reduce(beyond, axis=None, initial=0))

@@ -1,0 +1,161 @@
+"""Telling a fault from an ordinary load, by what the Kalman filter makes of the readings.
+
+A reading is wild if its innovation is far larger than those before it. The controller trips on
+
+- absurd: a run of wild readings that lie outside the data, and further off than its range is wide;
+- frozen: a reading that does not change at all, although the input has moved a long way;
+- silent: a tracked sensor that stays missing;
+- no answer: an input at its limit, against a load larger than any that a sound plant would show.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.control.brief import Brief
+from koopilot.control.design.settings import Supervision
+from koopilot.control.limits import AT_LIMIT
+from koopilot.control.observers import Estimate, Kalman
+from koopilot.control.signals import Seen
+from koopilot.model.frame import Frame
+
+# The gate, in units of the data's spread: the larger of these two, with what follows added.
+LEAST_GATE, NOISE_GATE = 0.25, 8.0  # the second in standard deviations of the sensor's noise
+RECENT_GATE, FORGETTING = 3.0, 0.9  # times the largest recent innovation, which fades so
+FIRST_INNOVATION = 0.3  # assumed, since the plant may not be at rest when the loop starts
+WILD_RUN = 3  # wild readings in a row; the next one is believed
+# Loads, as shares of an input's range. A dead actuator shows as all of the input that it was given.
+ORDINARY_LOAD, GAIN_ERROR = 0.2, 0.45  # the second is a share of the largest input
+FROZEN_LOAD = 0.35  # more than stiction or a dead band hides
+FROZEN_AT_LIMIT = 0.1  # with an input at full power, where there is no more to try
+
+
+class Fault(IntEnum):
+    ABSURD = 1
+    FROZEN = 2
+    SILENT = 3
+    NO_ANSWER = 4
+
+    def told(self, frame: Frame, culprit: int) -> str:
+        """Of this sensor, or for the last kind, of this input."""
+        if self is Fault.NO_ANSWER:
+            return f"the plant does not answer to {frame.input_names[culprit]}"
+        words = "reads an absurd value", "does not change, although the input does", "is missing"
+        return f"{frame.state_names[culprit]} {words[self - 1]}"
+
+
+class Sensor(NamedTuple):
+    reading: float = np.nan  # the last one that counted
+    recent: float = FIRST_INNOVATION
+    wild: int = 0  # samples in a row
+    silent: int = 0
+    pull: float = 0.0  # the load that has been made up for it since it last changed
+    frozen: int = 0  # samples for which that has been too much
+
+
+class Watch(NamedTuple):
+    sensors: tuple[Sensor, ...]
+    shortfall: float = 0.0  # the sum over time of a load's excess, in ranges
+    tripped: str = ""  # the reason
+
+    @property
+    def rejected(self) -> bool:
+        return any(sensor.wild for sensor in self.sensors)
+
+    @property
+    def mismatch(self) -> bool:
+        return self.shortfall > 0 or any(sensor.frozen for sensor in self.sensors)
+
+
+class Screening(NamedTuple):
+    watch: Watch
+    seen: Seen  # the sensors that count
+    jumped: bool  # whether the plant is no longer where the filter has it
+
+
+class Supervisor:
+    """It works on plain floats, since on so few numbers Python is quicker than NumPy."""
+
+    def __init__(self, brief: Brief, settings: Supervision, observer: Kalman) -> None:
+        frame, p = brief.unitless.frame, brief.model.frame.settable
+        self.settings, self.frame = settings, frame
+        self.gates = np.maximum(LEAST_GATE, NOISE_GATE * np.sqrt(observer.variances)).tolist()
+        self.lows, self.highs = frame.x_range.tolist()
+        self.tracked = np.isin(range(frame.n), brief.watched).tolist()
+        spans = settings.spans[:p]
+        self.pulls = (np.linalg.norm(observer.gain[frame.m :], axis=0) / spans.mean()).tolist()
+        self.spans = spans.tolist()
+        # Where an input has no limit, the end of its data stands in for one.
+        limits = np.array(brief.limits.inputs)
+        self.low, self.high = np.where(np.isfinite(limits), limits, frame.u_range).tolist()
+        self.off = np.clip(brief.limits.unitless(np.zeros(frame.p)), *limits).tolist()
+
+    def first_watch(self) -> Watch:
+        return Watch((Sensor(),) * self.frame.n)
+
+    def screen(
+        self, watch: Watch, y: Array, seen: Seen, before: Estimate, expected: Estimate, v: Array
+    ) -> Screening:
+        """Judge the readings y, which the filter `expected` from `before` under the input v."""
+        n, inputs = len(y), v.tolist()
+        shortfall, lame, full = self._answer(watch.shortfall, inputs, before.load.tolist())
+        sensors, jumped, fault = [], False, lame
+        signals = y.tolist(), expected.state[:n].tolist(), before.state[:n].tolist()
+        for i, (sensor, reading, prediction, last) in enumerate(
+            zip(watch.sensors, *signals, strict=True)
+        ):
+            innovation, trouble = reading - prediction, None
+            gate = self.gates[i] + RECENT_GATE * sensor.recent + abs(prediction - last)
+            if seen is not None and not seen[i]:
+                sensor = sensor._replace(silent=sensor.silent + 1, wild=0)
+                if self.tracked[i] and sensor.silent > self.settings.silence:
+                    trouble = Fault.SILENT
+            elif abs(innovation) <= gate:
+                sensor = self._followed(i, sensor, reading, innovation, full)
+                if sensor.frozen > self.settings.patience:
+                    trouble = Fault.FROZEN
+            elif sensor.wild < WILD_RUN:
+                sensor = sensor._replace(wild=sensor.wild + 1)
+            else:
+                sensor, jumped = Sensor(reading), True
+                low, high = self.lows[i], self.highs[i]
+                if abs(innovation) > high - low and not low <= reading <= high:
+                    trouble = Fault.ABSURD
+            fault = trouble.told(self.frame, i) if trouble else fault
+            sensors.append(sensor)
+        watch = Watch(tuple(sensors), shortfall, watch.tripped or fault)
+        if not self.settings.screens:
+            return Screening(watch, seen, False)
+        if watch.rejected:
+            seen = np.array([not (sensor.wild or sensor.silent) for sensor in sensors])
+        return Screening(watch, seen, jumped)
+
+    def _followed(
+        self, i: int, sensor: Sensor, reading: float, innovation: float, full: bool
+    ) -> Sensor:
+        recent = max(abs(innovation), FORGETTING * sensor.recent)
+        if reading != sensor.reading:
+            return Sensor(reading, recent)
+        pull = sensor.pull + self.pulls[i] * innovation
+        excessive = abs(pull) > (FROZEN_AT_LIMIT if full else FROZEN_LOAD)
+        return Sensor(reading, recent, 0, 0, pull, (sensor.frozen + 1) * excessive)
+
+    def _answer(
+        self, shortfall: float, v: list[float], load: list[float]
+    ) -> tuple[float, str, bool]:
+        """The new shortfall, any fault that it shows, and whether an input is at full power."""
+        worst, culprit, full = -1.0, 0, False
+        for j, span in enumerate(self.spans):
+            low, high, off = self.low[j], self.high[j], self.off[j]
+            side = (v[j] >= high - AT_LIMIT) - (v[j] <= low + AT_LIMIT)
+            full |= side * (v[j] - off) > AT_LIMIT
+            largest = max(high - off, off - low, abs(v[j] - off))
+            excess = (-side * load[j] - GAIN_ERROR * largest) / span - ORDINARY_LOAD
+            if excess > worst:
+                worst, culprit = excess, j
+        shortfall = max(shortfall + worst, 0.0)
+        if shortfall <= self.settings.patience:
+            return shortfall, "", full
+        return shortfall, Fault.NO_ANSWER.told(self.frame, culprit), full
