@@ -154,6 +154,11 @@ class ClosedLoop:
         S = product(self.inverse, self.feedback.D)
         return self.band.area(_columns(product(self.G[track], S), loads))
 
+    def offset_error(self, track: Index, sensors: Index) -> Array:
+        """Σ |y| after a unit step in the reading of each of these sensors."""
+        inputs = product(self.inverse, self.feedback.N[:, sensors])
+        return self.band.area(product(self.G[track], inputs))
+
     def set_point_error(self, track: Index) -> Array:
         """Σ |r - y| after a unit step of each set point."""
         followed = product(self.G[track], self._steering)

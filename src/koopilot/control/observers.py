@@ -102,7 +102,7 @@ class Kalman(Observer):
         self.channels = channels(model)
         entry = self.channels.entry(B)
         self.transition = with_disturbances(A, entry)
-        self.process = process_noise(entry, filter.jitter, offset_free * filter.walks)
+        self.process = process_noise(entry, filter.jitters, offset_free * filter.walks)
         self.steady, self.gain = steady_filter(self.transition, self.process, self.variances)
         # The gain's rows for the state, the load and the drift.
         self.spread = np.vstack(
@@ -184,8 +184,8 @@ def with_disturbances(A: Array, entry: Array) -> Array:
     return F
 
 
-def process_noise(entry: Array, jitter: float, walks: Array) -> Array:
-    return scipy.linalg.block_diag(jitter**2 * entry @ entry.T, np.diag(walks**2))
+def process_noise(entry: Array, jitters: Array, walks: Array) -> Array:
+    return scipy.linalg.block_diag((entry * jitters**2) @ entry.T, np.diag(walks**2))
 
 
 def steady_filter(F: Array, process: Array, variances: Array) -> tuple[Array, Array]:

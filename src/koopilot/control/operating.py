@@ -13,7 +13,7 @@ from koopilot.control.target import CONVERGED, Target, rest_at
 from koopilot.model.model import Model
 
 # Quantiles of a tracked output in the data. Further out, a model's slopes rest on a few samples.
-LEVELS, FEWER_LEVELS = (0.1, 0.3, 0.7, 0.9), (0.1, 0.9)
+LEVELS, FEWER_LEVELS = (0.05, 0.25, 0.75, 0.95), (0.05, 0.95)
 HIDDEN = 2 / 3  # a gain that is 1.5 times what was designed for uses up most of a loop's margin
 PLAIN, LONGEST_RESPONSE = 0.5, 100  # a spread of the outputs, and samples
 

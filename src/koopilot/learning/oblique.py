@@ -7,6 +7,7 @@ from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
 from koopilot.learning import evidence
 from koopilot.learning.assembly import annotated, at_equilibrium
+from koopilot.learning.backlash import with_backlash
 from koopilot.learning.baselines.edmd import EDMD
 from koopilot.learning.damping import best_damped, damped
 from koopilot.learning.learner import Learner
@@ -39,7 +40,8 @@ class Oblique(Learner[Model]):
         if self.recipe.optimiser == "bfgs" or (self.delays == "auto" and not self._second_stage):
             return super()._learn(data)
         record = self._prepared(data, mend=True)
-        return annotated(self._fit(record), *record.notices)
+        model = annotated(self._fit(record), *record.notices)
+        return with_backlash(model, data) if self.delays == "auto" else model
 
     def _fit(self, record: Record) -> Model:
         recipe = self.recipe

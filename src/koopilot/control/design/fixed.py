@@ -89,7 +89,7 @@ def plan(brief: Brief, Q: Array, R: Array) -> tuple[int, tuple[int, ...]]:
 
 def kalman_filter(model: Model, factor: float) -> Filter:
     """For a unitless model, with its process noise scaled by this factor."""
-    return Filter(sensor_noise(model), factor * JITTER, factor * _walks(model))
+    return Filter(sensor_noise(model), np.full(model.frame.n, factor * JITTER), factor * _walks(model))
 
 
 def sensor_noise(model: Model) -> Array:

@@ -22,6 +22,11 @@ RIVALS_PEAK = 2.3  # on its rivals, which lie at the edge of what is plausible
 DELAY, DELAY_SHARE = 1.0, 0.5  # the delay margin: a late sample, and a share of the dead time
 CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's 0.02
 KICK = 10.0  # input ranges, for a step in the set point of one standard deviation of the data
+UNSTABLE_KICK, GROWTH = 1.0, 1e-3  # a plant with a pole further than that beyond 1 is lost at a limit
+
+UNFORESEEN = 3.0  # times the noise: more than that is the model's error in a large move
+# What backlash does to a swing of twice its own width: its describing function there.
+PLAY = 0.59 * np.exp(-1j * np.radians(32.5))
 
 CALM = 0.1  # the price of all the chatter allowed, so that it is not spent for nothing
 PENALTY = 4.0  # the error falls about as quickly as a bound widens, so anything above 1 holds it
@@ -35,14 +40,15 @@ class Objective:
         model, speed = brief.unitless, brief.speed
         self.band, self.track, self.tracks = band, brief.watched, len(brief.track) > 0
         self.spans = brief.spans[: model.frame.settable]
-        # What the log's best filter could not predict shakes the input as noise does.
-        unforeseen = 0 if model.disturbance is None else model.disturbance.deviation
-        self.noise = np.maximum(
-            fixed.sensor_noise(model) if model.noise is None else model.noise, unforeseen
-        )
+        self.noise = fixed.sensor_noise(model) if model.noise is None else model.noise
+        if model.disturbance is not None:  # what the log's best filter could not foresee
+            self.noise = model.disturbance.deviation.clip(self.noise, UNFORESEEN * self.noise)
+        self.others = np.setdiff1d(range(model.frame.n), self.track)
+        self.backlash = "backlash" in model.training.choices
         self.peak, self.rivals_peak = 1 + speed * (PEAK - 1), 1 + speed * (RIVALS_PEAK - 1)
         self.delay = (DELAY + DELAY_SHARE * horizon.longest_dead_time(model, self.track)) / speed
-        self.chatter, self.kick = CHATTER * speed, KICK * speed**2
+        unstable = np.abs(np.linalg.eigvals(model.tangent[0])).max() > 1 + GROWTH
+        self.chatter, self.kick = CHATTER * speed, (UNSTABLE_KICK if unstable else KICK) * speed**2
         # The limits slow a large step down, however quick the law: to about the usual loop's pace.
         self.slowed = len(self.track) * horizon.usual_settling_time(model, self.track) / 2
 
@@ -54,6 +60,7 @@ class Objective:
             self.spans[[input]],
             self.noise[[output]],
         )
+        one.others = np.zeros(0, int)
         return one
 
     def score(self, feedback: Feedback, process: Process, rivals: Sequence[Process]) -> Array:
@@ -64,8 +71,14 @@ class Objective:
             + _excess(loop.delay_risk(self.delay))
             + _excess(chatter)
         )
-        score = np.log(loop.load_error(self.track, self.spans)) + CALM * np.minimum(chatter, 1)
+        error = loop.load_error(self.track, self.spans)
+        if len(self.others):  # such a sensor may be as far off, in spreads, as a load is in ranges
+            error += loop.offset_error(self.track, self.others)
+        score = np.log(error) + CALM * np.minimum(chatter, 1)
         score = score + PENALTY * excess + UNSTABLE * ~loop.stable
+        if self.backlash:
+            played = ClosedLoop(self.band, process._replace(G=PLAY * process.G), feedback)
+            score += PENALTY * _excess((played.peak - 1) / (self.peak - 1))
         if rivals:
             others = (ClosedLoop(self.band, rival, feedback) for rival in rivals)
             peaks = [

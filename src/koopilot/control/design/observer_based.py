@@ -1,12 +1,13 @@
 """Choosing the weights and the filter of an LQR, a servo, an MPC or an NMPC.
 
-Three numbers are searched: the weight on the inputs, how quickly a load is taken to wander, and
-over how many samples it stands out from its own jitter. The first needs one Riccati equation and
-the other two a second, so a grid of all three costs little more than its edges.
+The search is over the weight on the inputs, how quickly a load is taken to wander, over how many
+samples it stands out from its own jitter, and how a drift compares with it. The first needs one
+Riccati equation and the others a second, so a grid of all costs little more than its edges.
 """
 
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from koopilot.control.brief import Brief
 from koopilot.control.design.linearised import Linearised, law_gain
 from koopilot.control.design.objective import Objective
 from koopilot.control.design.search import Axis, zoom
-from koopilot.control.design.settings import Settings
+from koopilot.control.design.settings import Filter, Settings
 from koopilot.control.disturbances import channels
 from koopilot.control.frequency import ClosedLoop, Feedback
 from koopilot.control.observers import process_noise, steady_filter, with_disturbances
@@ -25,6 +26,7 @@ from koopilot.control.operating import OperatingPoint
 EFFORT = Axis.over(-5, 5, 11, reach=2)  # a factor on the usual R
 WALK = Axis.over(-2.5, 2.5, 8, reach=2)  # over the noise of the sensors
 AVERAGING = Axis.over(0, 2.4, 3)  # jitter over walk
+DRIFT = Axis.over(-3, 0, 3)  # a drift's walk over a load's, with more sensors than inputs
 DRIFT_GAIN = Axis.over(-3, 0, 7, reach=2)  # without a filter
 ROUNDS = 4
 SIMPLER = 0.1  # a fixed gain may score this much worse than the extended filter, and be chosen
@@ -36,6 +38,7 @@ class Knobs(NamedTuple):
     effort: float
     walk: float
     averaging: float
+    drift: float
 
 
 def tune(
@@ -66,10 +69,12 @@ def anything_to_choose(brief: Brief, usual: Settings) -> bool:
     return any(axis.step for axis in _axes(brief, usual))
 
 
-def _axes(brief: Brief, usual: Settings) -> tuple[Axis, Axis, Axis]:
-    effort = EFFORT if brief.Q is None else Axis.held()
+def _axes(brief: Brief, usual: Settings) -> tuple[Axis, ...]:
+    held, frame = Axis.held(), brief.model.frame
+    effort = EFFORT if brief.Q is None else held
     if usual.filter is not None:
-        return (effort, Axis.held(), Axis.held()) if brief.own_filter else (effort, WALK, AVERAGING)
+        drift = DRIFT if frame.n > frame.settable else held
+        return (effort, held, held, held) if brief.own_filter else (effort, WALK, AVERAGING, drift)
     if brief.Q is None and not np.any(brief.model.noise):
         # No noise holds the gain back, so the usual weights do: the margins can only slow them.
         effort = Axis.over(
@@ -77,7 +82,7 @@ def _axes(brief: Brief, usual: Settings) -> tuple[Axis, Axis, Axis]:
         )
     # Given weights with no filter are a stated problem, which is left as it is.
     free = usual.drift_gain and brief.offset_gain is None and brief.Q is None
-    return effort, DRIFT_GAIN if free else Axis.held(), Axis.held()
+    return effort, DRIFT_GAIN if free else held, held, held
 
 
 class Candidates:
@@ -99,50 +104,44 @@ class Candidates:
         self._law, self._observer = cache(self._law_gain), cache(self._observer_gain)
 
     def settings(self, knobs: Knobs, fixed_gain: bool = False) -> Settings:
-        usual, (effort, walk, averaging) = self.usual, 10 ** np.array(knobs)
-        settings = replace(usual, R=effort * usual.R)
+        usual, (effort, walk, averaging, drift) = self.usual, 10 ** np.array(knobs)
+        frame, settings = self.brief.model.frame, replace(usual, R=effort * usual.R)
         if not self.axes[1].step:
             return settings
         if usual.filter is None:
             return replace(settings, drift_gain=float(walk))
         walk *= np.exp(np.log(usual.filter.noise).mean())
-        walks = np.full(len(usual.filter.walks), walk)
-        filter = replace(usual.filter, jitter=averaging * walk, walks=walks, fixed_gain=fixed_gain)
+        walks = walk * np.where(np.arange(frame.n) < frame.settable, 1, drift)
+        filter = Filter(usual.filter.noise, averaging * walks, walks, fixed_gain)
         return replace(settings, filter=filter)
 
-    def scores(self, efforts: Array, walks: Array, averagings: Array, *, fixed_gain: bool) -> Array:
-        total = np.zeros(1)
-        for k, point in enumerate(self.points):
-            feedback = self._feedback(k, efforts, walks, averagings, fixed_gain)
-            total = total + self.objective.score(feedback, point.process, point.rivals)
-        return total / len(self.points)
+    def scores(self, *grids: Array, fixed_gain: bool) -> Array:
+        """The mean over the operating points, for each knob's values in `grids`."""
+        scores = [
+            self.objective.score(self._feedback(k, grids, fixed_gain), point.process, point.rivals)
+            for k, point in enumerate(self.points)
+        ]
+        return np.mean(scores, axis=0)
 
     def loops(self, knobs: Knobs, fixed_gain: bool) -> list[ClosedLoop]:
-        efforts, walks, averagings = np.c_[list(knobs)]
+        band, grids = self.objective.band, tuple(np.c_[list(knobs)])
         return [
-            ClosedLoop(
-                self.objective.band,
-                point.process,
-                self._feedback(k, efforts, walks, averagings, fixed_gain),
-            )
+            ClosedLoop(band, point.process, self._feedback(k, grids, fixed_gain))
             for k, point in enumerate(self.points)
         ]
 
-    def _feedback(
-        self, k: int, efforts: Array, walks: Array, averagings: Array, fixed_gain: bool
-    ) -> Feedback:
-        at = -1 if fixed_gain else k
-        filters = [self._observer(at, walk, mean) for walk in walks for mean in averagings]
-        gains = [self._law(k, effort) for effort in efforts]
+    def _feedback(self, k: int, grids: tuple[Array, ...], fixed_gain: bool) -> Feedback:
+        gains = [self._law(k, effort) for effort in grids[0]]
+        filters = [self._observer(-1 if fixed_gain else k, *one) for one in product(*grids[1:])]
         return self.linearised[k].feedback(np.array(gains), np.array(filters))
 
     def _law_gain(self, k: int, effort: float) -> Array:
-        return law_gain(self.brief, self.settings(Knobs(effort, 0, 0)), self.points[k])
+        return law_gain(self.brief, self.settings(Knobs(effort, 0, 0, 0)), self.points[k])
 
-    def _observer_gain(self, k: int, walk: float, averaging: float) -> Array:
-        settings, entry = self.settings(Knobs(0, walk, averaging)), self.entries[k]
+    def _observer_gain(self, k: int, *knobs: float) -> Array:
+        settings, entry = self.settings(Knobs(0, *knobs)), self.entries[k]
         if (filter := settings.filter) is None:
             return np.vstack([entry, settings.drift_gain * np.eye(entry.shape[1])])
         F = with_disturbances(self.tangents[k][0], entry)
-        process = process_noise(entry, filter.jitter, self.brief.offset_free * filter.walks)
+        process = process_noise(entry, filter.jitters, self.brief.offset_free * filter.walks)
         return steady_filter(F, process, filter.noise**2)[1]

@@ -14,13 +14,13 @@ class Filter:
     """Standard deviations per sample, unitless.
 
     noise (n,): of the sensors.
-    jitter: of the white part of each disturbance.
+    jitters (n,): of the white part of each disturbance.
     walks (n,): of the steps of its random walk.
     fixed_gain: whether the steady gain at the equilibrium serves throughout.
     """
 
     noise: Array
-    jitter: float
+    jitters: Array
     walks: Array
     fixed_gain: bool = False
 
