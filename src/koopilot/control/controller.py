@@ -163,7 +163,8 @@ class Controller(ABC):
             wanted[:, self.watched] = r
             r = frame.nearest_turn(wanted, memory.estimate.state)[:, self.watched]
         r = self.law.aim(memory, r)
-        memory.u, memory.v = limits.clip(self.law.act(memory, r), memory.u)
+        wanted = self.law.persist(memory, self.law.act(memory, r))
+        memory.u, memory.v = limits.clip(wanted, memory.u)
 
     def remembering(self, estimate: Estimate, v: Array) -> Memory:
         """A memory with no past but this estimate and this last input."""

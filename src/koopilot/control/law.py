@@ -27,6 +27,8 @@ class Law(ABC):
     def __init__(self, brief: Brief, settings: Settings) -> None:
         self.brief, self.settings = brief, settings
         self.model, self.track, self.limits = brief.unitless, brief.watched, brief.limits
+        own_bounds = brief.constraints or np.isfinite(brief.states).any()  # which only a plan knows
+        self.persists = not (settings.searches or own_bounds or brief.kind == "PID")
 
     def aim(self, memory: Memory, r: Array) -> Array:
         """Moves the target, and returns the rows of set points to follow."""
@@ -37,6 +39,24 @@ class Law(ABC):
     @abstractmethod
     def act(self, memory: Memory, r: Array) -> Array:
         """The input that it wants, which is then held to the limits."""
+
+    def persist(self, memory: Memory, wanted: Array) -> Array:
+        """Keeps inputs at the limit that stops the target, while the plant is still nearer to r.
+
+        A large load puts the set point out of reach before the plant has moved. Feedback about
+        the new target would then hurry it away from the set point.
+        """
+        target, r = memory.target, memory.set_point
+        if not self.persists or target is None or r is None or target.total is not None:
+            return wanted
+        if not (stopped := self.limits.reached(target.input)).any():
+            return wanted
+        short, ahead = (
+            y - target.state[self.track] for y in (r, memory.estimate.state[self.track])
+        )
+        return (
+            np.where(stopped, target.input, wanted) if 0 < ahead @ short < short @ short else wanted
+        )
 
     def take_over(self, memory: Memory, before: Memory | None) -> None:  # noqa: B027
         """Fall in with `memory.v`, which was applied in place of the input in `before`."""

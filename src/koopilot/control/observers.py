@@ -99,7 +99,7 @@ class Kalman(Observer):
         super().__init__(model)
         frame, (A, B) = model.frame, model.tangent
         self.offset_free, self.variances = offset_free, filter.noise**2
-        self.channels = channels(model)
+        self.channels, self.averaging = channels(model), float(filter.jitters[0] / filter.walks[0])
         entry = self.channels.entry(B)
         self.transition = with_disturbances(A, entry)
         self.process = process_noise(entry, filter.jitters, offset_free * filter.walks)

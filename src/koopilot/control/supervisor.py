@@ -59,6 +59,7 @@ class Watch(NamedTuple):
     sensors: tuple[Sensor, ...]
     shortfall: float = 0.0  # the sum over time of a load's excess, in ranges
     tripped: str = ""  # the reason
+    load: list[float] | None = None  # as estimated a sample earlier
 
     @property
     def rejected(self) -> bool:
@@ -86,6 +87,7 @@ class Supervisor:
         self.tracked = np.isin(range(frame.n), brief.watched).tolist()
         spans = settings.spans[:p]
         self.pulls = (np.linalg.norm(observer.gain[frame.m :], axis=0) / spans.mean()).tolist()
+        self.lead = observer.averaging  # the estimate lags a load by about so many samples
         self.spans = spans.tolist()
         # Where an input has no limit, the end of its data stands in for one.
         limits = np.array(brief.limits.inputs)
@@ -99,8 +101,10 @@ class Supervisor:
         self, watch: Watch, y: Array, seen: Seen, before: Estimate, expected: Estimate, v: Array
     ) -> Screening:
         """Judge the readings y, which the filter `expected` from `before` under the input v."""
-        n, inputs = len(y), v.tolist()
-        shortfall, lame, full = self._answer(watch.shortfall, inputs, before.load.tolist())
+        n, load = len(y), before.load.tolist()
+        pairs = zip(load, watch.load or load, strict=True)
+        coming = [now + self.lead * (now - earlier) for now, earlier in pairs]
+        shortfall, lame, full = self._answer(watch.shortfall, v.tolist(), coming)
         sensors, jumped, fault = [], False, lame
         signals = y.tolist(), expected.state[:n].tolist(), before.state[:n].tolist()
         for i, (sensor, reading, prediction, last) in enumerate(
@@ -125,7 +129,7 @@ class Supervisor:
                     trouble = Fault.ABSURD
             fault = trouble.told(self.frame, i) if trouble else fault
             sensors.append(sensor)
-        watch = Watch(tuple(sensors), shortfall, watch.tripped or fault)
+        watch = Watch(tuple(sensors), shortfall, watch.tripped or fault, load)
         if not self.settings.screens:
             return Screening(watch, seen, False)
         if watch.rejected:
@@ -156,6 +160,6 @@ class Supervisor:
             if excess > worst:
                 worst, culprit = excess, j
         shortfall = max(shortfall + worst, 0.0)
-        if shortfall <= self.settings.patience:
+        if shortfall <= self.settings.shortfall:
             return shortfall, "", full
         return shortfall, Fault.NO_ANSWER.told(self.frame, culprit), full

@@ -169,6 +169,7 @@ def _observer(controller: Controller) -> Tables:
         "no_low": kalman.rest.limits[0],
         "no_high": kalman.rest.limits[1],
         "gates": np.array(supervisor.gates),
+        "lead": np.array([supervisor.lead]),
         "pulls": np.array(supervisor.pulls),
         "spans": np.array(supervisor.spans),
         "is_tracked": np.array(supervisor.tracked, int),

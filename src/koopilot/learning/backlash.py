@@ -17,7 +17,11 @@ from koopilot.model.model import Model
 from koopilot.model.response import spectral_radius
 
 WIDTHS = np.array([0.02, 0.04, 0.08, 0.16])  # of the play, as shares of an input's range
-POLES = 0.5, 0.8, 0.95  # of the lags that are tried beside it, since play smooths a jittery input too
+POLES = (
+    0.5,
+    0.8,
+    0.95,
+)  # of the lags that are tried beside it, since play smooths a jittery input too
 ROWS = 4000  # that are looked at
 # Of the filter that whitens the errors. Under feedback, whatever it leaves passes for an effect.
 LAGS, ROUNDS = 20, 3
@@ -57,7 +61,9 @@ def _width(model: Model, y: Array, v: Array, j: int) -> float:
         return 0.0
     level = v[:, j] / span
     lagged = [scipy.signal.lfilter([1 - pole], [1, -pole], level - level[0]) for pole in POLES]
-    changes = np.array([0 * level, level, level**2, level**3, np.abs(level), *lagged, *(played - v[:, j])])
+    changes = np.array(
+        [0 * level, level, level**2, level**3, np.abs(level), *lagged, *(played - v[:, j])]
+    )
     inputs = v + changes[..., None] * np.eye(model.frame.p)[j]
     runs = model.roll(np.zeros((len(inputs), model.frame.m)), inputs)[..., : model.frame.n]
     found = []

@@ -10,7 +10,8 @@ from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.brief import Brief
 from koopilot.control.design import horizon
-from koopilot.control.design.settings import Filter, Settings, Supervision
+from koopilot.control.design.settings import Filter, Settings
+from koopilot.control.design.supervision import supervision
 from koopilot.control.disturbances import channels, visible
 from koopilot.control.regulator import regulator
 from koopilot.model.model import Model
@@ -26,8 +27,6 @@ UNTRACKED = 0.01  # a servo's weight on its other outputs, as a share: enough to
 GENTLE = 1e-4  # the paper's integrator then acts over about 100 samples, and seldom overshoots
 PAPERS_HORIZON = 20
 ITERATIONS = 6, 3
-# A plant may be late by its loop's delay margin, and its filter takes a few samples to agree.
-LEAST_PATIENCE, PATIENCE_SHARE = 4, 0.5  # in samples; of the dead time
 
 
 def settings(brief: Brief) -> Settings:
@@ -89,23 +88,15 @@ def plan(brief: Brief, Q: Array, R: Array) -> tuple[int, tuple[int, ...]]:
 
 def kalman_filter(model: Model, factor: float) -> Filter:
     """For a unitless model, with its process noise scaled by this factor."""
-    return Filter(sensor_noise(model), np.full(model.frame.n, factor * JITTER), factor * _walks(model))
+    return Filter(
+        sensor_noise(model), np.full(model.frame.n, factor * JITTER), factor * _walks(model)
+    )
 
 
 def sensor_noise(model: Model) -> Array:
     measured = model.noise is not None and (model.noise.any() or model.frame.hidden)
     noise = np.asarray(model.noise if measured else ASSUMED_NOISE)
     return np.maximum(noise * np.ones(model.frame.n), LEAST_NOISE)
-
-
-def supervision(brief: Brief, screens: bool) -> Supervision:
-    (A, B), track = brief.unitless.tangent, brief.watched
-    return Supervision(
-        screens=screens,
-        spans=brief.spans,
-        patience=LEAST_PATIENCE + PATIENCE_SHARE * horizon.longest_dead_time(brief.unitless, track),
-        silence=horizon.horizon(A, B, track, horizon.usual_loop(A, B, track)),
-    )
 
 
 def _drift_gain(brief: Brief) -> float:

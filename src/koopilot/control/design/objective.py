@@ -22,7 +22,10 @@ RIVALS_PEAK = 2.3  # on its rivals, which lie at the edge of what is plausible
 DELAY, DELAY_SHARE = 1.0, 0.5  # the delay margin: a late sample, and a share of the dead time
 CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's 0.02
 KICK = 10.0  # input ranges, for a step in the set point of one standard deviation of the data
-UNSTABLE_KICK, GROWTH = 1.0, 1e-3  # a plant with a pole further than that beyond 1 is lost at a limit
+UNSTABLE_KICK, GROWTH = (
+    1.0,
+    1e-3,
+)  # a plant with a pole further than that beyond 1 is lost at a limit
 
 UNFORESEEN = 3.0  # times the noise: more than that is the model's error in a large move
 # What backlash does to a swing of twice its own width: its describing function there.

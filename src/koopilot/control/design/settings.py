@@ -31,12 +31,14 @@ class Supervision:
     screens: whether wild readings are left out.
     spans (p,): the inputs' unitless ranges, by which a load is judged.
     patience: the samples for which a plant may fail to answer.
-    silence: those for which a tracked sensor may be missing.
+    shortfall: the most by which it may fall short, in input ranges times samples.
+    silence: the samples for which a tracked sensor may be missing.
     """
 
     screens: bool
     spans: Array
     patience: float
+    shortfall: float
     silence: int
 
 
