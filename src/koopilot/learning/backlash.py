@@ -85,7 +85,7 @@ def _played(u: Array, widths: Array) -> Array:
 
 
 def _effect(missed: Array, others: Array, play: Array) -> tuple[float, float]:
-    """The play's coefficient, in standard errors and as it is (Cochrane and Orcutt's regression)."""
+    """The play's coefficient, in standard errors and as it is, by Cochrane and Orcutt."""
     logged, windows = np.c_[others, play, missed], np.lib.stride_tricks.sliding_window_view
     coefficients = np.zeros(logged.shape[1] - 1)
     for _ in range(ROUNDS):

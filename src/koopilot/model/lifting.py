@@ -8,6 +8,7 @@ anchoring a lifting then touch only the matrices, whatever the basis.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -71,8 +72,12 @@ class Fence:
     wraps: np.ndarray
     beyond: Array
 
+    @cached_property
+    def _turns(self) -> bool:
+        return bool(self.wraps.any())
+
     def inside(self, w: Array) -> Array:
-        if self.wraps.any():
+        if self._turns:
             low, turn = self.low[self.wraps], (self.high - self.low)[self.wraps]
             w = w.copy()
             w[..., self.wraps] -= turn * np.floor((w[..., self.wraps] - low) / turn)

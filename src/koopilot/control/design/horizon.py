@@ -18,18 +18,19 @@ def usual_loop(A: Array, B: Array, track: Index) -> Regulator:
     return regulator(A, B, track, STATE_EMPHASIS * np.eye(len(track)), np.eye(B.shape[1]))
 
 
+def step_errors(A: Array, B: Array, track: Index, loop: Regulator, longest: int) -> Array:
+    """(samples, outputs, set points): y - r after a step in each set point, as a share of it."""
+    x, closed, rows = rest_map(A, B, track)[:, len(A) :], loop.closed, []
+    for _ in range(longest + 1):
+        rows.append(x[track])
+        x = closed @ x
+    return np.array(rows) / max(np.abs(rows[0]).max(), 1e-9)
+
+
 def settling_time(A: Array, B: Array, track: Index, loop: Regulator, longest: int) -> int:
     """Samples until the loop has followed a step in each set point, dead time included."""
-    x, last = rest_map(A, B, track)[:, len(A) :], 0
-    step, closed = max(np.abs(x[track]).max(), 1e-9), loop.closed
-    for k in range(1, longest + 1):
-        x = closed @ x
-        last = last if np.abs(x[track]).max() < SETTLED * step else k
-    return last
-
-
-def usual_settling_time(model: Model, track: Index, longest: int = 5 * LONGEST) -> int:
-    return settling_time(*model.tangent, track, usual_loop(*model.tangent, track), longest)
+    sizes = np.abs(step_errors(A, B, track, loop, longest)).max(axis=(1, 2))
+    return int(np.flatnonzero(~(sizes < SETTLED)).max(initial=0))
 
 
 def dead_time(A: Array, B: Array, track: Index, steps: int = 10 * LONGEST) -> int:

@@ -22,15 +22,16 @@ RIVALS_PEAK = 2.3  # on its rivals, which lie at the edge of what is plausible
 DELAY, DELAY_SHARE = 1.0, 0.5  # the delay margin: a late sample, and a share of the dead time
 CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's 0.02
 KICK = 10.0  # input ranges, for a step in the set point of one standard deviation of the data
-UNSTABLE_KICK, GROWTH = (
-    1.0,
-    1e-3,
-)  # a plant with a pole further than that beyond 1 is lost at a limit
+UNSTABLE_KICK = (
+    1.0  # for a law that does not plan within its limits, and would lose the plant there
+)
+GROWTH = 1e-3  # in a sample, of a mode that counts as unstable
 
 UNFORESEEN = 3.0  # times the noise: more than that is the model's error in a large move
 # What backlash does to a swing of twice its own width: its describing function there.
 PLAY = 0.59 * np.exp(-1j * np.radians(32.5))
 
+SET_POINT = 2.0  # the set-point error then counts as the load's does, at the usual loop's pace
 CALM = 0.1  # the price of all the chatter allowed, so that it is not spent for nothing
 PENALTY = 4.0  # the error falls about as quickly as a bound widens, so anything above 1 holds it
 RIVALS_PENALTY = 2.0  # less, since a stray rival must not bring a loop to a standstill
@@ -51,9 +52,14 @@ class Objective:
         self.peak, self.rivals_peak = 1 + speed * (PEAK - 1), 1 + speed * (RIVALS_PEAK - 1)
         self.delay = (DELAY + DELAY_SHARE * horizon.longest_dead_time(model, self.track)) / speed
         unstable = np.abs(np.linalg.eigvals(model.tangent[0])).max() > 1 + GROWTH
-        self.chatter, self.kick = CHATTER * speed, (UNSTABLE_KICK if unstable else KICK) * speed**2
+        self.chatter, self.kick = (
+            CHATTER * speed,
+            (UNSTABLE_KICK if unstable and not brief.plans else KICK) * speed**2,
+        )
         # The limits slow a large step down, however quick the law: to about the usual loop's pace.
-        self.slowed = len(self.track) * horizon.usual_settling_time(model, self.track) / 2
+        plant = *model.tangent, self.track
+        errors = horizon.step_errors(*plant, horizon.usual_loop(*plant), 10 * horizon.LONGEST)
+        self.slowed = np.abs(errors).sum()
 
     def of_one_loop(self, output: int, input: int) -> "Objective":
         """For the plant that is only that element."""
@@ -63,6 +69,7 @@ class Objective:
             self.spans[[input]],
             self.noise[[output]],
         )
+        one.slowed = self.slowed / len(self.track)
         one.others = np.zeros(0, int)
         return one
 
@@ -92,7 +99,7 @@ class Objective:
                 axis=0
             )
         if self.tracks:
-            score += np.log(loop.set_point_error(self.track) + self.slowed)
+            score += SET_POINT * np.log(np.hypot(loop.set_point_error(self.track), self.slowed))
             score += PENALTY * _excess(loop.kick(self.spans) / self.kick)
         return score
 

@@ -81,8 +81,8 @@ def run_trials(
 
 def patience(controller: Controller) -> int:
     """Samples to wait for a loop. It is set by the plant, so that a sluggish design shows."""
-    model, longest = controller.brief.unitless, LONGEST // SETTLING_TIMES
-    settling = horizon.usual_settling_time(model, controller.watched, longest)
+    plant = *controller.brief.unitless.tangent, controller.watched
+    settling = horizon.settling_time(*plant, horizon.usual_loop(*plant), LONGEST // SETTLING_TIMES)
     return max(SETTLING_TIMES * settling, SHORTEST)
 
 
