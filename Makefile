@@ -32,6 +32,9 @@ reproduce: .venv/.dev
 
 benchmark: .venv/.peers
 	$(BIN)/python scripts/benchmark_control.py
+	$(BIN)/python scripts/benchmark_loops.py
+	$(INSTALL) --no-deps tinympc  # it asks for an old SciPy, which it does not use
+	$(BIN)/python scripts/benchmark_firmware.py
 	$(BIN)/python scripts/benchmark_rigs.py
 	$(BIN)/python scripts/benchmark_speed.py
 

@@ -1,12 +1,9 @@
-"""LQR cost against the nonlinear optimum, MPC and NMPC against do-mpc, and the C code."""
+"""LQR cost against the nonlinear optimum, and MPC and NMPC against do-mpc."""
 
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from pathlib import Path
 
-import cortex_m
 import ilqr
 import numpy as np
 import peers
@@ -14,6 +11,8 @@ from common import SYSTEMS, Case, chosen, table, timed
 
 import koopilot as kp
 from koopilot.checks import Array
+from koopilot.control.brief import brief_from
+from koopilot.control.design import fixed
 
 SEEDS = 10
 # From a limit that is never reached to one that holds on nearly half of the steps.
@@ -86,37 +85,43 @@ def nmpc_steps(system: str, limit: float) -> list[str]:
     ]
 
 
-def compiled_mpc_step() -> list[str]:
-    """On a noisy rig, with the filter, and only the steps on which the input is at its limit."""
-    case, limit = Case("system=flexible_arm", "task=mpc"), 1.3
-    model, rig = case.model(), case.scenario.rig
+def noisy_steps(system: str) -> list[str]:
+    """The default design with its filter and supervisor, on a rig. do-mpc gets the same model."""
+    case = Case(f"system={system}", "task=mpc")
+    model, rig, task = case.model(), case.scenario.rig, case.task
     assert rig is not None
-    ours = kp.MPC(model, [0], peers.HORIZON, 1, u_min=-limit, u_max=limit).compiled()
-    rng = np.random.default_rng(0)
-    x, times = np.zeros((1, rig.plant.n)), []
-    for k in range(2000):
-        y = x[0, rig.measured] + rig.noise * rng.normal()
-        seconds, u = timed(partial(ours.step, y, 0.9 if k // 50 % 2 else -0.9))
-        x = rig.step(x, u[None])
-        times += [seconds] * bool(abs(u[0]) > limit - 1e-9)
+    goals, frame = np.repeat([task.first_set_point, task.set_point] * 4, 250), model.frame
+    ours = task.design(model)
+    asked = brief_from("MPC", model, ours.arguments)
+    times = []
+    for law in (
+        ours,
+        ours.compiled(),
+        kp.MPC.restored(asked, fixed.settings(asked), ours.arguments),
+    ):
+        x, seconds = rig.at(rig.plant.x_eq[None]), []
+        for r, error in zip(
+            goals.tolist(), np.random.default_rng(0).normal(size=len(goals)), strict=True
+        ):
+            took, u = timed(partial(law.step, x[0, rig.measured] + rig.noise * error, r))
+            x, seconds = rig.step(x, u[None]), [*seconds, took]
+        times.append(np.array(seconds))
+    limit = (task.u_max - task.u_min) / 2
     peer = peers.do_mpc_step(lambda z, u: model.A @ z + model.B @ u, len(model.A), 0, limit)
     z, slow = np.zeros(len(model.A)), list[float]()
-    for k in range(200):
-        seconds, u = timed(
-            partial(peer, z, np.full(peers.HORIZON + 1, 0.9 if k // 50 % 2 else -0.9))
-        )
-        z, slow = model.A @ z + model.B @ u.ravel(), [*slow, seconds]
-    return [str(len(times)), *speeds(np.array(times), np.array(slow))]
+    for r in goals[::10] - frame.x_eq[0]:
+        took, u = timed(partial(peer, z, np.full(peers.HORIZON + 1, r)))
+        z, slow = model.A @ z + model.B @ u.ravel(), [*slow, took]
+    against = [cell for one in times[:2] for cell in speeds(one, np.array(slow))]
+    return [system, *against, f"{np.median(times[0]) / np.median(times[2]):.2f}"]
 
 
-def on_a_cortex_m() -> Iterator[list[str]]:
-    for system, task in product(("flexible_arm", "oven"), ("servo", "mpc", "nmpc")):
-        case = Case(f"system={system}", f"task={task}")
-        with tempfile.TemporaryDirectory() as folder:
-            kp.export_c(case.task.design(case.model()), folder, "rig", "float")
-            result = cortex_m.run(Path(folder), "rig")
-        sizes = (f"{size / 1024:.1f} kB" for size in (result.flash, result.memory + result.stack))
-        yield [system, task, *sizes, f"{result.instructions:,}", result.output.split(":")[0]]
+def noisy() -> None:
+    quantiles = [f"{name} {q}" for name in ("Python", "Compiled") for q in ("median", "99%")]
+    table(
+        ["Default MPC", *quantiles, "Python over format 1's design"],
+        map(noisy_steps, ("flexible_arm", "oven")),
+    )
 
 
 def mpc() -> None:
@@ -135,17 +140,6 @@ def nmpc() -> None:
     )
 
 
-def firmware() -> None:
-    table(["Compiled MPC: steps at the limit", "Median", "99%"], [compiled_mpc_step()])
-    if cortex_m.available():
-        table(
-            ["Rig", "Law", "Flash", "RAM", "Longest step, instructions", "Self-test"],
-            on_a_cortex_m(),
-        )
-    else:
-        print("No sizes: install gcc-arm-none-eabi and qemu-system-arm.")
-
-
 def lqr() -> None:
     table(
         ["Plant", "iLQR cost", "`oblique`", "Its worst seed", "True Jacobian", "`linear`"],
@@ -154,5 +148,5 @@ def lqr() -> None:
 
 
 if __name__ == "__main__":
-    for part in chosen(mpc, nmpc, firmware, lqr):
+    for part in chosen(noisy, mpc, nmpc, lqr):
         part()

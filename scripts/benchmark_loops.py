@@ -14,13 +14,14 @@ import standard_plants
 from common import OUTPUTS, chosen, table
 
 import koopilot as kp
+from koopilot.checks import Array
 from koopilot.control.frequency import Band, ClosedLoop, Process
 from koopilot.control.operating import equilibrium
 from koopilot.control.preflight.margins import linearised
 from koopilot.pipeline import cache
 
-KINDS = kp.PID, kp.Servo, kp.MPC
-LIMITS = {"u_min": -1, "u_max": 1}
+KINDS: tuple[Any, ...] = kp.PID, kp.Servo, kp.MPC
+LIMITS: dict[str, Any] = {"u_min": -1, "u_max": 1}
 SEEDS = range(1000, 1060)  # the defaults were chosen on seeds 0 to 119
 # Beside each default design, one of these: from the gentle to those that no one should fly.
 TUNINGS = (
@@ -60,14 +61,16 @@ def standard() -> None:
         ]
         ours = [on_the_true_plant(kind(model, [0], **LIMITS), plant) for kind in KINDS]
         found.append([[error / best[0], error / best[1], peak] for error, peak in ours])
-    table(
-        [f"{len(found)} standard plants", "Load error over the best PID's", "If that may chatter", "True Ms", "Under 2"],
-        (
-            [kind.kind, f"{np.median(quiet):.2f} (worst {quiet.max():.2f})", f"{np.median(free):.2f}",
-             f"{np.median(peak):.2f} (worst {peak.max():.2f})", f"{np.mean(peak < 2):.0%}"]
-            for kind, (quiet, free, peak) in zip(KINDS, np.transpose(found, (1, 2, 0)), strict=True)
-        ),
-    )  # fmt: skip
+
+    def cell(values: Array) -> str:
+        return f"{np.median(values):.2f} (worst {values.max():.2f})"
+
+    rows = [
+        [kind.kind, cell(quiet), f"{np.median(free):.2f}", cell(peak), f"{np.mean(peak < 2):.0%}"]
+        for kind, (quiet, free, peak) in zip(KINDS, np.transpose(found, (1, 2, 0)), strict=True)
+    ]
+    errors = "Load error over the best PID's", "If that may chatter"
+    table([f"{len(found)} standard plants", *errors, "True Ms", "Under 2"], rows)
 
 
 def column() -> None:

@@ -84,7 +84,12 @@ class Controller(ABC):
         self.observer = (
             Readings(asked.unitless, settings.drift_gain)
             if settings.filter is None
-            else kalman(asked.unitless, settings.filter, asked.offset_free, settings.searches)
+            else kalman(
+                asked.unitless,
+                settings.filter,
+                asked.offset_free,
+                None if settings.searches else settings.budget.start,
+            )
         )
         self.supervisor = None
         if isinstance(self.observer, Kalman):

@@ -27,7 +27,7 @@ class Estimator:
         self._observer: Observer = Readings(unitless, 0.0)
         if factor := arguments.filter_factor(model, filter):
             settings = kalman_filter(unitless, factor)
-            self._observer = ExtendedKalman(unitless, settings, offset_free=True, searches=True)
+            self._observer = ExtendedKalman(unitless, settings, offset_free=True, iterations=None)
         self.reset()
 
     def reset(self) -> None:

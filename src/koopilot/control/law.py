@@ -73,7 +73,7 @@ class Law(ABC):
             self.model,
             goal,
             searches=settings.searches,
-            iterations=settings.iterations[0],
+            iterations=settings.budget.target,
             stands=only_loads and not self.brief.spare,
         )
 

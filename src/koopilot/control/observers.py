@@ -13,9 +13,10 @@ import scipy.linalg
 from koopilot.checks import Array
 from koopilot.control.design.settings import Filter
 from koopilot.control.disturbances import channels
+from koopilot.control.regulator import rest_map
 from koopilot.control.riccati import cost_to_go
 from koopilot.control.signals import Seen
-from koopilot.control.target import Goal, SteadyState, Target
+from koopilot.control.target import ITERATIONS, Goal, SteadyState, Target
 from koopilot.model.model import Model
 
 START_DOUBT = 0.1  # how far from rest the plant may be at first, as a share of the data's spread
@@ -93,9 +94,14 @@ class Kalman(Observer):
                                                    [0    I  ]
 
     Each disturbance d is a random walk, and the process noise w enters with them.
+
+    iterations: of the search for the first state, whose result stands even if it is unfinished. With
+        None the search is a full one, and is dropped if it fails.
     """
 
-    def __init__(self, model: Model, filter: Filter, offset_free: bool, searches: bool) -> None:
+    def __init__(
+        self, model: Model, filter: Filter, offset_free: bool, iterations: int | None
+    ) -> None:
         super().__init__(model)
         frame, (A, B) = model.frame, model.tangent
         self.offset_free, self.variances = offset_free, filter.noise**2
@@ -110,14 +116,21 @@ class Kalman(Observer):
         )
         unlimited = np.full(frame.p, -np.inf), np.full(frame.p, np.inf)
         goal = Goal(np.arange(frame.n), np.eye(frame.n), unlimited)
-        self.rest = SteadyState.of(model, goal, searches=searches)
+        self.searches = iterations is None
+        self.along = rest_map(A, B, goal.track)[:, frame.m :]  # ∂[s, v]/∂y at rest, by the tangent
+        self.rest = SteadyState.of(
+            model, goal, searches=self.searches, iterations=iterations or ITERATIONS
+        )
 
     def start(self, y: Array, v: Array | None, load: Array) -> tuple[Estimate, Array]:
         frame = self.model.frame
         held = np.zeros(frame.p) if v is None else v
         guess = Target(frame.stack(y, held + load), held)
+        if not self.searches and self.model.lifting.size:
+            s, total = np.split(self.along @ y, [frame.m])
+            guess = Target(s, np.where(np.arange(frame.p) < frame.settable, total - load, 0))
         rest = self.rest.solve(y, load, np.zeros(frame.m), guess)
-        rest = rest if rest.found else guess
+        rest = rest if rest.found or not self.searches else guess
         if v is not None and self.offset_free:
             load = load + rest.input - v
         estimate = self.knowing(np.r_[y, rest.state[frame.n :]])._replace(load=load)
@@ -146,8 +159,10 @@ class Kalman(Observer):
 class ExtendedKalman(Kalman):
     """The same filter, linearised at each estimate, with its covariance P carried along."""
 
-    def __init__(self, model: Model, filter: Filter, offset_free: bool, searches: bool) -> None:
-        super().__init__(model, filter, offset_free, searches)
+    def __init__(
+        self, model: Model, filter: Filter, offset_free: bool, iterations: int | None
+    ) -> None:
+        super().__init__(model, filter, offset_free, iterations)
         doubt = START_DOUBT**2 * np.atleast_2d(np.cov(model.frame.starts.T))
         self.first_covariance = self.steady + np.pad(doubt, (0, model.frame.n))
 
@@ -173,8 +188,8 @@ class ExtendedKalman(Kalman):
         return Estimate(s, load + to_load.dot(change), drift + to_drift.dot(change), (P + P.T) / 2)
 
 
-def kalman(model: Model, filter: Filter, offset_free: bool, searches: bool) -> Kalman:
-    return (Kalman if filter.fixed_gain else ExtendedKalman)(model, filter, offset_free, searches)
+def kalman(model: Model, filter: Filter, offset_free: bool, iterations: int | None) -> Kalman:
+    return (Kalman if filter.fixed_gain else ExtendedKalman)(model, filter, offset_free, iterations)
 
 
 def with_disturbances(A: Array, entry: Array) -> Array:

@@ -64,6 +64,7 @@ CONSTANTS = {
     "soft_penalty": SOFT_PENALTY,
     "trusted": qp.TRUSTED,
     "infinity": np.inf,
+    "pi": np.pi,
 }
 
 
@@ -143,8 +144,8 @@ def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:
         else "feedback"
     )
     iterations = {
-        "TARGET": settings.iterations[0] * (targeted and not closed_form),
-        "NMPC": settings.iterations[1] * relinearises,
+        "TARGET": settings.budget.target * (targeted and not closed_form),
+        "NMPC": settings.budget.nmpc * relinearises,
         "QP": 10 + 4 * sizes["MOST_ACTIVE"] if sizes.get("ROWS") else 0,
     }
     limits = zip(

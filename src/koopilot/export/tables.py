@@ -57,7 +57,7 @@ def sizes(controller: Controller) -> dict[str, int]:
     if isinstance(law, LiftedPlanning):
         found["GIVEN"] = 2 * found["LIFTED"] + frame.p * (1 + law.prefers)
     if isinstance(law, nonlinear.NonlinearPlanning):
-        found |= {"LENGTHS": len(nonlinear.STEP_LENGTHS), "SWITCHES": nonlinear.SWITCHES}
+        found |= {"LENGTHS": len(nonlinear.STEP_LENGTHS), "SWITCHES": law.settings.budget.switches}
     return found
 
 
@@ -164,6 +164,7 @@ def _observer(controller: Controller) -> Tables:
         return {}
     found = {
         "filter_gain": kalman.spread[: frame.m + frame.p + frame.order * has_drift(controller)],
+        "along": kalman.along,
         "every_output": np.arange(frame.n),
         "identity": kalman.rest.weight,
         "no_low": kalman.rest.limits[0],

@@ -10,15 +10,16 @@ import numpy as np
 from koopilot import checks
 from koopilot.control.arguments import UNFILTERED
 from koopilot.control.brief import Brief, brief_from
-from koopilot.control.design import fixed, model_choice, observer_based, pid
+from koopilot.control.design import fixed, horizon, model_choice, observer_based, pid
 from koopilot.control.design.objective import Objective
-from koopilot.control.design.settings import Settings
+from koopilot.control.design.settings import Budget, Settings
 from koopilot.control.operating import band_for, operating_points
 from koopilot.control.storage import plain
 from koopilot.model.model import Model
 
 RETUNABLE = ("u_min", "u_max", "speed")
-ITERATIONS = 2, 2  # the next sample carries on, and a board's longest step is short
+# Real-time iteration: one step of each search in a sample, so that a board's longest step is short.
+BUDGET = Budget(start=2, target=1, nmpc=1, switches=2)
 NOTHING_TO_CHOOSE = (
     "speed has no effect here, since the weights and the filter leave it nothing to choose."
 )
@@ -54,9 +55,15 @@ def choose(brief: Brief, fixed_gain: bool | None = None) -> Settings:
     usual = replace(usual, searches=False, preferred=_preferred(brief))
     if brief.kind != "PID" and not observer_based.anything_to_choose(brief, usual):
         return _unsearched(brief, usual, False)
-    usual = replace(usual, iterations=ITERATIONS)
+    if brief.horizon is None:  # one who gives a horizon has a manoeuvre in mind, and keeps the rest
+        tangent, most = brief.unitless.tangent, horizon.MOST_MOVES
+        moves = (
+            horizon.moves(*tangent, brief.track, usual.steps, most).tolist() if brief.plans else []
+        )
+        usual = replace(usual, budget=BUDGET, moves=tuple(moves))
     band = band_for(brief.unitless)
-    objective, points = Objective(brief, band), operating_points(brief, band)
+    points = operating_points(brief, band)
+    objective = Objective(brief, band, points)
     if brief.kind == "PID":
         # Its filter only supervises, and is about as quick as a servo's would be.
         usual = observer_based.tune(
@@ -77,7 +84,7 @@ def revise(settings: Settings, brief: Brief, changed: Collection[str]) -> Settin
     new = choose(brief, fixed_gain=bool(settings.filter and settings.filter.fixed_gain))
     if new.paper != settings.paper:
         return new
-    kept = "steps", "moves", "searches", "iterations", "preferred", "supervision"
+    kept = "steps", "moves", "searches", "budget", "preferred", "supervision"
     return replace(new, **{name: getattr(settings, name) for name in kept})
 
 

@@ -10,7 +10,7 @@ from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.brief import Brief
 from koopilot.control.design import horizon
-from koopilot.control.design.settings import Filter, Settings
+from koopilot.control.design.settings import Budget, Filter, Settings
 from koopilot.control.design.supervision import supervision
 from koopilot.control.disturbances import channels, visible
 from koopilot.control.regulator import regulator
@@ -26,7 +26,7 @@ SMOOTHING = 0.1  # without a filter, the share of each one-step error that joins
 UNTRACKED = 0.01  # a servo's weight on its other outputs, as a share: enough to damp them
 GENTLE = 1e-4  # the paper's integrator then acts over about 100 samples, and seldom overshoots
 PAPERS_HORIZON = 20
-ITERATIONS = 6, 3
+BUDGET = Budget(start=6, target=6, nmpc=3, switches=8)
 
 
 def settings(brief: Brief) -> Settings:
@@ -49,7 +49,7 @@ def settings(brief: Brief) -> Settings:
         steps=steps,
         moves=moves,
         searches=True,
-        iterations=ITERATIONS,
+        budget=BUDGET,
         supervision=supervision(brief, screens=brief.safe_input is not None),
     )
 

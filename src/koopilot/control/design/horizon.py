@@ -54,13 +54,13 @@ def horizon(A: Array, B: Array, track: Index, loop: Regulator) -> int:
     return max(settling_time(A, B, track, loop, longest), SHORTEST)
 
 
-def moves(A: Array, B: Array, track: Index, steps: int) -> Index:
+def moves(A: Array, B: Array, track: Index, steps: int, unblocked: int = UNBLOCKED) -> Index:
     """The steps at which the input may change: each at first, then ever more seldom.
 
     In a long plan none falls within a dead time of the end, where it could hardly show.
     """
     useful = steps - (dead_time(A, B, track, steps) if steps > UNBLOCKED else 0)
-    if useful <= UNBLOCKED:
+    if useful <= unblocked:
         return np.arange(useful)
     counts = np.arange(MOST_MOVES)
     planned = counts + (useful - MOST_MOVES) * (counts / MOST_MOVES) ** 3

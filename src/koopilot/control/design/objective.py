@@ -15,6 +15,7 @@ from koopilot.control.brief import Brief
 from koopilot.control.design import fixed, horizon
 from koopilot.control.design.settings import Figures
 from koopilot.control.frequency import Band, ClosedLoop, Feedback, Process
+from koopilot.control.operating import OperatingPoint
 
 # The bounds at a speed of 1.
 PEAK = 1.8  # on the model: the most that keeps 19 in 20 true standard plants under 2
@@ -40,7 +41,7 @@ SLACK = 1.1  # a bound that is passed by no more than this factor earns no notic
 
 
 class Objective:
-    def __init__(self, brief: Brief, band: Band) -> None:
+    def __init__(self, brief: Brief, band: Band, points: Sequence[OperatingPoint]) -> None:
         model, speed = brief.unitless, brief.speed
         self.band, self.track, self.tracks = band, brief.watched, len(brief.track) > 0
         self.spans = brief.spans[: model.frame.settable]
@@ -51,7 +52,7 @@ class Objective:
         self.backlash = "backlash" in model.training.choices
         self.peak, self.rivals_peak = 1 + speed * (PEAK - 1), 1 + speed * (RIVALS_PEAK - 1)
         self.delay = (DELAY + DELAY_SHARE * horizon.longest_dead_time(model, self.track)) / speed
-        unstable = np.abs(np.linalg.eigvals(model.tangent[0])).max() > 1 + GROWTH
+        unstable = any(np.abs(np.linalg.eigvals(one.A)).max() > 1 + GROWTH for one in points)
         self.chatter, self.kick = (
             CHATTER * speed,
             (UNSTABLE_KICK if unstable and not brief.plans else KICK) * speed**2,

@@ -43,6 +43,20 @@ class Supervision:
 
 
 @dataclass(frozen=True)
+class Budget:
+    """The most work in one sample. The next sample carries on.
+
+    start, target, nmpc: iterations of the search for the first state, for the target, and of NMPC.
+    switches: the times at which NMPC tries throwing each input from one limit to the other.
+    """
+
+    start: int
+    target: int
+    nmpc: int
+    switches: int
+
+
+@dataclass(frozen=True)
 class Figures:
     """What the design achieves on the model, at the worst of its operating points."""
 
@@ -61,7 +75,6 @@ class Settings:
     preferred (p,): the unitless inputs that spare ones return to. With None they stay put.
     searches: whether the target is searched for in every sample, even where it is known, and
         at first from the equilibrium rather than from where the plant is.
-    iterations: the most in one sample, of that search and of NMPC's.
     schedules: for each PID loop, its gains at rising levels.
     """
 
@@ -76,7 +89,7 @@ class Settings:
     moves: tuple[int, ...] = ()
     preferred: Array | None = None
     searches: bool = False
-    iterations: tuple[int, int]
+    budget: Budget
     schedules: tuple[tuple[Gains, ...], ...] = ()
     supervision: Supervision
     figures: Figures | None = None
@@ -97,9 +110,10 @@ class Settings:
             name: stored[name]
             for name in ("paper", "drift_gain", "error_gain", "steps", "searches")
         }
-        parts |= {name: tuple(stored[name]) for name in ("moves", "iterations", "notices")}
+        parts |= {name: tuple(stored[name]) for name in ("moves", "notices")}
         parts |= _arrays({name: stored[name] for name in ("Q", "R", "Q_integral", "preferred")})
-        for name, kind in (("filter", Filter), ("supervision", Supervision), ("figures", Figures)):
+        kinds = {"filter": Filter, "supervision": Supervision, "budget": Budget, "figures": Figures}
+        for name, kind in kinds.items():
             parts[name] = stored[name] and kind(**_arrays(stored[name]))
         schedules = tuple(tuple(Gains(**one) for one in loop) for loop in stored["schedules"])
         return cls(**parts, schedules=schedules)

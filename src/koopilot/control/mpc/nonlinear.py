@@ -16,7 +16,6 @@ from koopilot.control.regulator import holding_input
 FAITHFUL = 0.02  # a plan stands if the predictor's steps differ from it by no more, in all
 STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0])
 RUNAWAY = 1e3
-SWITCHES = 8
 
 
 class NonlinearPlanning(Planning):
@@ -65,7 +64,7 @@ class NonlinearPlanning(Planning):
     ) -> tuple[Array, bool]:
         """A better plan, and whether no more iterations would improve it."""
         given, m = np.append(start, 1.0), len(estimate.state)
-        for iteration in range(self.settings.iterations[1]):
+        for iteration in range(self.settings.budget.nmpc):
             dynamics = self._linearised(plan, estimate)
             problem = Problem(self.terms, dynamics, r[..., None], rest[:, None])
             condensed = condense(problem)
@@ -166,8 +165,9 @@ class NonlinearPlanning(Planning):
         up. A user's own constraints rule them out, since only the QP knows those.
         """
         steps, frame = self.terms.steps, self.model.frame
-        sallies = np.zeros((steps, frame.settable, 2, SWITCHES, frame.p))
-        early = np.arange(steps)[:, None] * SWITCHES < steps * np.arange(1, SWITCHES + 1)
+        switches = self.settings.budget.switches
+        sallies = np.zeros((steps, frame.settable, 2, switches, frame.p))
+        early = np.arange(steps)[:, None] * switches < steps * np.arange(1, switches + 1)
         ends = np.where(np.isfinite(self.limits.inputs), self.limits.inputs, frame.u_range)
         for i, (low, high) in enumerate(ends.T[: frame.settable]):
             sallies[:, i, 0, :, i] = np.where(early, low, high)
