@@ -99,7 +99,7 @@ def noisy_steps(system: str) -> list[str]:
         ours.compiled(),
         kp.MPC.restored(asked, fixed.settings(asked), ours.arguments),
     ):
-        x, seconds = rig.at(rig.plant.x_eq[None]), []
+        x, seconds = rig.at(rig.plant.x_eq[None]), list[float]()
         for r, error in zip(
             goals.tolist(), np.random.default_rng(0).normal(size=len(goals)), strict=True
         ):

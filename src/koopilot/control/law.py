@@ -47,7 +47,7 @@ class Law(ABC):
         the new target would then hurry it away from the set point.
         """
         target, r = memory.target, memory.set_point
-        if not self.persists or target is None or r is None or target.total is not None:
+        if not self.persists or target is None or r is None or target.stands:
             return wanted
         if not (stopped := self.limits.reached(target.input)).any():
             return wanted

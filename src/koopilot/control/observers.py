@@ -95,7 +95,7 @@ class Kalman(Observer):
 
     Each disturbance d is a random walk, and the process noise w enters with them.
 
-    iterations: of the search for the first state, whose result stands even if it is unfinished. With
+    iterations: of the search for the first state, which counts even if it is unfinished. With
         None the search is a full one, and is dropped if it fails.
     """
 

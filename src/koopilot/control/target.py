@@ -49,7 +49,8 @@ class Target(NamedTuple):
     radius: float = 1.0  # how far the input may move in one iteration
     heading: Array | float = 0.0  # its last move
     found: bool = False  # whether the search has come to rest
-    total: Array | None = None  # v + load, if the state stands for as long as that can be had
+    total: Array | None = None  # v + load, where that alone decides the state
+    stands: bool = False  # whether the state is the answer for as long as the total can be had
 
 
 class SteadyState(ABC):
@@ -143,9 +144,12 @@ class Search(SteadyState):
         self._stay = np.eye(m, m + p)
 
     def solve(self, r: Array, load: Array, drift: Array, guess: Target) -> Target:
-        s, v, radius, heading, _, total = guess
-        if total is not None and _between(self._inside[0], v := total - load, self._inside[1]):
-            return Target(s, v, radius, heading, True, total)
+        s, v, radius, heading, _, total, stands = guess
+        v = v if total is None else total - load
+        if stands and _between(self._inside[0], v, self._inside[1]):
+            return Target(s, v, radius, heading, True, total, True)
+        if total is not None:
+            v = np.minimum(np.maximum(v, self.limits[0]), self.limits[1])
         longest = np.inf
         for _ in range(self.iterations):
             if (step := self._step(r, load, drift, s, v, radius)) is None:
@@ -158,10 +162,9 @@ class Search(SteadyState):
             longest = max(np.abs(ds).max(), np.abs(dv).max(initial=0))
             if longest < (EXACT if self.stands else CONVERGED):
                 break
-        stands = self.stands and longest < EXACT and np.abs(s[self.track] - r).max() < EXACT
-        return Target(
-            s, v, radius, heading, bool(longest < CONVERGED), v + load if stands else None
-        )
+        exact = longest < EXACT and np.abs(s[self.track] - r).max() < EXACT
+        total, stands = v + load if self.stands else None, bool(self.stands and exact)
+        return Target(s, v, radius, heading, bool(longest < CONVERGED), total, stands)
 
     def _step(
         self, r: Array, load: Array, drift: Array, s: Array, v: Array, radius: float

@@ -18,7 +18,7 @@ from koopilot.control.frequency import Band, ClosedLoop, Feedback, Process
 from koopilot.control.operating import OperatingPoint
 
 # The bounds at a speed of 1.
-PEAK = 1.8  # on the model: the most that keeps 19 in 20 true standard plants under 2
+PEAK = 1.8  # on the model: the true standard plants then stay under 2
 RIVALS_PEAK = 2.3  # on its rivals, which lie at the edge of what is plausible
 DELAY, DELAY_SHARE = 1.0, 0.5  # the delay margin: a late sample, and a share of the dead time
 CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's 0.02
@@ -32,7 +32,7 @@ UNFORESEEN = 3.0  # times the noise: more than that is the model's error in a la
 # What backlash does to a swing of twice its own width: its describing function there.
 PLAY = 0.59 * np.exp(-1j * np.radians(32.5))
 
-SET_POINT = 2.0  # the set-point error then counts as the load's does, at the usual loop's pace
+SET_POINT = 1.5  # at the usual loop's pace, the set-point error then counts a little below the load's
 CALM = 0.1  # the price of all the chatter allowed, so that it is not spent for nothing
 PENALTY = 4.0  # the error falls about as quickly as a bound widens, so anything above 1 holds it
 RIVALS_PENALTY = 2.0  # less, since a stray rival must not bring a loop to a standstill
@@ -103,6 +103,14 @@ class Objective:
             score += SET_POINT * np.log(np.hypot(loop.set_point_error(self.track), self.slowed))
             score += PENALTY * _excess(loop.kick(self.spans) / self.kick)
         return score
+
+    def estimate_score(self, gains: Array) -> Array:
+        """The estimated load may chatter no more than the input. `gains` (..., n, n) are on it.
+
+        A slow law can hide a wild estimate from the input, but not from the limits or the target.
+        """
+        jumps = np.linalg.norm(gains * self.noise, axis=-1).max(axis=-1)
+        return PENALTY * _excess(jumps / self.spans.mean() / self.chatter)
 
     def figures(self, loops: Sequence[ClosedLoop]) -> Figures:
         """Of one controller, closed at each operating point."""

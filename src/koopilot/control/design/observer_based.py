@@ -117,23 +117,28 @@ class Candidates:
 
     def scores(self, *grids: Array, fixed_gain: bool) -> Array:
         """The mean over the operating points, for each knob's values in `grids`."""
-        scores = [
-            self.objective.score(self._feedback(k, grids, fixed_gain), point.process, point.rivals)
-            for k, point in enumerate(self.points)
-        ]
-        return np.mean(scores, axis=0)
+        objective, total = self.objective, np.zeros(1)
+        for k, point in enumerate(self.points):
+            filters = self._filters(k, grids, fixed_gain)
+            feedback = self._feedback(k, grids[0], filters)
+            total = total + objective.score(feedback, point.process, point.rivals)
+            if self.usual.filter is not None:
+                total += objective.estimate_score(filters[:, len(point.A) :])
+        return total / len(self.points)
 
     def loops(self, knobs: Knobs, fixed_gain: bool) -> list[ClosedLoop]:
-        band, grids = self.objective.band, tuple(np.c_[list(knobs)])
-        return [
-            ClosedLoop(band, point.process, self._feedback(k, grids, fixed_gain))
-            for k, point in enumerate(self.points)
-        ]
+        grids, found = tuple(np.c_[list(knobs)]), []
+        for k, point in enumerate(self.points):
+            feedback = self._feedback(k, grids[0], self._filters(k, grids, fixed_gain))
+            found.append(ClosedLoop(self.objective.band, point.process, feedback))
+        return found
 
-    def _feedback(self, k: int, grids: tuple[Array, ...], fixed_gain: bool) -> Feedback:
-        gains = [self._law(k, effort) for effort in grids[0]]
-        filters = [self._observer(-1 if fixed_gain else k, *one) for one in product(*grids[1:])]
-        return self.linearised[k].feedback(np.array(gains), np.array(filters))
+    def _feedback(self, k: int, efforts: Array, filters: Array) -> Feedback:
+        return self.linearised[k].feedback(np.array([self._law(k, x) for x in efforts]), filters)
+
+    def _filters(self, k: int, grids: tuple[Array, ...], fixed_gain: bool) -> Array:
+        at = -1 if fixed_gain else k  # the last tangent is the equilibrium's
+        return np.array([self._observer(at, *knobs) for knobs in product(*grids[1:])])
 
     def _law_gain(self, k: int, effort: float) -> Array:
         return law_gain(self.brief, self.settings(Knobs(effort, 0, 0, 0)), self.points[k])

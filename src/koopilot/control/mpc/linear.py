@@ -53,7 +53,7 @@ class LiftedPlanning(Planning):
             return model.advance(0 * s, load) + drift
         if (target := memory.target) is not None:
             s, v, z = target.state, target.input, model.embed(target.state)
-        at_rest = target is not None and target.total is not None
+        at_rest = target is not None and target.stands
         following = z if at_rest else model.embed(model.advance(s, v + load) + drift)
         return following - model.A.dot(z) - model.B.dot(v)
 

@@ -54,8 +54,8 @@ def linearised(controller: Controller, band: Band, rest: Target) -> Feedback:
     frame = controller.model.frame
     y, r, p = rest.state[: frame.n], rest.state[None, controller.watched], frame.settable
     held = Sample(y, applied=rest.input)
-    memory = controller.observe(None, held)
-    for _ in range(WARM_UP * isinstance(controller.observer, ExtendedKalman)):
+    memory = controller.remembering(controller.observer.knowing(rest.state), rest.input)
+    for _ in range(WARM_UP if isinstance(controller.observer, ExtendedKalman) else 1):
         memory = controller.observe(memory, held)
     for _ in range(2):
         controller.decide(memory, r)
