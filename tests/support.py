@@ -78,3 +78,40 @@ def logged(outputs, study="koopilot"):
 
 def _not_json(word):
     raise AssertionError(f"{word} is not strict JSON")
+
+
+def lag_model(lags=(30.0, 8.0), dead_time=0, gain=2.0, noise=0.005, spread=0.5):
+    """Exactly these lags in series behind a dead time, with a sample time of 1, as if learned."""
+    order, size = len(lags), len(lags) + dead_time
+    both = np.zeros((size, size + 1))  # [A B]
+    for i, lag in enumerate(lags):
+        source = i + 1 if i + 1 < order else size - bool(dead_time)
+        both[i, [i, source]] = 1 - 1 / lag, (1 if i + 1 < order else gain) / lag
+    for i in range(order, size):
+        both[i, size if i == order else i - 1] = 1
+    one, plain = np.ones(1), exact_model([[0.5]], [[1.0]])
+    frame = replace(
+        plain.frame,
+        dt=1.0,
+        hidden=order - 1,
+        dead_times=(dead_time,),
+        x_scale=spread * gain * one,
+        u_scale=spread * one,
+        x_range=gain * np.array([[-1.0], [1]]),
+        u_range=np.array([[-1.0], [1]]),
+        starts=np.random.default_rng(0).uniform(-0.5, 0.5, (64, size)),
+    )
+    lifting = plain.lifting.reading(np.arange(1), size)
+    parts = {"A": both[:, :-1].copy(), "B": both[:, -1:].copy(), "noise": noise * one}
+    return replace(plain, frame=frame, lifting=lifting, second=None, **parts)
+
+
+def run_loop(controller, plant, goals, load=0.0, sense=lambda k, y: y, act=lambda k, u: u):
+    """True outputs and inputs with a model as the plant: from rest, noisy, loaded from halfway."""
+    rng, s, rows = np.random.default_rng(1), np.zeros(plant.frame.m), []
+    for k, r in enumerate(goals):
+        y = s[: plant.frame.n]
+        u = controller.step(sense(k, y + plant.noise * rng.normal(size=len(y))), r)
+        rows.append((y, u))
+        s = plant.advance(s, act(k, u) + load * (2 * k >= len(goals)))
+    return tuple(np.array(column).squeeze() for column in zip(*rows, strict=True))

@@ -24,6 +24,7 @@ ALL_BOUNDS = {**LIMITS, "du_min": -0.2, "du_max": 0.3, "x_max": 0.45}
 DESIGNS = {
     "lqr": lambda m: kp.LQR(m, **LIMITS),
     "servo": lambda m: kp.Servo(m, [0], **LIMITS),
+    "pid": lambda m: kp.PID(m, [0], **LIMITS),
     "integrating": lambda m: kp.Servo(m, [0], Q_integral=0.5, **LIMITS),
     "free mpc": lambda m: kp.MPC(m, [0]),
     "mpc": lambda m: kp.MPC(m, [0], backend="daqp", **ALL_BOUNDS),

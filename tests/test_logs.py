@@ -170,3 +170,9 @@ def test_the_measured_records_read_the_same_in_each_format(records):
         records / "f1tenth_car/*", "trajectory.csv:3", "input.csv:1", time="time.csv:0"
     )
     assert (len(car), len(car.states[0]), car.dt) == (41, 121, 0.025)
+
+
+def test_the_rest_before_a_log_outlives_a_blank_first_reading(tmp_path):
+    (tmp_path / "log.csv").write_text("y,u\n,1\n2,1\n3,1\n4,1\n")
+    data = kp.read_log(tmp_path / "log.csv", "y", "u", dt=1, input_before=0)
+    assert data.states[0].ravel().tolist() == [2, 2, 3, 4] and data.inputs[0][0] == 0

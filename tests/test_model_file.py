@@ -122,6 +122,27 @@ def as_format_1(folder, model, kind, arguments):
     return kp.load_controller(folder / "old.npz")
 
 
+FORMAT_1_LAWS = json.loads((FIXTURES / "controller_format_1.json").read_text())
+
+
+@pytest.mark.parametrize("case", FORMAT_1_LAWS["cases"], ids=lambda case: case["kind"])
+def test_a_controller_file_of_format_1_gives_the_inputs_that_the_release_gave(case, tmp_path):
+    """Saved again, it is of format 2, and still does."""
+    model = kp.load(FIXTURES / "format_2.npz")
+    as_format_1(tmp_path, model, case["kind"], case["arguments"]).save(tmp_path / "again.npz")
+    law, r = kp.load_controller(tmp_path / "again.npz"), [300.0] * (case["kind"] != "LQR")
+    inputs = [law.step(x, *r)[0] for x in FORMAT_1_LAWS["measurements"]]
+    np.testing.assert_allclose(inputs, case["inputs"], atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["pid", "mpc"])
+def test_a_controller_file_of_format_2_always_gives_the_same(kind):
+    expected = json.loads((FIXTURES / "controller_format_2.json").read_text())
+    law = kp.load_controller(FIXTURES / f"controller_format_2_{kind}.npz")
+    inputs = [law.step(x, 300.0)[0] for x in expected["measurements"]]
+    np.testing.assert_allclose(inputs, expected[kind], atol=1e-6)
+
+
 def test_format_3_always_gives_the_same(tmp_path):
     expected = json.loads((FIXTURES / "format_3.json").read_text())
     kp.load(FIXTURES / "format_3.npz").save(tmp_path / "again.npz")

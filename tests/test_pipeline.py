@@ -222,3 +222,20 @@ def test_a_full_disk_leaves_no_result_to_trust(outputs, tmp_path, monkeypatch, w
 
 def test_the_unbalanced_disk_meets_its_target(records, outputs, tmp_path):
     assert run(outputs, tmp_path, "experiment=unbalanced_disk", *BRIEF)["rmse"] < 0.035
+
+
+def test_a_pid_run_gives_its_gains_and_is_set_beside_the_present_one(outputs, tmp_path):
+    common = "system=oven", "model=linear", "system.length=1500", "task.starts=1", "figures=false"
+    metrics = run(
+        outputs, tmp_path / "a", *common, "task=pid", "task.present_pid={kp: 0.002, ti: 400}"
+    )
+    page = (tmp_path / "a/report.html").read_text()
+    (gains,) = kp.load_controller(tmp_path / "a/controller.npz").gains
+    assert metrics["success"] and metrics["present_pid_load_error"] > 3 * metrics["load_error"]
+    assert (
+        f"{gains.kp:.4g}" in page and "Proportional band" in page and "Your present PID has" in page
+    )
+
+    slow = run(outputs, tmp_path / "b", *common, "task=servo", "task.R=1e5", "task.filter=0.1")
+    assert slow["pid_load_error"] == pytest.approx(metrics["load_error"])
+    assert any(note.startswith("A well-tuned PID is as good") for note in slow["notes"])

@@ -7,6 +7,7 @@ import pytest
 from support import ROOT, exact_model, noisy_model, stepper
 
 import koopilot as kp
+from koopilot.model.lifting import Lifting
 
 LIMITS = {"u_min": -1.3, "u_max": 1.3}
 
@@ -28,7 +29,8 @@ def on_the_rig(controller, arm):
         (kp.Servo, {}, ""),
         (kp.MPC, {}, ""),
         (kp.NMPC, {}, ""),
-        (kp.MPC, {"filter": False}, "of its range in each sample"),
+        (kp.PID, {}, ""),
+        (kp.MPC, {"filter": False, "R": 0.1}, "of its range in each sample"),
         (kp.Servo, {"Q": 1000, "R": 0.001, "filter": 10}, "of its range in each sample"),
         (kp.MPC, {"offset_free": False}, "off its set point"),
         (kp.Servo, {"filter": 0.003}, "off its set point"),
@@ -58,6 +60,30 @@ def test_the_margins_of_a_first_order_loop_match_their_closed_forms(pole):
     assert verdict.gain_margin == pytest.approx(min((1 + pole) / k, falling), rel=0.02)
     _, phase, _, crossover = control.margin(control.tf([k], [1, -pole], 0.1))
     assert verdict.delay_margin == pytest.approx(np.radians(phase) / crossover, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "gains, complaint",
+    [({"kp": 16, "ki": 0.1}, "gain margin is only"), ({"kp": 22, "ki": 0.1}, "is unstable")],
+)
+def test_a_thin_margin_fails_with_a_remedy(gains, complaint):
+    """x+ = 0.9 x + 0.1 u is unstable from a gain of 19 on, less the integral's half."""
+    model = replace(noisy_model(np.array([[0.9]]), np.array([[0.1]])), noise=np.zeros(1))
+    verdict = kp.preflight(kp.PID(model, [0], gains=gains), 0.1)
+    assert complaint in verdict.reason and verdict.reason.endswith(verdict.remedy)
+    assert not verdict.passed and "speed" in verdict.remedy
+
+
+def test_a_loop_that_is_sound_at_its_set_point_fails_elsewhere_in_the_range():
+    """x+ = 0.5 x + 0.2 u + 0.3 tanh(3 u - 1.5) has five times the gain at u = 0.5."""
+    g = Lifting.plain("tanh", np.array([[0.0], [3.0]]), np.array([-1.5])).about(np.zeros(2))
+    plain = noisy_model(np.array([[0.5]]), np.array([[0.2]]))
+    model = replace(plain, lifting=g, A=np.array([[0.5, 0.3], [0, 0]]), B=np.array([[0.2], [0]]))
+    model = replace(model, frame=replace(model.frame, starts=np.linspace(-0.5, 1.1, 64)[:, None]))
+    verdict = kp.preflight(kp.PID(model, [0], gains={"kp": 1.5, "ki": 0.2}), -0.3)
+    assert (
+        verdict.settled_share == 1 and verdict.gain_margin < 1.3 and "at x1 = 0." in verdict.reason
+    )
 
 
 def test_the_example_goes_from_the_log_to_the_loop(fit_once, monkeypatch, capsys):

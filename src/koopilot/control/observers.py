@@ -105,7 +105,7 @@ class Kalman(Observer):
         super().__init__(model)
         frame, (A, B) = model.frame, model.tangent
         self.offset_free, self.variances = offset_free, filter.noise**2
-        self.channels, self.averaging = channels(model), float(filter.jitters[0] / filter.walks[0])
+        self.channels = channels(model)
         entry = self.channels.entry(B)
         self.transition = with_disturbances(A, entry)
         self.process = process_noise(entry, filter.jitters, offset_free * filter.walks)
@@ -121,6 +121,14 @@ class Kalman(Observer):
         self.rest = SteadyState.of(
             model, goal, searches=self.searches, iterations=iterations or ITERATIONS
         )
+
+    @property
+    def lag(self) -> float:
+        """The samples by which its estimate trails a step in the first load: the error's sum."""
+        frame, size = self.model.frame, len(self.gain)
+        corrected = np.eye(size) - self.gain @ np.eye(frame.n, size)
+        sums = np.linalg.lstsq(np.eye(size) - corrected @ self.transition, corrected[:, frame.m])[0]
+        return float(sums[frame.m])
 
     def start(self, y: Array, v: Array | None, load: Array) -> tuple[Estimate, Array]:
         frame = self.model.frame

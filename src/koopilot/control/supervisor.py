@@ -29,7 +29,8 @@ WILD_RUN = 3  # wild readings in a row; the next one is believed
 # Loads, as shares of an input's range. A dead actuator shows as all of the input that it was given.
 ORDINARY_LOAD, GAIN_ERROR = 0.2, 0.45  # the second is a share of the largest input
 FROZEN_LOAD = 0.35  # more than stiction or a dead band hides
-FROZEN_AT_LIMIT = 0.1  # with an input at full power, where there is no more to try
+# Less will do with an input at full power, or with a sensor whose noise never lets it rest.
+PLAINLY_FROZEN = 0.1
 
 
 class Fault(IntEnum):
@@ -53,6 +54,7 @@ class Sensor(NamedTuple):
     silent: int = 0
     pull: float = 0.0  # the load that has been made up for it since it last changed
     frozen: int = 0  # samples for which that has been too much
+    count: float = np.inf  # its smallest change so far
 
 
 class Watch(NamedTuple):
@@ -83,11 +85,13 @@ class Supervisor:
         frame, p = brief.unitless.frame, brief.model.frame.settable
         self.settings, self.frame = settings, frame
         self.gates = np.maximum(LEAST_GATE, NOISE_GATE * np.sqrt(observer.variances)).tolist()
+        noise = brief.unitless.noise
+        self.noises = (np.zeros(frame.n) if noise is None else noise).tolist()
         self.lows, self.highs = frame.x_range.tolist()
         self.tracked = np.isin(range(frame.n), brief.watched).tolist()
         spans = settings.spans[:p]
         self.pulls = (np.linalg.norm(observer.gain[frame.m :], axis=0) / spans.mean()).tolist()
-        self.lead = observer.averaging  # the estimate lags a load by about so many samples
+        self.lead = observer.lag  # by which the load's estimate is extrapolated
         self.spans = spans.tolist()
         # Where an input has no limit, the end of its data stands in for one.
         limits = np.array(brief.limits.inputs)
@@ -102,9 +106,7 @@ class Supervisor:
     ) -> Screening:
         """Judge the readings y, which the filter `expected` from `before` under the input v."""
         n, load = len(y), before.load.tolist()
-        pairs = zip(load, watch.load or load, strict=True)
-        coming = [now + self.lead * (now - earlier) for now, earlier in pairs]
-        shortfall, lame, full = self._answer(watch.shortfall, v.tolist(), coming)
+        shortfall, lame, full = self._answer(watch, v.tolist(), load)
         sensors, jumped, fault = [], False, lame
         signals = y.tolist(), expected.state[:n].tolist(), before.state[:n].tolist()
         for i, (sensor, reading, prediction, last) in enumerate(
@@ -141,25 +143,24 @@ class Supervisor:
     ) -> Sensor:
         recent = max(abs(innovation), FORGETTING * sensor.recent)
         if reading != sensor.reading:
-            return Sensor(reading, recent)
+            return Sensor(reading, recent, count=min(sensor.count, abs(reading - sensor.reading)))
         pull = sensor.pull + self.pulls[i] * innovation
-        excessive = abs(pull) > (FROZEN_AT_LIMIT if full else FROZEN_LOAD)
-        return Sensor(reading, recent, 0, 0, pull, (sensor.frozen + 1) * excessive)
+        restless = sensor.count < self.noises[i] and self.lows[i] < reading < self.highs[i]
+        excessive = abs(pull) > (PLAINLY_FROZEN if full or restless else FROZEN_LOAD)
+        return Sensor(reading, recent, 0, 0, pull, (sensor.frozen + 1) * excessive, sensor.count)
 
-    def _answer(
-        self, shortfall: float, v: list[float], load: list[float]
-    ) -> tuple[float, str, bool]:
+    def _answer(self, watch: Watch, v: list[float], load: list[float]) -> tuple[float, str, bool]:
         """The new shortfall, any fault that it shows, and whether an input is at full power."""
         worst, culprit, full = -1.0, 0, False
-        for j, span in enumerate(self.spans):
+        for j, (span, earlier) in enumerate(zip(self.spans, watch.load or load, strict=False)):
             low, high, off = self.low[j], self.high[j], self.off[j]
             side = (v[j] >= high - AT_LIMIT) - (v[j] <= low + AT_LIMIT)
             full |= side * (v[j] - off) > AT_LIMIT
+            coming = load[j] + self.lead * (load[j] - earlier)
             largest = max(high - off, off - low, abs(v[j] - off))
-            excess = (-side * load[j] - GAIN_ERROR * largest) / span - ORDINARY_LOAD
+            excess = (-side * coming - GAIN_ERROR * largest) / span - ORDINARY_LOAD
             if excess > worst:
                 worst, culprit = excess, j
-        shortfall = max(shortfall + worst, 0.0)
-        if shortfall <= self.settings.shortfall:
-            return shortfall, "", full
-        return shortfall, Fault.NO_ANSWER.told(self.frame, culprit), full
+        shortfall = max(watch.shortfall + worst, 0.0)
+        lame = shortfall > self.settings.shortfall
+        return shortfall, Fault.NO_ANSWER.told(self.frame, culprit) if lame else "", full

@@ -63,9 +63,19 @@ def _remembered(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, 
     if facts["targeted"]:
         reals, ints = reals | {"target": width, "set_point": watched}, ints | {"found": 0}
     if facts["targeted"] and not facts["closed_form"]:
-        reals, ints = reals | {"heading": p, "total": p, "radius": 0}, ints | {"totalled": 0, "stands": 0}
+        reals, ints = (
+            reals | {"heading": p, "total": p, "radius": 0},
+            ints | {"totalled": 0, "stands": 0},
+        )
     if facts["kalman"]:
-        reals |= {"last_reading": n, "recent": n, "pull": n, "earlier_load": p, "shortfall": 0}
+        reals |= {
+            "last_reading": n,
+            "recent": n,
+            "pull": n,
+            "count": n,
+            "earlier_load": p,
+            "shortfall": 0,
+        }
         ints |= {"wild": n, "silent": n, "frozen": n}
     if facts["extended"]:
         reals["covariance"] = (m + n) ** 2

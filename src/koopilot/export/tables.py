@@ -171,6 +171,7 @@ def _observer(controller: Controller) -> Tables:
         "no_high": kalman.rest.limits[1],
         "gates": np.array(supervisor.gates),
         "lead": np.array([supervisor.lead]),
+        "noises": np.array(supervisor.noises),
         "pulls": np.array(supervisor.pulls),
         "spans": np.array(supervisor.spans),
         "is_tracked": np.array(supervisor.tracked, int),

@@ -32,7 +32,9 @@ UNFORESEEN = 3.0  # times the noise: more than that is the model's error in a la
 # What backlash does to a swing of twice its own width: its describing function there.
 PLAY = 0.59 * np.exp(-1j * np.radians(32.5))
 
-SET_POINT = 1.5  # at the usual loop's pace, the set-point error then counts a little below the load's
+SET_POINT = (
+    1.5  # at the usual loop's pace, the set-point error then counts a little below the load's
+)
 CALM = 0.1  # the price of all the chatter allowed, so that it is not spent for nothing
 PENALTY = 4.0  # the error falls about as quickly as a bound widens, so anything above 1 holds it
 RIVALS_PENALTY = 2.0  # less, since a stray rival must not bring a loop to a standstill

@@ -28,7 +28,7 @@ WALK = Axis.over(-2.5, 2.5, 8, reach=2)  # over the noise of the sensors
 AVERAGING = Axis.over(0, 2.4, 3)  # jitter over walk
 DRIFT = Axis.over(-3, 0, 3)  # a drift's walk over a load's, with more sensors than inputs
 DRIFT_GAIN = Axis.over(-3, 0, 7, reach=2)  # without a filter
-ROUNDS = 4
+ROUNDS = 6  # more gain under 1% on random plants
 SIMPLER = 0.1  # a fixed gain may score this much worse than the extended filter, and be chosen
 
 

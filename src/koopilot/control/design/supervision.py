@@ -20,4 +20,4 @@ def supervision(brief: Brief, screens: bool) -> Supervision:
     pulse, steepest = B * spans, 1e-9
     for _ in range(settling):
         pulse, steepest = A @ pulse, max(steepest, np.abs(pulse[track]).max())
-    return Supervision(screens, spans, patience, max(patience, KNOCK / steepest), settling)
+    return Supervision(screens, spans, patience, float(max(patience, KNOCK / steepest)), settling)
