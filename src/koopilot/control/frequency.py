@@ -27,9 +27,12 @@ LONGEST = 30_000  # samples of a time response
 
 
 class Band:
-    """Frequencies from 0 to π, evenly spaced in their logarithm, with more at sharp resonances."""
+    """Frequencies from 0 to π, evenly spaced in their logarithm, with more at sharp resonances.
 
-    def __init__(self, poles: Any = (), per_decade: int = 32) -> None:
+    neutral: an oscillation that grows by less than this in a radian counts as stable.
+    """
+
+    def __init__(self, poles: Any = (), per_decade: int = 32, neutral: float = 0.0) -> None:
         rates = np.log(np.asarray(poles, complex)[np.imag(poles) > 0])
         sharp = rates[np.abs(rates.real) < 0.1 * rates.imag]
         peaks = sharp.imag + np.outer([-2, -1, 0, 1, 2], np.abs(sharp.real) + SHIFT)
@@ -38,7 +41,7 @@ class Band:
             np.geomspace(SLOWEST, np.pi, 4 * per_decade),
         )
         self.omega = np.unique(np.r_[0, low[:-1], usual, peaks.ravel()].clip(0, np.pi).round(12))
-        self.z = np.exp(SHIFT + 1j * self.omega)
+        self.z = np.exp(SHIFT + (neutral + 1j) * self.omega)
         self.difference = 1 - 1 / self.z
 
     def response(self, A: Array, B: Array) -> tuple[Complex, Complex]:

@@ -14,6 +14,7 @@ from koopilot.model.model import Model
 
 # Quantiles of a tracked output in the data. Further out, a model's slopes rest on a few samples.
 LEVELS, FEWER_LEVELS = (0.05, 0.25, 0.75, 0.95), (0.05, 0.95)
+NEAR = 0.2  # spreads. A level that the data only swung through is no operating point
 HIDDEN = 2 / 3  # a gain that is 1.5 times what was designed for uses up most of a loop's margin
 PLAIN, LONGEST_RESPONSE = 0.5, 100  # a spread of the outputs, and samples
 
@@ -29,9 +30,9 @@ class OperatingPoint(NamedTuple):
     moved: int | None = None  # which of the tracked outputs is away from its median
 
 
-def band_for(model: Model, per_decade: int = 32) -> Band:
+def band_for(model: Model, per_decade: int = 32, neutral: float = 0.0) -> Band:
     order = model.frame.order + model.frame.delays * model.frame.n
-    return Band(np.linalg.eigvals(model.tangent[0][:order, :order]), per_decade)
+    return Band(np.linalg.eigvals(model.tangent[0][:order, :order]), per_decade, neutral)
 
 
 def operating_points(brief: Brief, band: Band) -> list[OperatingPoint]:
@@ -109,11 +110,12 @@ def point_at(brief: Brief, band: Band, rest: Target, moved: int | None = None) -
 
 
 def _rest(model: Model, brief: Brief, r: Array) -> Target | None:
-    """With an input that the data covers, if there is such a steady state near r."""
+    """With an input that the data covers, if one holds the plant at about r."""
     low, high = model.frame.u_range
     rest = rest_at(model, brief.watched, r, (low, high))
     steady = np.abs(model.advance(rest.state, rest.input) - rest.state).max() < CONVERGED
-    return rest if rest.found and steady else None
+    near = not len(brief.track) or np.abs(rest.state[brief.track] - r).max() < NEAR
+    return rest if rest.found and steady and near else None
 
 
 def _tangent(model: Model, rest: Target) -> tuple[Array, Array]:

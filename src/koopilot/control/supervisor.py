@@ -54,7 +54,7 @@ class Sensor(NamedTuple):
     silent: int = 0
     pull: float = 0.0  # the load that has been made up for it since it last changed
     frozen: int = 0  # samples for which that has been too much
-    count: float = np.inf  # its smallest change so far
+    finest: float = np.inf  # its smallest change so far
 
 
 class Watch(NamedTuple):
@@ -143,11 +143,11 @@ class Supervisor:
     ) -> Sensor:
         recent = max(abs(innovation), FORGETTING * sensor.recent)
         if reading != sensor.reading:
-            return Sensor(reading, recent, count=min(sensor.count, abs(reading - sensor.reading)))
+            return Sensor(reading, recent, finest=min(sensor.finest, abs(reading - sensor.reading)))
         pull = sensor.pull + self.pulls[i] * innovation
-        restless = sensor.count < self.noises[i] and self.lows[i] < reading < self.highs[i]
+        restless = sensor.finest < self.noises[i] and self.lows[i] < reading < self.highs[i]
         excessive = abs(pull) > (PLAINLY_FROZEN if full or restless else FROZEN_LOAD)
-        return Sensor(reading, recent, 0, 0, pull, (sensor.frozen + 1) * excessive, sensor.count)
+        return Sensor(reading, recent, 0, 0, pull, (sensor.frozen + 1) * excessive, sensor.finest)
 
     def _answer(self, watch: Watch, v: list[float], load: list[float]) -> tuple[float, str, bool]:
         """The new shortfall, any fault that it shows, and whether an input is at full power."""

@@ -72,7 +72,7 @@ def _remembered(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, 
             "last_reading": n,
             "recent": n,
             "pull": n,
-            "count": n,
+            "finest": n,
             "earlier_load": p,
             "shortfall": 0,
         }

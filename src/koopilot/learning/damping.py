@@ -45,6 +45,8 @@ def best_damped(model: Model) -> Model:
 
 def _cost(model: Model) -> float:
     """Of an LQR with the usual weights, from the training states."""
+    if not model.frame.settable:
+        return np.inf
     held, model, n = steered(model), model.unitless, model.frame.n
     Q = np.pad(STATE_EMPHASIS * np.eye(n), (0, len(model.A) - n))
     try:

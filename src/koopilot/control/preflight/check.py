@@ -31,6 +31,9 @@ from koopilot.errors import InfeasibleError, SettingError
 
 TOLERANCE = 0.05  # standard deviations of the training data
 FEW_STARTS = 8  # for a controller with a filter, whose runs cost more
+# A mode that the loop leaves undamped, as RTAC's cart, is not its fault. No model knows a damping
+# ratio more closely than this.
+NEUTRAL = 1e-3
 # Thinner margins than these are within what a good model gets wrong.
 GAIN_MARGIN = 1.3
 DELAY_MARGIN, DELAY_SHARE = 0.5, 0.1  # samples, and a share of the dead time
@@ -109,7 +112,7 @@ def verdict(
     brief, frame = controller.brief, controller.model.frame
     goal = r / frame.x_scale[brief.watched]
     rest = rest_at(brief.unitless, brief.watched, goal, brief.limits.inputs)
-    band = band_for(brief.unitless, per_decade=100)
+    band = band_for(brief.unitless, per_decade=100, neutral=NEUTRAL)
     points = [] if hides_small_inputs(brief.unitless, rest) else [point_at(brief, band, rest)]
     if len(brief.track) and controller.model.lifting.size:
         points += operating_points(brief, band)
