@@ -7,3 +7,4 @@ control:
   set_point: 350
   u_min: 0
   u_max: 4
+  safe_input: 0

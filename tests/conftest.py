@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from support import ROOT
 
 import koopilot as kp
 from koopilot.pipeline.cache import model_path
+from koopilot.pipeline.tracking import Store
 from koopilot.systems.benchmarks import duffing
 from koopilot.systems.rigs import flexible_arm
 
@@ -16,6 +18,12 @@ from koopilot.systems.rigs import flexible_arm
 def own_store(monkeypatch):
     """No test may log to a developer's tracking server."""
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+
+
+@pytest.fixture(autouse=True)
+def quick_compiler(monkeypatch):
+    """Optimising takes far longer than these short loops do. The self-tests are optimised."""
+    monkeypatch.setenv("CC", os.environ.get("CC", "cc") + " -O0")
 
 
 @pytest.fixture(scope="session")
@@ -70,4 +78,9 @@ def records():
 
 @pytest.fixture(scope="module")
 def outputs(tmp_path_factory):
-    return tmp_path_factory.mktemp("outputs")
+    """With a copy of an empty store, since making one takes seconds."""
+    folder, empty = tmp_path_factory.mktemp("outputs"), tmp_path_factory.getbasetemp() / "empty"
+    if not empty.exists():
+        Store(empty).client.search_experiments()
+    shutil.copy(empty / "mlflow.db", folder)
+    return folder

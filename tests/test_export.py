@@ -193,6 +193,17 @@ def test_an_edited_sketch_survives_another_export(tmp_path, caplog):
     assert sketch.read_text() == "mine" and "left as it was" in caplog.text
 
 
+@pytest.mark.parametrize("file", ["rig.c", "rig.h", "rig_selftest.c"])
+def test_a_file_of_the_users_is_never_overwritten(file, tmp_path):
+    controller = kp.LQR(exact_model(), 1.0)
+    for _ in range(2):
+        kp.export_c(controller, tmp_path / "ours", "rig")
+    (tmp_path / file).write_text("/* mine, and not generated */")
+    with pytest.raises(kp.StorageError, match="not written by Koopilot"):
+        kp.export_c(controller, tmp_path, "rig")
+    assert {path.name for path in tmp_path.iterdir()} == {file, "ours"}
+
+
 def test_what_cannot_be_exported_or_compiled_is_named(tmp_path, monkeypatch):
     own = kp.EDMD(lifting=np.sin, ridge=1.0).fit(linear_data())
     constrained = kp.MPC(exact_model(), [0], backend="cvxpy", constraints=lambda x, u: [])

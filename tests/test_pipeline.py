@@ -52,6 +52,7 @@ def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
             f"task={task}",
             f"study={tmp_path.name}",
             "figures=false",
+            *["task.beside_pid=false"] * (task not in ("predict", "mpc")),
         )
         assert metrics["success"] is True, metrics["reason"]
         assert metrics.get("preflight_passed", 1) == 1

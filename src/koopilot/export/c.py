@@ -11,12 +11,15 @@ from numpy.typing import ArrayLike
 
 from koopilot import checks
 from koopilot.control.controller import Controller
-from koopilot.errors import KoopilotError
+from koopilot.errors import KoopilotError, StorageError
 from koopilot.export.source import Source, check_exportable
 from koopilot.files import PathLike, write_atomically
 
 log = logging.getLogger(__name__)
 SAMPLES = 60  # in the self-test
+OURS = re.compile(
+    rb"\A/\*[^\n]*(enerated by|loop that) Koopilot"
+)  # how every release's files begin
 
 
 def export_c(
@@ -56,6 +59,8 @@ def export_c(
         f"{name}.h": source.render("controller.h"),
         f"{name}_selftest.c": source.render("selftest.c", vectors=vectors),
     }
+    for file in files:
+        _refuse_foreign(folder / file)
     # The Arduino IDE wants a sketch named after its folder.
     sketch = (
         folder.resolve().name if re.fullmatch(r"[\w.-]+", folder.resolve().name, re.A) else name
@@ -69,6 +74,14 @@ def export_c(
     for file, text in files.items():
         write_atomically(folder / file, text)
     return [folder / f"{name}.{suffix}" for suffix in "ch"]
+
+
+def _refuse_foreign(path: Path) -> None:
+    if path.is_file() and not OURS.search(path.read_bytes()[:300]):
+        raise StorageError(
+            f"{path} was not written by Koopilot, so nothing was exported. Move it, or choose "
+            "another folder or name."
+        )
 
 
 def _vectors(controller: Controller) -> dict[str, np.ndarray]:

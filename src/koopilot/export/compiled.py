@@ -165,21 +165,10 @@ def _build(source: Source) -> ctypes.CDLL:
         files = {"law.c": "controller.c", "law.h": "controller.h", "binding.c": "binding.c"}
         for file, template in files.items():
             (folder / file).write_text(source.render(template), "utf-8")
-        flags = [
-            "-x",
-            "c",
-            "-std=c99",
-            "-O3",
-            "-shared",
-            "-fPIC",
-            "-o",
-            "law.so",
-            "binding.c",
-            "-lm",
-        ]
+        flags = ["-x", "c", "-std=c99", "-shared", "-fPIC", "-o", "law.so", "binding.c", "-lm"]
         for tuning in (["-march=native"], []):  # not every compiler knows it
             done = subprocess.run(
-                [os.path.abspath(compiler), *command[1:], *tuning, *flags],
+                [os.path.abspath(compiler), "-O3", *command[1:], *tuning, *flags],
                 cwd=folder,
                 capture_output=True,
                 text=True,

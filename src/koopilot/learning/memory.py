@@ -37,6 +37,13 @@ class Memory(NamedTuple):
         return max((tap.age for tap in self.taps), default=0)
 
 
+def earliest_ages(taps: tuple[Tap, ...]) -> Array:
+    """For each input, the age at which it first acts."""
+    return np.array(
+        [min(age for own, age in taps if own == i) for i in sorted({i for i, _ in taps})]
+    )
+
+
 def as_logged(samples: Samples) -> Memory:
     """The readings as the state, with the user's delays."""
     return Memory(samples, tuple(Tap(i, 0) for i in range(samples.u.shape[1])))

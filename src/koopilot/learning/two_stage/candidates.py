@@ -22,6 +22,7 @@ from koopilot.learning.two_stage.training import Effort, Trainer
 log = logging.getLogger(__name__)
 MOST_WEIGHTS, MOST_NEURONS = 5000, 64  # the normal equations then take 200 MB
 MOST_LINEAR_WEIGHTS = 1000  # about 30 states
+LONG = 4  # horizons: a window in which a filter settles, and a slow drift shows
 MOST_WORK = 1.5e11  # multiplications in one descent: about 4 s on one core
 PRICE = 1.05  # of twice the size. Validation gains less than this from a change of seed alone
 WINDOWS = 8  # the fewest in a descent, so that no one stretch of the record decides it
@@ -130,7 +131,7 @@ class Candidate:
     def with_filter(self) -> "Candidate":
         if not self.setting.recipe.disturbance:
             return self.each(Trainer.judged)
-        effort = self.effort(True, 4, FILTER_ROWS, FILTER_ITERATIONS)
+        effort = self.effort(True, LONG, FILTER_ROWS, FILTER_ITERATIONS)
         return self.each(lambda trainer, fit: trainer.judged(trainer.with_filter(fit, effort)))
 
     def trained(self, *efforts: Effort) -> "Candidate":

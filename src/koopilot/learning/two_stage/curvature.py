@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from koopilot.learning.two_stage.candidates import Candidate, Design, width
+from koopilot.learning.two_stage.candidates import LONG, Candidate, Design, width
 from koopilot.learning.two_stage.networks import Neurons
 from koopilot.learning.two_stage.prior import Prior
 from koopilot.learning.two_stage.schedule import LARGE
@@ -28,7 +28,7 @@ def shows_curvature(linear: Candidate, probe: Design) -> bool:
     layer = Neurons.random(probe.activation, width(whole, probe), PROBES, probe.spread, setting.rng)
     net = fit.net.with_layer(layer)
     idle = replace(fit, net=net, projector=None, prior=Prior.about(net, VAGUE * whole.usual_change))
-    point = whole.point(idle, linear.effort(True, 4, LARGE, 1))
+    point = whole.point(idle, linear.effort(True, LONG, LARGE, 1))
     readings = min(point.aim.count, len(whole.parts[0])) * net.frame.n
 
     on_K = torch.arange(net.size - net.K.numel(), net.size).view_as(net.K)

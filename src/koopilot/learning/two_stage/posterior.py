@@ -6,7 +6,7 @@ from torch import Tensor
 
 from koopilot.checks import Array
 from koopilot.learning.doubt import PLAUSIBLE, Draw, Tangent
-from koopilot.learning.memory import Tap
+from koopilot.learning.memory import Tap, earliest_ages
 from koopilot.learning.two_stage.predictor import Predictor
 from koopilot.learning.two_stage.stage2 import TOGETHER, MultiStepFit
 
@@ -65,5 +65,4 @@ def tangents(net: Predictor, taps: tuple[Tap, ...], rest: Array, dead_times: Arr
         motion = np.nan_to_num(np.pad(net.change(read)[0].numpy(), (0, frame.m - frame.order)))
         w[0, : frame.m] += torch.tensor(np.linalg.lstsq(np.eye(frame.m) - A, motion, rcond=1e-4)[0])
     B = B @ np.eye(dead_times.shape[1])[[tap.input for tap in taps]]
-    ages = np.array([min(age for own, age in taps if own == i) for i in range(B.shape[1])])
-    return [Tangent(A, B, i, 0, dead_times[i], ages) for i in range(frame.n)]
+    return [Tangent(A, B, i, 0, dead_times[i], earliest_ages(taps)) for i in range(frame.n)]

@@ -71,11 +71,14 @@ class Layout:
 
     def arguments(self, s: Tensor, v: Tensor) -> Tensor:
         """The entries of w that are read, with each wrapped angle taken into one turn."""
-        w = torch.cat([s, v], dim=-1)
-        if self.turns.any():
-            lowest, turn = torch.from_numpy(self.turns)
-            w = w - turn * torch.floor((w - lowest) / turn.where(turn > 0, 1))
+        w = self.within_a_turn(torch.cat([s, v], dim=-1))
         return w[..., self.read] if self.integrating else w
+
+    def within_a_turn(self, w: Tensor) -> Tensor:
+        if not self.turns.any():
+            return w
+        lowest, turn = torch.from_numpy(self.turns)
+        return w - turn * torch.floor((w - lowest) / turn.where(turn > 0, 1))
 
     def with_constant(self, w: Tensor) -> Tensor:
         return torch.nn.functional.pad(w, (0, int(self.constant)), value=1)

@@ -11,7 +11,8 @@ from koopilot.learning.doubt import DISAGREE, DRAWS, Doubt, Draw
 from koopilot.learning.linear import posterior as transfers
 from koopilot.learning.linear.process import Process
 from koopilot.learning.linear.realisation import Realisation
-from koopilot.learning.two_stage.candidates import Candidate
+from koopilot.learning.memory import earliest_ages
+from koopilot.learning.two_stage.candidates import LONG, Candidate
 from koopilot.learning.two_stage.conversion import as_model
 from koopilot.learning.two_stage.posterior import Posterior, tangents
 from koopilot.learning.two_stage.predictor import Predictor
@@ -71,13 +72,12 @@ def _of_network(
     setting, (trainer,), (fit,), taps = final.setting, final.trainers, final.fits, final.memory.taps
     record, filtered = setting.record, setting.recipe.disturbance
     point = trainer.point(
-        replace(fit, prior=trainer.prior(fit)), final.effort(filtered, 4, ROWS, 1)
+        replace(fit, prior=trainer.prior(fit)), final.effort(filtered, LONG, ROWS, 1)
     )
     posterior = Posterior(point, len(trainer.parts[0]), setting.rng)
 
     # Hidden states can stand in for a dead time, so the process models say what else it may be.
-    ages = [min(age for own, age in taps if own == i) for i in range(record.frame.p)]
-    own = np.tile(np.maximum(ages, 0.0), (record.frame.n, 1))
+    own = np.tile(np.maximum(earliest_ages(taps), 0.0), (record.frame.n, 1))
     others = [own] * DRAWS
     if process:
         others = [

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from koopilot.learning import selection
-from koopilot.learning.two_stage.candidates import Candidate
+from koopilot.learning.two_stage.candidates import LONG, Candidate
 from koopilot.learning.two_stage.training import Trainer
 
 INNOVATIONS, FREE_RUN = True, False
@@ -29,22 +29,22 @@ class Round(NamedTuple):
 SMALL, MEDIUM, LARGE = 3000, 5000, 24_000
 # fmt: off
 LINEAR = (
-    Round(2, INNOVATIONS, (4,),          MEDIUM, 0.3),
-    Round(1, FREE_RUN,    (1,),          MEDIUM, 0.3),
+    Round(2, INNOVATIONS, (LONG,),          MEDIUM, 0.3),
+    Round(1, FREE_RUN,    (1,),             MEDIUM, 0.3),
 )
 SCOUTING = (  # every network gets this much, to rank its memory and its design
-    Round(1, INNOVATIONS, (4,),          SMALL,  0.3),
-    Round(1, FREE_RUN,    (1 / 7, 1),    SMALL,  0.2),
+    Round(1, INNOVATIONS, (LONG,),          SMALL,  0.3),
+    Round(1, FREE_RUN,    (1 / 7, 1),       SMALL,  0.2),
 )
 SHORT_SCOUTING = (  # a short record's one-step errors are fitted long before its response is
-    Round(1, FREE_RUN,    (1 / 7, 1),    SMALL,  0.3),
+    Round(1, FREE_RUN,    (1 / 7, 1),       SMALL,  0.3),
 )
 FINALS = (  # free runs begin on short windows, whose loss has fewer local minima
-    Round(2, FREE_RUN,    (1 / 7, 1),    MEDIUM, 0.5),
-    Round(2, INNOVATIONS, (4,),          MEDIUM, 0.8),
-    Round(1, FREE_RUN,    (1 / 7, 1, 4), LARGE,  1),
-    Round(1, INNOVATIONS, (4,),          LARGE,  1),
-    Round(1, FREE_RUN,    (2,),          LARGE,  1.5, widened=True),
+    Round(2, FREE_RUN,    (1 / 7, 1),       MEDIUM, 0.5),
+    Round(2, INNOVATIONS, (LONG,),          MEDIUM, 0.8),
+    Round(1, FREE_RUN,    (1 / 7, 1, LONG), LARGE,  1),
+    Round(1, INNOVATIONS, (LONG,),          LARGE,  1),
+    Round(1, FREE_RUN,    (2,),             LARGE,  1.5, widened=True),
 )
 POLISH = Round(1, FREE_RUN, (1,), SMALL, 0.15)  # for a leader that stage 1 has made good enough
 # fmt: on
@@ -81,7 +81,7 @@ def on_all_data(winner: Candidate) -> Candidate:
     trainer = Trainer(setting, winner.memory, None)
     fit = min(map(trainer.judged, winner.fits), key=lambda one: one.error)
     whole = Candidate((trainer,), (fit,), winner.filtered)
-    effort = whole.effort(whole.filtered, 4, min(2 * size, ALL_ROWS), setting.recipe.iterations)
+    effort = whole.effort(whole.filtered, LONG, min(2 * size, ALL_ROWS), setting.recipe.iterations)
     enough = selection.EXACT if setting.short else selection.GOOD_ENOUGH
     worth = effort.rows > min(size // 2, MANY_ROWS) and not whole.unwieldy
     if setting.two_stages and fit.free_error > enough and worth:

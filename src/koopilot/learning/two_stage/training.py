@@ -245,24 +245,19 @@ class Trainer:
         sensors = np.diag(self.setting.record.noise**2 + 1e-3 * process.diagonal()[:n])
         P = cost_to_go(A.T, np.eye(size, n), process, sensors)
         L = torch.tensor(np.linalg.solve(P[:n, :n] + sensors, P[:n]).T)
-        visited = _within_a_turn(layout, np.c_[s, v][:VISITS])
+        visited = layout.within_a_turn(torch.tensor(np.c_[s, v][:VISITS])).numpy()
         return Fit(replace(net, L=L), visited, np.sqrt(np.mean(misses[:, :n] ** 2, axis=0)))
 
     def _at(self, point: MultiStepFit, fit: Fit) -> Fit:
         batch, m = point.aim.batch, self.layout.frame.m
-        w = torch.cat([point.ran.states[:, :-1, :m], batch.inputs], dim=2)[batch.mask].numpy()
-        w = _within_a_turn(self.layout, w)
+        whole = torch.cat([point.ran.states[:, :-1, :m], batch.inputs], dim=2)[batch.mask]
+        w = self.layout.within_a_turn(whole).numpy()
         some = np.random.default_rng(0).permutation(len(w))[:VISITS]
         visited = w[np.r_[some[0], w.argmin(axis=0), w.argmax(axis=0), some[1:]]]
         misfit = (point.ran.errors.square().sum((0, 1)) / point.aim.count).sqrt().numpy()
         return replace(
             fit, net=point.net, projector=point.projector, visited=visited, misfit=misfit
         )
-
-
-def _within_a_turn(layout: Layout, w: Array) -> Array:
-    lowest, turn = layout.turns
-    return w - turn * np.floor((w - lowest) / np.where(turn, turn, 1))
 
 
 def _on_track(errors: Tensor) -> np.ndarray:
