@@ -2,6 +2,9 @@
 # From oblique_paper to oblique, one switch at a time, on clean and on noisy data.
 study: ablation
 figures: false
+system:
+  control:
+    beside_pid: false
 hydra:
   mode: MULTIRUN
   sweeper:

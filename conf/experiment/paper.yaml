@@ -3,6 +3,9 @@
 # The task varies slowest, so that no job waits for another one's training.
 study: paper
 figures: false
+system:
+  control:
+    beside_pid: false
 hydra:
   mode: MULTIRUN
   sweeper:

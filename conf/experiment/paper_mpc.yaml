@@ -2,6 +2,9 @@
 # The paper's MPC claims, judged without offset correction.
 study: paper_mpc
 figures: false
+system:
+  control:
+    beside_pid: false
 hydra:
   mode: MULTIRUN
   sweeper:

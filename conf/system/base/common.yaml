@@ -13,6 +13,7 @@ control: # the tasks' settings for this plant; null follows the data
   speed: 1.0 # below 1 is gentler and has wider margins, above 1 quicker
   safe_input: null # what the controller returns once it has tripped on a fault
   u_preferred: null # where spare inputs return to
+  beside_pid: true # set a well-tuned PID beside the controller, on a step and a load
   present_pid: null # to compare with, as in {kp: 2, ki: 0.1, kd: 5}
   horizon: null
   lqr_steps: null

@@ -6,7 +6,7 @@ speed: ${system.control.speed}
 safe_input: ${system.control.safe_input}
 u_preferred: ${system.control.u_preferred}
 present_pid: ${system.control.present_pid}
-beside_pid: true # set a well-tuned PID beside the controller, on a step and a load
+beside_pid: ${system.control.beside_pid}
 disturbance: 0.0 # a constant added to the input
 filter: auto # chosen with the weights; false, or a number for a fixed design's process noise
 noise: 0.0 # on the measurements, as a share of each state's spread

@@ -18,7 +18,7 @@ from koopilot.control.design import choice
 from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law, misses
 from koopilot.control.memory import Memory
-from koopilot.control.observers import Estimate, Kalman, Readings, kalman
+from koopilot.control.observers import Estimate, Observer, Readings, kalman
 from koopilot.control.signals import Missing, Sample
 from koopilot.control.status import Status, familiar
 from koopilot.control.supervisor import Supervisor
@@ -81,18 +81,11 @@ class Controller(ABC):
         self.law = self._law(asked, settings)  # first, as only this can still refuse
         self.brief, self.settings, self.model = asked, settings, asked.model
         self.arguments = {name: storage.plain(value) for name, value in given.items()}
-        self.observer = (
-            Readings(asked.unitless, settings.drift_gain)
-            if settings.filter is None
-            else kalman(
-                asked.unitless,
-                settings.filter,
-                asked.offset_free,
-                None if settings.searches else settings.budget.start,
-            )
-        )
+        self.observer: Observer = Readings(asked.unitless, settings.drift_gain)
         self.supervisor = None
-        if isinstance(self.observer, Kalman):
+        if settings.filter is not None:
+            iterations = None if settings.searches else settings.budget.start
+            self.observer = kalman(asked.unitless, settings.filter, asked.offset_free, iterations)
             self.supervisor = Supervisor(asked, settings.supervision, self.observer)
 
     @abstractmethod

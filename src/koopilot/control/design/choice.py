@@ -42,35 +42,25 @@ def design(kind: str, model: Model, given: dict[str, Any]) -> tuple[Brief, Setti
 
 
 def choose(brief: Brief, fixed_gain: bool | None = None) -> Settings:
-    usual = fixed.settings(brief)
-    measured = brief.model.noise is not None
-    screens = brief.safe_input is not None or (measured and 0 < brief.filter < UNFILTERED)
-    usual = replace(usual, supervision=replace(usual.supervision, screens=screens))
-    if brief.kind != "PID" and (usual.paper or not measured):
-        return _unsearched(
-            brief, usual, brief.Q is None or (bool(brief.filter) and not brief.own_filter)
-        )
-
-    usual = replace(fixed.settings(replace(brief, speed=1.0)), supervision=usual.supervision)
+    if brief.kind != "PID" and (fixed.is_papers(brief) or brief.model.noise is None):
+        scaled = brief.Q is None or (bool(brief.filter) and not brief.own_filter)
+        return _unsearched(brief, _screening(brief, fixed.settings(brief)), scaled)
+    usual = _screening(brief, fixed.settings(replace(brief, speed=1.0)))
     usual = replace(usual, searches=False, preferred=_preferred(brief))
     if brief.kind != "PID" and not observer_based.anything_to_choose(brief, usual):
         return _unsearched(brief, usual, False)
-    if brief.horizon is None:  # one who gives a horizon has a manoeuvre in mind, and keeps the rest
-        tangent, most = brief.unitless.tangent, horizon.MOST_MOVES
-        moves = (
-            horizon.moves(*tangent, brief.track, usual.steps, most).tolist() if brief.plans else []
-        )
-        usual = replace(usual, budget=BUDGET, moves=tuple(moves))
+    if brief.horizon is None:  # one who gives a horizon has a manoeuvre in mind, and needs the work
+        usual = replace(usual, budget=BUDGET, moves=_few_moves(brief, usual.steps))
+
     band = band_for(brief.unitless)
     points = operating_points(brief, band)
     objective = Objective(brief, band, points)
-    if brief.kind == "PID":
-        # Its filter only supervises, and is about as quick as a servo's would be.
-        usual = observer_based.tune(
-            replace(brief, kind="Servo"), usual, objective, points, fixed_gain, rounds=1
-        )
-        return pid.tune(brief, replace(usual, notices=()), objective, points)
-    return observer_based.tune(brief, usual, objective, points, fixed_gain)
+    if brief.kind != "PID":
+        return observer_based.tune(brief, usual, objective, points, fixed_gain)
+    # A PID's filter only supervises, and is about as quick as a servo's would be.
+    servo = replace(brief, kind="Servo")
+    usual = observer_based.tune(servo, usual, objective, points, fixed_gain, rounds=1)
+    return pid.tune(brief, replace(usual, notices=()), objective, points)
 
 
 def check_retunable(name: str) -> None:
@@ -86,6 +76,18 @@ def revise(settings: Settings, brief: Brief, changed: Collection[str]) -> Settin
         return new
     kept = "steps", "moves", "searches", "budget", "preferred", "supervision"
     return replace(new, **{name: getattr(settings, name) for name in kept})
+
+
+def _screening(brief: Brief, settings: Settings) -> Settings:
+    """Wild readings are left out by a filter that knows its noise, or if safety was asked for."""
+    filtered = brief.model.noise is not None and 0 < brief.filter < UNFILTERED
+    screens = filtered or brief.safe_input is not None
+    return replace(settings, supervision=replace(settings.supervision, screens=screens))
+
+
+def _few_moves(brief: Brief, steps: int) -> tuple[int, ...]:
+    plant = *brief.unitless.tangent, brief.track
+    return tuple(horizon.moves(*plant, steps, horizon.MOST_MOVES).tolist()) if brief.plans else ()
 
 
 def _unsearched(brief: Brief, settings: Settings, speed_counts: bool) -> Settings:

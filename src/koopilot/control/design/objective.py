@@ -23,22 +23,19 @@ RIVALS_PEAK = 2.3  # on its rivals, which lie at the edge of what is plausible
 DELAY, DELAY_SHARE = 1.0, 0.5  # the delay margin: a late sample, and a share of the dead time
 CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's 0.02
 KICK = 10.0  # input ranges, for a step in the set point of one standard deviation of the data
-UNSTABLE_KICK = (
-    1.0  # for a law that does not plan within its limits, and would lose the plant there
-)
+UNSTABLE_KICK = 1.0  # for a law that cannot plan within its limits, and would lose the plant
 GROWTH = 1e-3  # in a sample, of a mode that counts as unstable
 
 UNFORESEEN = 3.0  # times the noise: more than that is the model's error in a large move
 # What backlash does to a swing of twice its own width: its describing function there.
 PLAY = 0.59 * np.exp(-1j * np.radians(32.5))
 
-SET_POINT = (
-    1.5  # at the usual loop's pace, the set-point error then counts a little below the load's
-)
+SET_POINT = 1.5  # at the usual loop's pace, a set point's error counts a little below a load's
 CALM = 0.1  # the price of all the chatter allowed, so that it is not spent for nothing
 PENALTY = 4.0  # the error falls about as quickly as a bound widens, so anything above 1 holds it
 RIVALS_PENALTY = 2.0  # less, since a stray rival must not bring a loop to a standstill
 UNSTABLE, UNSTABLE_PEAK = 30.0, 10.0  # the score on the model, and the peak on a rival
+NO_MARGIN = 1e9  # the peak that is stored for an unstable loop, since JSON has no infinity
 SLACK = 1.1  # a bound that is passed by no more than this factor earns no notice
 
 
@@ -55,10 +52,8 @@ class Objective:
         self.peak, self.rivals_peak = 1 + speed * (PEAK - 1), 1 + speed * (RIVALS_PEAK - 1)
         self.delay = (DELAY + DELAY_SHARE * horizon.longest_dead_time(model, self.track)) / speed
         unstable = any(np.abs(np.linalg.eigvals(one.A)).max() > 1 + GROWTH for one in points)
-        self.chatter, self.kick = (
-            CHATTER * speed,
-            (UNSTABLE_KICK if unstable and not brief.plans else KICK) * speed**2,
-        )
+        self.chatter = CHATTER * speed
+        self.kick = (UNSTABLE_KICK if unstable and not brief.plans else KICK) * speed**2
         # The limits slow a large step down, however quick the law: to about the usual loop's pace.
         plant = *model.tangent, self.track
         errors = horizon.step_errors(*plant, horizon.usual_loop(*plant), 10 * horizon.LONGEST)
@@ -67,13 +62,9 @@ class Objective:
     def of_one_loop(self, output: int, input: int) -> "Objective":
         """For the plant that is only that element."""
         one = copy.copy(self)
-        one.track, one.spans, one.noise = (
-            np.zeros(1, int),
-            self.spans[[input]],
-            self.noise[[output]],
-        )
+        one.track, one.others = np.zeros(1, int), np.zeros(0, int)
+        one.spans, one.noise = self.spans[[input]], self.noise[[output]]
         one.slowed = self.slowed / len(self.track)
-        one.others = np.zeros(0, int)
         return one
 
     def score(self, feedback: Feedback, process: Process, rivals: Sequence[Process]) -> Array:
@@ -92,15 +83,10 @@ class Objective:
         if self.backlash:
             played = ClosedLoop(self.band, process._replace(G=PLAY * process.G), feedback)
             score += PENALTY * _excess((played.peak - 1) / (self.peak - 1))
-        if rivals:
-            others = (ClosedLoop(self.band, rival, feedback) for rival in rivals)
-            peaks = [
-                np.where(one.stable, np.minimum(one.peak, UNSTABLE_PEAK), UNSTABLE_PEAK)
-                for one in others
-            ]
-            score += RIVALS_PENALTY * _excess((np.array(peaks) - 1) / (self.rivals_peak - 1)).sum(
-                axis=0
-            )
+        for rival in rivals:
+            other = ClosedLoop(self.band, rival, feedback)
+            peak = np.where(other.stable, np.minimum(other.peak, UNSTABLE_PEAK), UNSTABLE_PEAK)
+            score += RIVALS_PENALTY * _excess((peak - 1) / (self.rivals_peak - 1))
         if self.tracks:
             score += SET_POINT * np.log(np.hypot(loop.set_point_error(self.track), self.slowed))
             score += PENALTY * _excess(loop.kick(self.spans) / self.kick)
@@ -118,19 +104,14 @@ class Objective:
         """Of one controller, closed at each operating point."""
         peaks = [one.peak.item() if one.stable.item() else np.inf for one in loops]
         chatter = max(one.chatter(self.noise, self.spans).item() for one in loops)
-        return Figures(min(max(peaks), 1e9), chatter)
+        return Figures(min(max(peaks), NO_MARGIN), chatter)
 
     def notices(self, figures: Figures) -> tuple[str, ...]:
         peak, aim = figures.peak_sensitivity, f"a peak sensitivity of {self.peak:.2g}"
-        if peak >= 1e9:
-            return (
-                "No design was found that is stable on the model across the whole of the data.",
-            )
-        if peak > SLACK * self.peak:
-            return (
-                f"No design was found with {aim}. This is the most robust one, with {peak:.2g}.",
-            )
-        return ()
+        if peak >= NO_MARGIN:
+            return ("No design was found that is stable on the model across the whole data.",)
+        found = f"No design was found with {aim}. This is the most robust one, with {peak:.2g}."
+        return (found,) * (peak > SLACK * self.peak)
 
 
 def _excess(ratio: Array) -> Array:

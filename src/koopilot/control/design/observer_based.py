@@ -77,9 +77,8 @@ def _axes(brief: Brief, usual: Settings) -> tuple[Axis, ...]:
         return (effort, held, held, held) if brief.own_filter else (effort, WALK, AVERAGING, drift)
     if brief.Q is None and not np.any(brief.model.noise):
         # No noise holds the gain back, so the usual weights do: the margins can only slow them.
-        effort = Axis.over(
-            -2 * np.log10(brief.speed), max(EFFORT.high, -2 * np.log10(brief.speed) + 1), 6, reach=2
-        )
+        least = -2 * np.log10(brief.speed)
+        effort = Axis.over(least, least + EFFORT.high, 6, reach=2)
     # Given weights with no filter are a stated problem, which is left as it is.
     free = usual.drift_gain and brief.offset_gain is None and brief.Q is None
     return effort, DRIFT_GAIN if free else held, held, held

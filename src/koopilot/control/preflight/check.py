@@ -114,7 +114,9 @@ def verdict(
     rest = rest_at(brief.unitless, brief.watched, goal, brief.limits.inputs)
     band = band_for(brief.unitless, per_decade=100, neutral=NEUTRAL)
     points = [] if hides_small_inputs(brief.unitless, rest) else [point_at(brief, band, rest)]
-    if len(brief.track) and controller.model.lifting.size:
+    if (len(brief.track) and controller.model.lifting.size) or brief.limits.reached(
+        rest.input
+    ).any():
         points += operating_points(brief, band)
     # At a limit there is no loop to speak of.
     points = [one for one in points if not brief.limits.reached(one.rest.input).any()]
