@@ -35,7 +35,14 @@ FRESH = 0.5  # a set point this far from the last one that was out of reach earn
 
 def argument(name: str, value: Any) -> Any:
     """An attribute that reads `value(controller)`. Assigning to it changes the running design."""
-    return property(value, lambda controller, new: controller._revise({name: new}))
+
+    def assign(controller: "Controller", new: Any) -> None:
+        frame = controller.model.frame
+        if name.startswith(("u_", "du_")) and np.shape(new) == (frame.p,):
+            new = new[: frame.settable]  # as it was read, with the measured disturbances
+        controller._revise({name: new})
+
+    return property(value, assign)
 
 
 class Controller(ABC):

@@ -6,7 +6,7 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
+from koopilot.control.design.settings import NO_MARGIN, Settings
 from koopilot.control.gains import Gains
 from koopilot.control.observers import Estimate
 from koopilot.model.frame import Frame
@@ -61,6 +61,7 @@ def design_rows(brief: Brief, settings: Settings) -> list[tuple[str, str]]:
         rows.append(("preferred", _numbers((frame.u_eq + frame.u_scale * settings.preferred)[:p])))
     if figures := settings.figures:
         achieved = f"peak sensitivity {figures.peak_sensitivity:.2f}, chatter {figures.chatter:.1%}"
+        achieved = achieved if figures.peak_sensitivity < NO_MARGIN else "unstable on the model"
         rows.append(("speed", f"{brief.speed:g}: {achieved}"))
     safe = brief.safe_input
     rows.append(("on a fault", "carries on" if safe is None else f"returns {_numbers(safe)}"))

@@ -13,7 +13,7 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.control.brief import Brief
 from koopilot.control.design import fixed, horizon
-from koopilot.control.design.settings import Figures
+from koopilot.control.design.settings import NO_MARGIN, Figures
 from koopilot.control.frequency import Band, ClosedLoop, Feedback, Process
 from koopilot.control.operating import OperatingPoint
 
@@ -35,7 +35,6 @@ CALM = 0.1  # the price of all the chatter allowed, so that it is not spent for 
 PENALTY = 4.0  # the error falls about as quickly as a bound widens, so anything above 1 holds it
 RIVALS_PENALTY = 2.0  # less, since a stray rival must not bring a loop to a standstill
 UNSTABLE, UNSTABLE_PEAK = 30.0, 10.0  # the score on the model, and the peak on a rival
-NO_MARGIN = 1e9  # the peak that is stored for an unstable loop, since JSON has no infinity
 SLACK = 1.1  # a bound that is passed by no more than this factor earns no notice
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.control.gains import Gains
 
+NO_MARGIN = 1e9  # the peak sensitivity of an unstable loop, since JSON has no infinity
+
 
 @dataclass(frozen=True, eq=False)
 class Filter:
