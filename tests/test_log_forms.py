@@ -1,5 +1,6 @@
 """Logs as instruments save them. The right values come back, or a message says what is amiss."""
 
+import json
 import sys
 import zipfile
 
@@ -410,3 +411,120 @@ def test_inspect_describes_a_log_and_writes_a_file_that_reads_it(tmp_path, monke
 def test_an_empty_column_is_named(tmp_path):
     with pytest.raises(kp.DataError, match="'y' is empty"):
         read(tmp_path, lines(form="{t},{u},"))
+
+
+FRAME = pd.DataFrame({"t": K / 10, "u": U, "y": Y})
+RECORDS = FRAME.to_dict("records")
+DOCUMENTS = {
+    "lines": FRAME.to_json(orient="records", lines=True) + '{"t": 3.0, "u',
+    "records": json.dumps({"rig": {"name": "oven", "gains": [1, 2]}, "samples": RECORDS}, indent=1),
+    "columns": json.dumps(FRAME.to_dict("list") | {"limits": [0, 1]}),
+    "numbered": FRAME.to_json(),
+    "split": FRAME.to_json(orient="split"),
+    "text": FRAME.astype(str).to_json(orient="records"),
+}
+
+
+@pytest.mark.parametrize("form", DOCUMENTS)
+def test_json_is_read_in_its_usual_forms(tmp_path, form):
+    data = read(tmp_path, [DOCUMENTS[form]], "log.json")
+    assert data.dt == pytest.approx(0.1) and len(data) == 1
+    np.testing.assert_array_equal(np.c_[data.states[0], data.inputs[0]], np.c_[Y, U])
+
+
+def test_json_may_hold_several_runs_or_nested_records(tmp_path):
+    rows = FRAME.to_numpy().tolist()
+    runs = read(
+        tmp_path, [json.dumps({"a": rows, "b": rows[:9]})], "a.json", states=2, inputs=1, time=0
+    )
+    assert [x[:, 0].tolist() for x in runs.states] == [Y.tolist(), Y[:9].tolist()]
+    nested = [json.dumps({"t": t, "in": {"u": u}, "y": [y, -y]}) for t, u, y in rows]
+    data = read(tmp_path, nested, "b.jsonl", inputs="in.u")
+    np.testing.assert_array_equal(data.states[0], np.c_[Y, -Y])
+    with pytest.raises(kp.DataError, match="line 2: this is not JSON"):
+        read(tmp_path, ["[", "{t: 1}]"], "c.json")
+
+
+@pytest.mark.parametrize(
+    "rows, notice",
+    [
+        (['"t" "u" "y"', *(f'"{k + 1}" {k / 10} {U[k]} {Y[k]}' for k in K)], "row names"),
+        (lines(form="run{k},{t},{u},{y}"), "row names"),
+        ([*lines(), "3.0,0.5,Sensor Fault", "3.1,0.5,1"], "'Sensor Fault'"),
+    ],
+)
+def test_row_names_and_status_words_are_told(tmp_path, caplog, rows, notice):
+    np.testing.assert_array_equal(read(tmp_path, rows).states[0][:30, 0], Y)
+    assert notice in caplog.text
+
+
+def test_events_above_the_table_are_no_header(tmp_path, caplog):
+    rows = ["pump: 1.0 on 2", *lines(form="{t} {y}", header="")]
+    data = read(tmp_path, rows, states=1, inputs=(), time=0)
+    assert data.state_names == ("column 1",) and "above the table" in caplog.text
+
+
+def test_a_duration_may_pass_a_day(tmp_path):
+    stamps = [f'"{pd.Timedelta(hours=3 * k).to_pytimedelta()}"' for k in K.tolist()]
+    data = read(tmp_path, lines(stamps))
+    assert data.dt == 3 * 3600 and len(data.states[0]) == 30
+
+
+def test_a_labview_file_may_be_shorter_than_its_settings(tmp_path):
+    block = [
+        f"{name}\t1\t1\t" for name in ("Channels", "Samples", "X0", "Delta_X", "Gain", "Range")
+    ]
+    top = ["LabVIEW Measurement\t", "Writer_Version\t2", "***End_of_Header***", *block]
+    table = lines(form="{t}\t{u}\t{y}", header="X_Value\tu\ty\tComment")[:4]
+    data = read(tmp_path, [*top, "***End_of_Header***\t\t", *table], "a.lvm", time="X_Value")
+    np.testing.assert_array_equal(data.states[0][:, 0], Y[:3])
+
+
+def test_a_format_that_is_not_read_is_named(tmp_path):
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file["y"] = Y
+    with pytest.raises(kp.DataError, match="is an HDF5 file"):
+        kp.read_log(tmp_path / "log.h5", "y", dt=1)
+
+
+ODDITIES = [
+    '"open',
+    '"a;b"',
+    '""',
+    "",
+    "nan",
+    "NA",
+    "1.500",
+    "1,5",
+    "Fault",
+    "1e3",
+    "inf",
+    " 2 ",
+    "1_0",
+]
+
+
+@settings(
+    max_examples=150, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
+)
+@given(
+    st.sampled_from([None, ",", "."]),
+    st.sampled_from(["{:.3f}", "{:.0f}", '"{:.1f}"']),
+    st.lists(
+        st.tuples(st.integers(22, 29), st.integers(1, 3), st.sampled_from(ODDITIES)), max_size=3
+    ),
+)
+def test_a_file_reads_the_same_on_the_fast_path_and_the_slow(tmp_path, decimal, number, changes):
+    cells = [[str(k), number.format(k % 3), number.format(1 + Y[k]), "ok"] for k in K]
+    for row, column, cell in changes:
+        cells[row][column] = cell
+    found = []
+    for head in (200, 10**9):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(text, "HEAD", head)
+            try:
+                data = read(tmp_path, ["t;u;y;note", *map(";".join, cells)], decimal=decimal)
+                found.append([run.tolist() for run in data.states + data.inputs])
+            except kp.DataError:
+                found.append("refused")
+    assert found[0] == found[1]

@@ -142,7 +142,7 @@ def test_a_gap_is_never_bridged(tmp_path, caplog, table, options, lengths):
         (CLEAN, {"states": 7}, "3 columns"),
         (CLEAN, {"time": None}, "sample time"),
         (CLEAN, {"dt": 0.1}, "step by 0.5"),
-        (CLEAN.replace("23.25", "oops"), {}, "line 5: 'oops'"),
+        (CLEAN.replace("23.25", "4 oops"), {}, "line 5: '4 oops'"),
         (CLEAN.replace("23.25", "23,25"), {}, "line 5: 4 cells"),
         (CLEAN.replace(",", ";").replace(".25", ",250"), {}, "thousands separator"),
         (TABLE.sample(frac=1, random_state=0).to_csv(index=False), {}, "do not rise"),

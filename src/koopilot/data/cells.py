@@ -25,6 +25,20 @@ def is_value(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
 
 
+def without_words(cells: pd.Series, where: str) -> tuple[pd.Series, list[str]]:
+    """In a column of numbers, a status such as "Sensor Fault" stands for a missing reading."""
+    if cells.dtype.kind in "biufmM":
+        return cells, []
+    text = cells.astype("string").fillna("").str.strip()
+    known = text.str.lower().isin(MISSING | {"true", "false"})
+    words = text.str.fullmatch(r"\D+") & ~known
+    if not 0 < words.sum() < (~known).sum() / 2:
+        return cells, []
+    line = text.index[words][0]
+    first = f"first line {line}, {text[line]!r}"
+    return cells.mask(words, ""), [f"{where}: {words.sum()} word(s) count as missing, {first}."]
+
+
 def to_numbers(cells: pd.Series, where: str, decimal: str | None) -> Array:
     """Missing cells become NaN. The index of `cells` holds line numbers, for messages."""
     if cells.dtype.kind in "biuf":

@@ -11,7 +11,7 @@ import pandas as pd
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data import tags
-from koopilot.data.cells import to_numbers
+from koopilot.data.cells import to_numbers, without_words
 from koopilot.data.formats import read_tables
 from koopilot.data.suspects import without_markers
 from koopilot.data.table import Column, Table
@@ -79,7 +79,7 @@ def _tables(path: Path, request: Request) -> list[Table]:
         return [i for column in request.columns for i, _ in table.find(column)]
 
     try:
-        tables = read_tables(path, wanted, request.encoding, request.sheet)
+        tables = read_tables(path, wanted, request.encoding, request.sheet, request.decimal)
     except DataError:  # the names may be tags, or be in another file
         tables = read_tables(path, None, request.encoding, request.sheet)[:1]
     return [tags.widened(table, request.columns, request.time) for table in tables]
@@ -110,11 +110,12 @@ class _Reader:
         for position, name in table.find(inner):
             name = f"{prefix or 'column '}{name}" if prefix or name.isdigit() else name
             where = f"{table.source}, column {name!r}"
-            values, notices = without_markers(
-                to_numbers(table.cells(position), where, self.request.decimal), where
-            )
-            self.notices += notices + [f"{where} is empty."] * bool(
-                len(values) > 1 and np.isnan(values).all()
+            cells, words = without_words(table.cells(position), where)
+            values, notices = without_markers(to_numbers(cells, where, self.request.decimal), where)
+            self.notices += (
+                words
+                + notices
+                + [f"{where} is empty."] * bool(len(values) > 1 and np.isnan(values).all())
             )
             yield Signal(name, values, self._times(table), table.names)
 

@@ -159,7 +159,8 @@ def _from_text(text: pd.Series, index: pd.Index, where: str) -> Times:
     hourly = text.str.fullmatch(r"\d+:\d\d\.\d+").all()  # with a fraction it can only be mm:ss
     text = "0:" + text if hourly else text
     clock = text.str.fullmatch(r"\d+:\d\d:\d\d(\.\d+)?").all()
-    duration = clock or not re.match(r"\d+[-/.]\w+[-/.]|\d+:", text.iloc[0])
+    days = text.str.match(r"\d+ days?\b").any()  # as Python prints a long duration
+    duration = clock or days or not re.match(r"\d+[-/.]\w+[-/.]|\d+:", text.iloc[0])
     readings = []
     for dayfirst in (False,) if duration or re.match(r"\d{4}", text.iloc[0]) else (False, True):
         with warnings.catch_warnings():
@@ -168,7 +169,7 @@ def _from_text(text: pd.Series, index: pd.Index, where: str) -> Times:
         if times.isna().any():
             line = times.index[times.isna()][0]
             raise DataError(f"{where}, line {line}: {text[line]!r} is not a time.")
-        if clock or re.match(r"\d+:", text.iloc[0]):  # past midnight, or past the hour
+        if re.match(r"\d+:", text.iloc[0]) and not days:  # past midnight, or past the hour
             turn = pd.Timedelta(hours=1 if hourly else 24)
             times = times + turn * (
                 (times.diff() < -turn / 2).cumsum() - (times.diff() > 0.9 * turn).cumsum()

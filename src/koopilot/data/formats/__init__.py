@@ -3,11 +3,28 @@
 import zipfile
 from pathlib import Path
 
-from koopilot.data.formats import arrays, text, workbook
+from koopilot.data.formats import arrays, documents, text, workbook
 from koopilot.data.table import Table, Wanted
 from koopilot.errors import DataError, KoopilotError, SettingError
 
 MOST_BYTES = 2e9  # of a file, or of what a compressed one holds
+FOREIGN = {  # how files begin that are not read
+    b"\x89HDF": "an HDF5 file",
+    b"TDSm": "a LabVIEW TDMS file",
+    b"MDF  ": "an MDF file",
+    b"ULog\x01": "a PX4 ULog",
+    b"#ROSBAG": "a ROS bag",
+    b"\x89MCAP": "an MCAP recording",
+    b"SQLite format": "an SQLite database",
+    b"ARROW1": "a Feather file",
+    b"PK\x03\x04": "a zip archive",
+    b"\x1f\x8b": "compressed with gzip",
+    b"%PDF": "a PDF",
+    b"\x89PNG": "a picture",
+    b"<?xml": "XML",
+    b"\x80\x04\x95": "a pickle, which could run code",
+    b"\x80\x05\x95": "a pickle, which could run code",
+}
 
 
 def read_tables(
@@ -15,6 +32,7 @@ def read_tables(
     wanted: Wanted | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    decimal: str | None = None,
 ) -> list[Table]:
     """With `wanted`, a format may read only those columns, and only the parts that have them."""
     suffix = path.suffix.lower()
@@ -26,11 +44,22 @@ def read_tables(
             return workbook.read(path, wanted, sheet)
         if suffix in arrays.SUFFIXES:
             return arrays.read(path, wanted)
-        return [text.read(path, wanted, encoding)]
+        if suffix in documents.SUFFIXES:
+            return documents.read(path, wanted, encoding)
+        _refuse_if_foreign(path)
+        return [text.read(path, wanted, encoding, decimal)]
     except KoopilotError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise DataError(f"Cannot read {path}: {error}") from error
+
+
+def _refuse_if_foreign(path: Path) -> None:
+    with path.open("rb") as file:
+        start = file.read(16)
+    for mark, kind in FOREIGN.items():
+        if start.startswith(mark):
+            raise DataError(f"{path} is {kind}, and is not read. Save its signals as CSV.")
 
 
 def _refuse_if_huge(path: Path, limit: float) -> None:

@@ -40,7 +40,9 @@ def from_grid(grid: Grid, source: str, fixed: bool = False) -> Table:
     samples = [line for line, row in plain.items() if _is_sample(row, core)]
     if not samples:
         raise DataError(f"{source} holds no rows of numbers.")
+    shifted = [] if fixed else _over_row_names(rows, plain, samples, source)
     first, header, notices = _top(rows, samples, core, width, source)
+    notices += shifted
     end = samples[-1]
     data = _body(
         {line: plain.get(line) or row for line, row in rows.items() if first <= line <= end},
@@ -63,6 +65,19 @@ def from_grid(grid: Grid, source: str, fixed: bool = False) -> Table:
     return Table(
         source, names, [pd.Series(c, list(data), object) for c in cells.T], aliases, notices
     )
+
+
+def _over_row_names(rows: Rows, plain: Rows, samples: list[int], source: str) -> list[str]:
+    """R leaves the column of row names out of the header. If so, the header is moved along."""
+    line, below = min(plain), [rows[n] for n in samples[:SAMPLED]]
+    names, labels = rows[line], [row[0] for row in below]
+    if any(map(is_value, names)) or any(len(row) != len(names) + 1 for row in below):
+        return []
+    counted = labels == [str(k + 1) for k in range(len(labels))]
+    if not counted and (any(map(is_value, labels)) or len(set(labels)) < len(labels)):
+        return []
+    rows[line] = plain[line] = ["", *names]
+    return [f"{source}: the header is one name short, so the first column is taken for row names."]
 
 
 def _top(
@@ -104,6 +119,8 @@ def _top(
             [rows[first]] * rest,
             [f"{source}: the first row, {','.join(rows[first])}, is taken for {guess}."],
         )
+    if not early and above and len(rows[above[-1]]) > width:  # neither names nor a sample
+        return first, [], [_left_out(source, above, rows, "above the table")]
     block = [early[-1]] if early else above[-1:]
     while block and len(block) < 4 and block[0] - 1 in above:
         block.insert(0, block[0] - 1)

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import mmap
 import re
 from bisect import bisect
 from collections import Counter
@@ -34,10 +35,11 @@ WORD = re.compile(
 )
 
 
-def read(path: Path, wanted: Wanted | None, encoding: str | None) -> Table:
-    if wanted and path.stat().st_size > HEAD and (table := _quickly(path, wanted, encoding)):
+def read(path: Path, wanted: Wanted | None, encoding: str | None, decimal: str | None) -> Table:
+    large = path.stat().st_size > HEAD
+    if wanted and large and (table := _quickly(path, wanted, encoding, decimal)):
         return table
-    lines, notices = _lines(path.read_bytes(), path, encoding), list[str]()
+    lines, notices = _without_labview(lines_of(path.read_bytes(), path, encoding)), list[str]()
     stamps = [STAMPED.fullmatch(line) for line in lines] if " -> " in "".join(lines[:50]) else []
     if stamps := stamps if 2 * sum(map(bool, stamps)) > sum(map(bool, lines)) else []:
         lines = [found[2] if found else line for found, line in zip(stamps, lines, strict=True)]
@@ -57,7 +59,7 @@ def read(path: Path, wanted: Wanted | None, encoding: str | None) -> Table:
     return replace(table, notices=notices + table.notices)
 
 
-def _quickly(path: Path, wanted: Wanted, encoding: str | None) -> Table | None:
+def _quickly(path: Path, wanted: Wanted, encoding: str | None, decimal: str | None) -> Table | None:
     """Only the wanted columns, if the file proves to be a plain table all the way down.
 
     Its top is read in the usual way. The first column is always read, to catch a row of summaries.
@@ -68,7 +70,7 @@ def _quickly(path: Path, wanted: Wanted, encoding: str | None) -> Table | None:
     with path.open("rb") as file:
         head = file.read(HEAD).rpartition(b"\n")[0]
     try:
-        lines = _lines(head, path, encoding)
+        lines = lines_of(head, path, encoding)
         if b"\0" in head or " -> " in lines[-1] or not (delimiter := _delimiter(lines)):
             return None
         grid = _split(lines, delimiter, path, [])
@@ -78,7 +80,7 @@ def _quickly(path: Path, wanted: Wanted, encoding: str | None) -> Table | None:
             top.cells(i).map(lambda cell: not cell or is_value(cell)).all() for i in positions
         ):
             return None
-        kinds = {f"f{i}": _arrow_type(top.cells(i), pa) for i in positions}
+        kinds = {f"f{i}": _arrow_type(top.cells(i), decimal, pa) for i in positions}
         found = arrow.read_csv(
             path,
             arrow.ReadOptions(
@@ -93,23 +95,45 @@ def _quickly(path: Path, wanted: Wanted, encoding: str | None) -> Table | None:
         return None
     lead = found["f0"]
     texts = lead.dtype.kind not in "if" and not lead.str.match(r"[-+.\d]").all()
-    if texts or lead.isna().any():
+    if texts or lead.isna().any() or _lines_were_joined(path, first - 1 + len(found)):
         return None
     found.index += first
     return replace(top, columns=[found.get(f"f{i}") for i in range(len(top.names))])
 
 
-def _arrow_type(cells: pd.Series, pa: Any) -> Any:
-    """Stamps in nanoseconds need more digits than a float has."""
+def _arrow_type(cells: pd.Series, decimal: str | None, pa: Any) -> Any:
+    """Stamps in nanoseconds need more digits than a float has. Arrow knows only decimal points."""
     filled = cells[cells != ""]
     if filled.str.fullmatch(r"\d{16,19}").all() and len(filled):
         return pa.int64()
-    return (
-        pa.float64() if filled.str.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?").all() else pa.string()
-    )
+    plain = decimal != "," and filled.str.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?").all()
+    return pa.float64() if plain else pa.string()
 
 
-def _lines(content: bytes, path: Path, encoding: str | None) -> list[str]:
+def _lines_were_joined(path: Path, last: int) -> bool:
+    """Arrow takes all that follows an open quote for one cell. It has read up to line `last`."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if content.find(b'"') < 0:
+            return False
+        newlines = sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(2**24), b""))
+        ending = content[-HEAD:]
+    return newlines - ending[len(ending.rstrip()) :].count(b"\n") + 1 != last
+
+
+def _without_labview(lines: list[str]) -> list[str]:
+    """With its blocks of settings blanked, since they may hold more numbers than the table."""
+    if not lines[0].startswith("LabVIEW Measurement"):
+        return lines
+    ends = [n for n, line in enumerate(lines) if line.startswith("***End_of_Header***")]
+    kept = list(lines)
+    for end in ends:
+        starts = (n for n in range(end, 0, -1) if lines[n].startswith("Channels"))
+        first = next(starts, 0)
+        kept[first : end + 1] = [""] * (end + 1 - first)
+    return kept
+
+
+def lines_of(content: bytes, path: Path, encoding: str | None) -> list[str]:
     return re.split(r"\r*\n|\r", _decode(content, path, encoding).rstrip("\x1a"))
 
 
