@@ -18,7 +18,10 @@ export: null # a folder for the controller as C
 export_name: controller # the prefix of its files and functions
 precision: double # or float
 export_speeds: [] # others than the design's own, among which the C can choose as it runs
-force_export: false # export even a design that fails its pre-flight check
+force_export: false # export even if the run or its pre-flight check fails
+live: false # whether a system's link may move the rig
+controller: null # the file of a stored one, to run on the link for good
+bridge: null # a folder for the sketch at the far end of a serial link
 
 hydra:
   run:
@@ -47,6 +50,7 @@ hydra:
         koopilot-inspect log.csv && koopilot system=rig.yaml task=nmpc export=firmware
         koopilot system=measured system.path=log.csv system.time=t \
                  'system.states=[y]' 'system.inputs=[u]' task=predict
+        koopilot system=demo task=pid live=true
         koopilot -m system=duffing,pendulum,rtac task=predict,lqr,servo,mpc
 
       Choices:

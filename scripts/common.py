@@ -12,8 +12,8 @@ from omegaconf import OmegaConf
 
 from koopilot import Trajectories
 from koopilot.pipeline import cache
-from koopilot.pipeline.cli import CONF
 from koopilot.pipeline.schema import build
+from koopilot.pipeline.shipped import CONF
 from koopilot.tasks.predict import Predict
 from koopilot.tasks.task import Scenario
 
@@ -21,18 +21,22 @@ OUTPUTS = Path("outputs")
 SYSTEMS = ("duffing", "pendulum", "rtac")
 
 
+def settings(*overrides: str) -> Any:
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        return OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
+
+
 class Case:
     """The data, learner and task that `python run.py` would use with these overrides."""
 
     def __init__(self, *overrides: str) -> None:
-        with initialize_config_dir(str(CONF), version_base="1.3"):
-            settings: Any = OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
-        seed = settings["seed"]
+        job = settings(*overrides)
+        seed = job["seed"]
         self.data: Trajectories
         self.scenario: Scenario
-        self.data, equilibrium, self.scenario = build("system.", settings["system"]).open(seed)
-        self.learner = build("model.", settings["model"], equilibrium=equilibrium, seed=seed)
-        self.task = build("task.", settings["task"])
+        self.data, equilibrium, self.scenario = build("system.", job["system"]).open(seed)
+        self.learner = build("model.", job["model"], equilibrium=equilibrium, seed=seed)
+        self.task = build("task.", job["task"])
 
     def model(self) -> Any:
         path = cache.model_path(self.learner, self.data, OUTPUTS)

@@ -11,8 +11,8 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import koopilot as kp
-from koopilot.pipeline.cli import CONF
 from koopilot.pipeline.job import run_job
+from koopilot.pipeline.shipped import CONF
 from koopilot.pipeline.tracking import Store
 from koopilot.pipeline.user_files import with_user_systems
 

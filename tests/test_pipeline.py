@@ -8,8 +8,8 @@ import pytest
 from support import QUICK, ROOT, linear_data, logged, run, settings
 
 import koopilot as kp
-from koopilot.pipeline.cli import CONF
 from koopilot.pipeline.schema import build
+from koopilot.pipeline.shipped import CONF
 from koopilot.pipeline.tracking import Store
 
 BRIEF = ("model.recipe.restarts=1", "model.recipe.iterations=10", "figures=false")

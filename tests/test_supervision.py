@@ -74,6 +74,12 @@ def test_a_broken_rig_trips_it_to_the_safe_input_until_it_is_reset(controller, f
     assert not controller.tripped and controller.step([0.0], 0.8)[0] > 0
 
 
+def test_a_wild_first_reading_does_not_make_the_true_ones_absurd(controller):
+    for reading in (-40.0, *[2.3] * 8):
+        controller.step([reading], 1.5)
+    assert not controller.tripped
+
+
 def test_a_sensor_that_stays_missing_trips_it(controller):
     run_loop(controller, HEATER, [0.8] * AT)
     inputs = [controller.step([np.nan], 0.8, missing=[0])[0] for _ in range(150)]

@@ -10,10 +10,11 @@ track: ${system.control.track}
 first_set_point: ${system.control.first_set_point}
 set_point: ${system.control.set_point}
 horizon: ${system.control.horizon}
-du_min: null
-du_max: null
-x_min: null
-x_max: null
+preview: ${system.control.preview}
+du_min: ${system.control.du_min}
+du_max: ${system.control.du_max}
+x_min: ${system.control.x_min}
+x_max: ${system.control.x_max}
 soft: true
 offset_free: true
 offset_gain: null # without a filter: below 1, the model error is smoothed over several steps

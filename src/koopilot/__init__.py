@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from koopilot.errors import ModelFileError as ModelFileError
     from koopilot.errors import SettingError as SettingError
     from koopilot.errors import StorageError as StorageError
+    from koopilot.experiment.experiment import Experiment as Experiment
     from koopilot.export.c import export_c as export_c
     from koopilot.export.statespace import to_statespace as to_statespace
     from koopilot.learning.baselines.edmd import EDMD as EDMD
@@ -55,6 +56,7 @@ _EXPORTS = {
         "SettingError",
         "StorageError",
     ),
+    "experiment.experiment": ("Experiment",),
     "export.c": ("export_c",),
     "export.statespace": ("to_statespace",),
     "learning.baselines.edmd": ("EDMD",),

@@ -25,5 +25,9 @@ class InfeasibleError(KoopilotError):
     """No input meets the MPC's hard constraints at this step."""
 
 
+class LinkError(KoopilotError):
+    """A link to a rig has failed, or what ran on it had to be stopped."""
+
+
 class StorageError(KoopilotError):
     """A result cannot be written, or the tracking store cannot be reached."""

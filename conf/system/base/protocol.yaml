@@ -14,6 +14,7 @@ control:
   first_set_point: -1
   set_point: 1
   horizon: 20
+  preview: true
   lqr_steps: 400
   servo_steps: 600
   mpc_steps: 400

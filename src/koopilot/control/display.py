@@ -7,6 +7,7 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.control.brief import Brief
 from koopilot.control.design.settings import NO_MARGIN, Settings
+from koopilot.control.disturbances import channels
 from koopilot.control.gains import Gains
 from koopilot.control.observers import Estimate
 from koopilot.model.frame import Frame
@@ -54,7 +55,7 @@ def design_rows(brief: Brief, settings: Settings) -> list[tuple[str, str]]:
     if brief.kind != "PID":
         origin = "chosen" if brief.Q is None else "given"
         rows.append(("weights", f"Q {_weight(settings.Q)}, R {_weight(settings.R)} ({origin})"))
-        rows.append(("filter", _filter(frame, settings)))
+        rows.append(("filter", _filter(brief, settings)))
     if brief.plans:
         rows.append(("plan", f"{settings.steps} samples, {len(settings.moves)} moves"))
     if settings.preferred is not None:
@@ -68,7 +69,7 @@ def design_rows(brief: Brief, settings: Settings) -> list[tuple[str, str]]:
     return rows
 
 
-def gain_rows(brief: Brief, loop: tuple[Gains, ...]) -> list[list[str]]:
+def gain_rows(brief: Brief, loop: tuple[Gains, ...], time: str = "time") -> list[list[str]]:
     """One loop's numbers to type into another controller: rows [name, unit, one for each level]."""
     frame, (output, input) = brief.model.frame, (loop[0].output, loop[0].input)
     span = float(np.ptp(brief.input_range, axis=0)[frame.input_names.index(input)])
@@ -76,14 +77,14 @@ def gain_rows(brief: Brief, loop: tuple[Gains, ...]) -> list[list[str]]:
     figures = {
         "At": (output, lambda one: one.level),
         "Kp": (ratio, lambda one: one.kp),
-        "Ki": (f"{ratio} / time", lambda one: one.ki),
-        "Kd": (f"{ratio} × time", lambda one: one.kd),
-        "Ti": ("time", lambda one: one.ti),
-        "Td": ("time", lambda one: one.td),
+        "Ki": (f"{ratio} / {time}", lambda one: one.ki),
+        "Kd": (f"{ratio} × {time}", lambda one: one.kd),
+        "Ti": (time, lambda one: one.ti),
+        "Td": (time, lambda one: one.td),
         "Proportional band": (output, lambda one: one.proportional_band(span)),
         "Set-point weight": ("", lambda one: one.set_point_weight),
-        "Filter on the reading": ("time", lambda one: one.filter_time),
-        "Filter on the derivative": ("time", lambda one: one.derivative_filter_time),
+        "Filter on the reading": (time, lambda one: one.filter_time),
+        "Filter on the derivative": (time, lambda one: one.derivative_filter_time),
     }
     rows = [
         [name, unit, *(f"{of(one):.4g}" for one in loop)] for name, (unit, of) in figures.items()
@@ -102,14 +103,14 @@ def reach_notice(asked: Array, held: Array) -> str:
     )
 
 
-def _filter(frame: Frame, settings: Settings) -> str:
+def _filter(brief: Brief, settings: Settings) -> str:
     if (filter := settings.filter) is None:
         return "none"
     kind = "Kalman, with a fixed gain" if filter.fixed_gain else "extended Kalman"
+    frame, to_load = brief.model.frame, channels(brief.unitless).to_load
+    walks = (frame.u_scale * np.linalg.norm(to_load * filter.walks, axis=1))[: frame.settable]
     noise = _numbers(filter.noise * frame.x_scale, 2)
-    return (
-        f"{kind}; sensor noise {noise}; a load walks by {filter.walks.max():.2g} spreads a sample"
-    )
+    return f"{kind}; sensor noise {noise}; a load drifts by {_numbers(walks, 2)} in a sample"
 
 
 def _table(rows: list[list[str]]) -> list[str]:

@@ -37,5 +37,11 @@ class Limits:
         u = np.minimum(np.maximum(u, self.low), self.high)
         return u, (u - frame.u_eq) / frame.u_scale
 
+    @property
+    def lacking(self) -> list[str]:
+        """The names of the inputs that lack a lower or an upper limit."""
+        free = ~np.isfinite(self.high - self.low)[: self.frame.settable]
+        return [self.frame.input_names[i] for i in np.flatnonzero(free)]
+
     def reached(self, v: Array) -> np.ndarray:
         return (v <= self.inputs[0] + AT_LIMIT) | (v >= self.inputs[1] - AT_LIMIT)

@@ -76,6 +76,7 @@ def close_loop(
     noise: Array | None = None,
     *,
     known: bool = False,
+    preview: bool = True,
 ) -> Loop:
     """Run plants from their states `starts`, rows that begin with the outputs.
 
@@ -83,6 +84,7 @@ def close_loop(
     reference: one row, or a row for every sample with enough to spare for an MPC's preview.
     noise: (steps + 1, runs, n), added to what the controller measures.
     known: whether the starts are the model's own states, and the controller is told them.
+    preview: whether the controller is shown the set points to come.
     """
     frame, runs, watched = controller.model.frame, len(starts), controller.watched
     fleet = Fleet(controller, runs, starts / frame.s_scale if known else None)
@@ -93,7 +95,8 @@ def close_loop(
     x[0], limit, goal = s[:, : frame.n], RUNAWAY * frame.x_scale, np.zeros(frame.n)
     with np.errstate(all="ignore"):
         for k in range(steps):
-            r = reference[k + 1 : k + 2 + controller.horizon] if len(reference) > 1 else reference
+            rows = slice(k + 1, k + 2 + controller.horizon) if preview else slice(k, k + 1)
+            r = reference[rows] if len(reference) > 1 else reference
             v[k] = fleet.inputs((x[k] + noise[k]) / frame.x_scale, r, alive) - frame.u_eq
             s = advance(s, v[k])
             alive &= (np.abs(s[:, : frame.n]) < limit).all(axis=1) & np.isfinite(v[k]).all(axis=1)

@@ -125,10 +125,11 @@ class Supervisor:
             elif sensor.wild < WILD_RUN:
                 sensor = sensor._replace(wild=sensor.wild + 1)
             else:
-                sensor, jumped = Sensor(reading), True
                 low, high = self.lows[i], self.highs[i]
-                if abs(innovation) > high - low and not low <= reading <= high:
+                confirmed = not np.isnan(sensor.reading)  # else the first may be the wild one
+                if confirmed and abs(innovation) > high - low and not low <= reading <= high:
                     trouble = Fault.ABSURD
+                sensor, jumped = Sensor(reading), True
             fault = trouble.told(self.frame, i) if trouble else fault
             sensors.append(sensor)
         watch = Watch(tuple(sensors), shortfall, watch.tripped or fault, load)
@@ -151,7 +152,7 @@ class Supervisor:
 
     def _answer(self, watch: Watch, v: list[float], load: list[float]) -> tuple[float, str, bool]:
         """The new shortfall, any fault that it shows, and whether an input is at full power."""
-        worst, culprit, full = -1.0, 0, False
+        worst, culprit, full = -np.inf, 0, False
         for j, (span, earlier) in enumerate(zip(self.spans, watch.load or load, strict=False)):
             low, high, off = self.low[j], self.high[j], self.off[j]
             side = (v[j] >= high - AT_LIMIT) - (v[j] <= low + AT_LIMIT)

@@ -3,25 +3,24 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from koopilot.checks import Array
 from koopilot.data import suspects, tags
-from koopilot.data.cells import to_numbers
+from koopilot.data.cells import to_numbers, without_words
 from koopilot.data.clock import read_clock, with_rest_first
+from koopilot.data.feedback import RunningPID, running_pid
 from koopilot.data.formats import read_tables
 from koopilot.data.gaps import Rows, bridged
+from koopilot.data.roles import Guess, aligned, guess_roles
 from koopilot.data.table import Column, Table, bare, unit_of
 from koopilot.data.times import to_seconds
 from koopilot.errors import DataError
 
 CLOCKS = re.compile(r"(?i)time|stamp|date|zeit|^t$|^t[_/]|^millis|^micros|^x[-_](axis|value)$|^sec")
-COMMANDS = re.compile(
-    r"(?i)^u\d*$|^u_|input|cmd|command|pwm|duty|throttle|valve|pump|heater|torque|force|power"
-)
-SET_POINTS = re.compile(r"(?i)set.?point|^ref|^sp$|^r$|target")
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,11 @@ class Channel:
     key: Column  # how to ask for it: by name, or by position if that is all it has
     name: str
     values: Array | None  # None for text
-    role: str = "unused"  # or time, state, input, excitation
+    guess: Guess
+
+    @property
+    def role(self) -> str:
+        return self.guess.role
 
     @property
     def unit(self) -> str:
@@ -49,6 +52,28 @@ class Survey:
     def keys(self, role: str) -> list[Column]:
         return [channel.key for channel in self.channels if channel.role == role]
 
+    @property
+    def tracked(self) -> list[int]:
+        """The columns that follow a set point, or else the one that an input moves most plainly."""
+        states = [i for i, one in enumerate(self.channels) if one.role == "state"]
+        followed = [i for i in states if self.set_point_of(i) is not None]
+        return followed or sorted(states, key=lambda i: -round(self.channels[i].guess.driven))[:1]
+
+    def set_point_of(self, state: int) -> int | None:
+        return next((i for i, one in enumerate(self.channels) if one.guess.of == state), None)
+
+    def feedback(self) -> tuple[Channel, Channel, RunningPID] | None:
+        """The input and the output of a PID that seems to have been running."""
+        columns = {i: one.values for i, one in enumerate(self.channels) if one.values is not None}
+        inputs = [i for i, one in enumerate(self.channels) if one.role == "input"]
+        for i, j in product(inputs, self.tracked):
+            k = self.set_point_of(j)
+            signals = aligned({one: columns[one] for one in (i, j, k) if one is not None}, None)
+            pid = running_pid(signals[i], signals[j], None if k is None else signals[k])
+            if pid is not None or (k is not None and len(inputs) == 1):
+                return self.channels[i], self.channels[j], pid or RunningPID()
+        return None
+
 
 def survey(
     path: Path, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
@@ -64,14 +89,19 @@ def survey(
     values = [_numbers(table, i, decimal, notices) for i in range(len(table.names))]
     clock = _clock_column(table, values)
     seconds = dt = resample = None
-    gaps, roles = 0, _roles(table.names, values, clock)
+    gaps, forward = 0, 1
     if clock is not None:
         where = f"{table.source}, column {table.names[clock]!r}"
         times = to_seconds(table.cells(clock), [table.names[clock]], where, decimal, None, None)
         seconds, notices = times.seconds, notices + [times.notice] * bool(times.notice)
-        rising = seconds[::-1] if np.sum(np.diff(seconds) < 0) > len(seconds) / 2 else seconds
+        forward = -1 if np.sum(np.diff(seconds) < 0) > len(seconds) / 2 else 1
+    values = [None if x is None else x[::forward] for x in values]
+    guesses = _guesses(table.names, {i: x for i, x in enumerate(values) if x is not None}, clock)
+    roles = [guess.role for guess in guesses.values()]
+    if seconds is not None:
+        seconds = seconds[::forward]
         try:
-            dt, gaps, told = _timing(with_rest_first(rising), values, roles, table.source)
+            dt, gaps, told = _timing(with_rest_first(seconds), values, roles, table.source)
             notices += told
         except DataError as error:
             notices.append(str(error))
@@ -85,8 +115,10 @@ def survey(
             steps = [np.nanmedian(np.diff(np.unique(t))) for t in filled if len(np.unique(t)) > 2]
             resample = float(f"{max(steps):.3g}") if steps else None
     channels = [
-        Channel(name if table.names.count(name) == 1 and not name.isdigit() else i, name, x, role)
-        for i, (name, x, role) in enumerate(zip(table.names, values, roles, strict=True))
+        Channel(
+            name if table.names.count(name) == 1 and not name.isdigit() else i, name, x, guesses[i]
+        )
+        for i, (name, x) in enumerate(zip(table.names, values, strict=True))
     ]
     return Survey(table.source, channels, seconds, dt, gaps, resample, notices)
 
@@ -117,13 +149,16 @@ def _numbers(table: Table, position: int, decimal: str | None, notices: list[str
     name, cells = table.names[position], table.cells(position)
     where = f"{table.source}, column {name!r}"
     try:
+        cells, words = without_words(cells, where)
         values, told = suspects.without_markers(to_numbers(cells, where, decimal), where)
     except DataError as error:
         mostly_numbers = cells.astype(str).str.fullmatch(r"[-+\d.,eE ]+").mean() > 0.5
         notices += [str(error)] * bool(mostly_numbers and not CLOCKS.search(name))
         return None
     known = values[np.isfinite(values)]
-    notices += told + (suspects.wrapping([known[:, None]], [name]) if len(known) > 2 else [])
+    notices += (
+        words + told + (suspects.wrapping([known[:, None]], [name]) if len(known) > 2 else [])
+    )
     return values
 
 
@@ -146,30 +181,12 @@ def _clock_column(table: Table, values: list[Array | None]) -> int | None:
     return None
 
 
-def _roles(names: list[str], values: list[Array | None], clock: int | None) -> list[str]:
-    """An input is named like one or, if none is, is the column that most often stands still."""
-    roles, stillness = ["unused"] * len(names), {}
-    longest = max((np.isfinite(x).sum() for x in values if x is not None), default=0)
-    for i, (name, x) in enumerate(zip(names, values, strict=True)):
-        known = np.zeros(0) if x is None else x[np.isfinite(x)]
-        steps = np.diff(known)
-        if i == clock:
-            roles[i] = "time"
-        elif (
-            len(known) > max(2, longest / 100) and np.ptp(steps) > 1e-9 * np.abs(steps).max()
-        ):  # not a counter
-            stem = bare(name).rpartition(".")[2] if not name[-1].isdigit() else bare(name)
-            roles[i] = (
-                "excitation"
-                if SET_POINTS.search(stem)
-                else "input"
-                if COMMANDS.search(stem)
-                else "state"
-            )
-            stillness[i] = np.mean(steps == 0)
-    states = [i for i in stillness if roles[i] == "state"]
-    if "input" not in roles and len(states) > 1:
-        roles[max(states, key=lambda i: stillness[i])] = "input"
-    if not states and stillness:
-        roles[min(stillness, key=lambda i: stillness[i])] = "state"
-    return roles
+def _guesses(names: list[str], columns: dict[int, Array], clock: int | None) -> dict[int, Guess]:
+    """Of every column, given those of numbers. One that is all but empty, or counts, is unused."""
+    found = dict.fromkeys(range(len(names)), Guess("unused"))
+    known = {i: x[np.isfinite(x)] for i, x in columns.items() if i != clock}
+    longest, signals = max(map(len, known.values()), default=0), {}
+    for i, steps in ((i, np.diff(x)) for i, x in known.items()):
+        if len(steps) >= max(2, longest / 100) and np.ptp(steps) >= 1e-9 * np.abs(steps).max():
+            signals[i] = columns[i]
+    return found | guess_roles(names, signals) | ({} if clock is None else {clock: Guess("time")})

@@ -11,6 +11,7 @@ from koopilot import checks
 from koopilot.errors import DataError
 
 Column = str | int
+FORMULA = r"[\s']*[=+\-@]|[\t\r]"
 UNIT = re.compile(
     r"\s*[(\[]\s*(?!\d+\s*[)\]]$)([^\[\]]*?)\s*[)\]]$"
 )  # but not an index, as in xyz[2]
@@ -87,6 +88,16 @@ def unit_of(name: str) -> str:
 
 def bare(name: str) -> str:
     return UNIT.sub("", name)
+
+
+def with_unit(value: float, name: str) -> str:
+    """A value of the column with this name, as in "21.5 °C"."""
+    return f"{float(f'{value:.3g}'):g} {unit_of(name)}".rstrip()
+
+
+def as_text(cell: object) -> object:
+    """So that a spreadsheet does not run it as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(FORMULA, cell) else cell
 
 
 def folded(name: str) -> str:

@@ -17,6 +17,10 @@ from koopilot.files import PathLike, write_atomically
 
 log = logging.getLogger(__name__)
 SAMPLES = 60  # in the self-test
+UNLIMITED = (
+    "WARNING: THE FIRMWARE HAS NO LIMITS on %s, and may ask for any value. Give u_min and u_max, "
+    "and export again."
+)
 OURS = re.compile(
     rb"\A/\*[^\n]*(enerated by|loop that) Koopilot"
 )  # how every release's files begin
@@ -59,21 +63,34 @@ def export_c(
         f"{name}.h": source.render("controller.h"),
         f"{name}_selftest.c": source.render("selftest.c", vectors=vectors),
     }
-    for file in files:
+    starters = {
+        file: source.render(template, set_point=goal, seconds=seconds)
+        for file, template in (("Makefile", "Makefile"), ("{}.ino", "sketch.ino"))
+    }
+    write_code(folder, files, starters, name)
+    if unlimited := controller.brief.limits.lacking:
+        log.warning(UNLIMITED, ", ".join(unlimited))
+    return [folder / f"{name}.{suffix}" for suffix in "ch"]
+
+
+def write_code(
+    folder: Path, generated: dict[str, str], starters: dict[str, str], name: str
+) -> None:
+    """Generated files replace only our own. Starters are for the user to edit, and replace nothing.
+
+    The Arduino IDE wants a sketch named after its folder, so that name fills a starter's "{}".
+    """
+    for file in generated:
         _refuse_foreign(folder / file)
-    # The Arduino IDE wants a sketch named after its folder.
-    sketch = (
-        folder.resolve().name if re.fullmatch(r"[\w.-]+", folder.resolve().name, re.A) else name
-    )
-    for file, template in (("Makefile", "Makefile"), (f"{sketch}.ino", "sketch.ino")):
-        text = source.render(template, set_point=goal, seconds=seconds)
+    own, files = folder.resolve().name, dict(generated)
+    for form, text in starters.items():
+        file = form.format(own if re.fullmatch(r"[\w.-]+", own, re.A) else name)
         if not (folder / file).exists():
             files[file] = text
         elif (folder / file).read_bytes() != text.encode():
             log.warning("%s is left as it was. Delete it to get a new one.", folder / file)
     for file, text in files.items():
         write_atomically(folder / file, text)
-    return [folder / f"{name}.{suffix}" for suffix in "ch"]
 
 
 def _refuse_foreign(path: Path) -> None:

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from koopilot.checks import Array
+from koopilot.data.direction import FEWEST_MOVES, levels, moves
 from koopilot.data.samples import Samples
 from koopilot.learning.preparation import Record
 from koopilot.learning.projection import project
 
-MOVE = 0.1  # of an input's range
-FEWEST_MOVES = 4  # so that each fold of the record leaves some to learn from and one to judge on
 DEPTH, ROWS, REWEIGHTINGS = 20, 3000, 8  # of a regression on the past
 USUAL = 0.85  # the quantile of its errors that counts: set points and wild readings are rarer
 FORETOLD = 1e-4  # of an input's spread; no sensor is so quiet that a controller would move less
@@ -39,10 +38,7 @@ class Excitation(NamedTuple):
 def excitation(record: Record) -> Excitation:
     samples, frame = record.rounded, record.frame
     u = samples.u[samples.rows()]
-    levels = np.round((u - u.min(axis=0)) / np.ptp(u, axis=0) / (2 * MOVE)) if frame.p else u
-    # A new run starts from a new state, which is as good as a move.
-    moves = np.diff(levels, axis=0).any(axis=1).sum() + len(samples.spans) - 1
-    graded = any(len(np.unique(column)) > 2 for column in levels.T)
+    graded = any(len(np.unique(column)) > 2 for column in levels(u).T)
     feedback, feedthrough = (
         _same_sample(samples, frame.settable) if frame.settable else (False,) * 2
     )
@@ -51,7 +47,9 @@ def excitation(record: Record) -> Excitation:
             replace(samples, x=record.unmended / frame.x_scale), frame.settable
         )[0]
     feedback = record.excited or (feedback and not frame.feedthrough)
-    rich = moves >= FEWEST_MOVES or not frame.p
+    rich = (
+        moves([samples.u[first:end] for first, end in samples.spans]) >= FEWEST_MOVES or not frame.p
+    )
     return Excitation(
         bool(rich), graded, feedback, feedthrough and not (feedback or frame.feedthrough)
     )
@@ -78,12 +76,12 @@ def _same_sample(samples: Samples, settable: int) -> tuple[bool, bool]:
     governed = bool(np.any(alive & (aided < GOVERNED * unaided)))
 
     weights = np.linalg.lstsq(past, np.c_[y[rows], now])[0]
-    errors, moves = np.hsplit(np.c_[y[rows], now] - past @ weights, [n])
-    correlation = np.abs(_clipped(errors).T @ _clipped(moves)) / len(rows) * alive
+    errors, kicks = np.hsplit(np.c_[y[rows], now] - past @ weights, [n])
+    correlation = np.abs(_clipped(errors).T @ _clipped(kicks)) / len(rows) * alive
     if correlation.max() < max(CORRELATED, 4 / np.sqrt(len(rows))):
         return governed, False
     output, i = np.unravel_index(correlation.argmax(), correlation.shape)
-    e, v = errors[:, output], moves[:, i]
+    e, v = errors[:, output], kicks[:, i]
     jumps = np.abs(v) > np.quantile(np.abs(v), JUMPS)
     at_once, on_jumps = (
         e[~jumps] @ v[~jumps] / (v[~jumps] @ v[~jumps]),

@@ -51,8 +51,8 @@ def _count(readings: Array) -> float:
     steps too, but never reads the same twice and never skips one.
     """
     levels, repeats = np.unique(readings, return_counts=True)
-    for some in (levels, levels[repeats > max(len(readings) / 100, 2)]):
-        gaps = np.diff(some)
+    for fewest in (1, max(len(readings) // 100, 2) + 1, 2):
+        gaps = np.diff(levels[repeats >= fewest])
         if len(gaps) >= FEWEST_LEVELS:
             multiples = gaps / gaps.min()
             whole = np.mean(np.abs(multiples - np.round(multiples)) < 0.05) > 0.9

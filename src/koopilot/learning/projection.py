@@ -24,15 +24,20 @@ def solve(gram: Matrix, cross: Matrix, ridge: Any = 0.0, balance: bool = True) -
     Balancing first gives the diagonal unit size, so that rank is not decided by units. It needs
     as many test functions as regressors.
     """
-    if isinstance(gram, np.ndarray):
-        pinv = np.linalg.pinv
-    else:
-        import torch
-
-        pinv = torch.linalg.pinv
     gram = gram + ridge
     if not balance:
-        return cross @ pinv(gram, rtol=1e-14)
+        return cross @ pseudo_inverse(gram, 1e-14)
     size = abs(gram.diagonal())
     size = (size + (size == 0)) ** 0.5
-    return (cross / size) @ pinv(gram / size / size[:, None], rtol=1e-14) / size
+    return (cross / size) @ pseudo_inverse(gram / size / size[:, None], 1e-14) / size
+
+
+def pseudo_inverse(matrix: Matrix, rtol: float) -> Matrix:
+    """NaN if the matrix has overflowed, so that the model it belongs to loses, and no fit stops."""
+    if not bool((abs(matrix) < np.inf).all()):
+        return matrix.T * np.nan
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.pinv(matrix, rtol=rtol)  # type: ignore[return-value]
+    import torch
+
+    return torch.linalg.pinv(matrix, rtol=rtol)

@@ -39,6 +39,12 @@ class Characteristic(NamedTuple):
         return ("", " per unit of time", " per unit of time squared")[self.integrators]
 
     @property
+    def lag(self) -> Interval:
+        """The time constant of a single lag that settles as quickly behind the same dead time."""
+        late, decay = self.dead_time.value, -math.log(SETTLED)
+        return Interval(*(max(time - late, 0) / decay for time in self.settling_time))
+
+    @property
     def settles(self) -> bool:
         return math.isfinite(self.settling_time.value)
 

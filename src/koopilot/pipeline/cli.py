@@ -15,22 +15,19 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from koopilot import __version__
 from koopilot.errors import KoopilotError, SettingError
 from koopilot.pipeline import orphans
+from koopilot.pipeline.shipped import CONF
 from koopilot.pipeline.sweep import Slot
-from koopilot.pipeline.user_files import with_user_systems
-
-_PACKAGED = Path(__file__).parents[1] / "conf"
-CONF = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "conf"
+from koopilot.pipeline.user_files import AsTyped, with_user_systems
 
 
 def job(config: DictConfig) -> float:
     """Run one job. Returns the model's validation error, for Hydra's sweepers to minimise."""
     from koopilot.pipeline.job import run_job
 
-    if OmegaConf.is_missing(config.system, "states") and not OmegaConf.is_missing(
-        config.system, "path"
-    ):
+    if OmegaConf.is_missing(config.system, "states") and "path" in config.system:
         from koopilot.pipeline.inspection import listing
 
         path = OmegaConf.to_container(config.system, resolve=True)["path"]  # type: ignore[call-overload, index]
@@ -51,6 +48,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors reach us, to be told briefly
+    if "--version" in sys.argv[1:]:
+        return print(f"koopilot {__version__}")
+    sys.stdout, sys.stderr = AsTyped(sys.stdout), AsTyped(sys.stderr)
     try:
         sys.argv[1:] = with_user_systems(sys.argv[1:], CONF)
         with orphans.marked_as_killed(_abandon):

@@ -18,7 +18,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description="Write a comparison page and a CSV of logged runs."
     )
-    parser.add_argument("--study", default="koopilot", help="the MLflow experiment")
+    parser.add_argument("--study", help="the MLflow experiment; default koopilot, or the only one")
     parser.add_argument("--sweep", help="only runs with this `sweep` tag, or `last`")
     parser.add_argument("--outputs", type=Path, default=Path("outputs"), help="where the store is")
     parser.add_argument(
@@ -30,12 +30,14 @@ def main() -> None:
     from koopilot.pipeline.tracking import Store
     from koopilot.report import comparison, tables
 
-    out = options.out or options.outputs / f"{options.study.replace('/', '_')}.html"
-    out = out.with_suffix(".html") if out.suffix.lower() == ".csv" else out
     try:
-        runs = collect(Store(options.outputs), options.study, options.sweep)
+        store = Store(options.outputs)
+        study = options.study or _usual_study(store)
+        out = options.out or options.outputs / f"{study.replace('/', '_')}.html"
+        out = out.with_suffix(".html") if out.suffix.lower() == ".csv" else out
+        runs = collect(store, study, options.sweep)
         write_atomically(out.with_suffix(".csv"), tables.to_csv(comparison.summary(runs)))
-        write_atomically(out, comparison.page(options.study, runs))
+        write_atomically(out, comparison.page(study, runs))
     except KoopilotError as error:
         sys.exit(f"error: {error}")
     print(f"{len(runs)} runs: {out} and {out.with_suffix('.csv')}")
@@ -82,14 +84,23 @@ def collect(
     ]
 
 
+def _studies(store: "Store") -> dict[str, str]:
+    with store.reaching():
+        return {found.name: found.experiment_id for found in store.client.search_experiments()}
+
+
+def _usual_study(store: "Store") -> str:
+    names = sorted(_studies(store).keys() - {"Default"})
+    if len(names) > 1 and "koopilot" not in names:
+        raise SettingError(f"Choose one of the studies with --study: {', '.join(names)}.")
+    return names[0] if len(names) == 1 else "koopilot"
+
+
 def _search(store: "Store", study: str) -> list[Any]:
     """Oldest first."""
     from koopilot.checks import choice
 
-    with store.reaching():
-        experiments = {
-            found.name: found.experiment_id for found in store.client.search_experiments()
-        }
+    experiments = _studies(store)
     choice("--study", study, experiments)
     records, token = [], None
     while True:

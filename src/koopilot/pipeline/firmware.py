@@ -1,4 +1,4 @@
-"""`export=FOLDER`: a job's controller as C, if it has passed its pre-flight check."""
+"""`export=FOLDER`: a job's controller as C, if the run and its pre-flight check have passed."""
 
 from pathlib import Path
 from typing import Any
@@ -40,26 +40,26 @@ def write(job: Job, result: Result, subfolder: str, seconds: float | None) -> No
         return
     from koopilot.export.c import export_c
 
-    refusal = f"Nothing was exported: {result.reason}"
-    if result.controller is not None:
-        if not result.complaint or job.force_export:
-            folder = Path(str(job.export), subfolder)
-            sketch: dict[str, Any] = {
-                "seconds": seconds,
-                "set_point": result.set_point if len(result.controller.track) else None,
-            }
-            speeds = job.export_speeds
-            export_c(
-                result.controller, folder, job.export_name, job.precision, speeds=speeds, **sketch
-            )
-            print(f"  {'firmware':<24} {folder}: `make` there runs its self-test", flush=True)
-            if seconds is None:
-                print(f"  Note: {NO_TIME_UNIT}", flush=True)
-            return
-        refusal = (
-            f"Nothing was exported, since the pre-flight check fails: {result.complaint}. "
-            "Or insist with force_export=true."
+    law, objection = result.controller, result.reason or result.complaint
+    if law is not None and (job.force_export or not objection):
+        folder, speeds = Path(str(job.export), subfolder), job.export_speeds
+        goal = result.set_point if len(law.track) else None
+        export_c(
+            law,
+            folder,
+            job.export_name,
+            job.precision,
+            speeds=speeds,
+            set_point=goal,
+            seconds=seconds,
         )
+        print(f"  {'firmware':<26} {folder}: `make` there runs its self-test", flush=True)
+        if seconds is None:
+            print(f"  Note: {NO_TIME_UNIT}", flush=True)
+        return
+    refusal = f"Nothing was exported: {objection}" + " Or insist with force_export=true." * bool(
+        law
+    )
     if not subfolder:
         raise DesignError(refusal)
     print(f"  {refusal}", flush=True)

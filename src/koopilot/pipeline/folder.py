@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,12 @@ def staging(folder: Path) -> Iterator[Path]:
 
 
 def write(
-    draft: Path, settings: dict[str, Any], model: Predictor, result: Result, about: report.About
+    draft: Path,
+    settings: dict[str, Any],
+    model: Predictor,
+    result: Result,
+    about: report.About,
+    diagrams: Series,
 ) -> list[str]:
     """Every file of a run. Returns their names."""
     model.save(draft / "model.npz")
@@ -44,7 +49,11 @@ def write(
         result.controller.save(draft / "controller.npz")
     write_atomically(draft / "config.yaml", OmegaConf.to_yaml(settings))
     pictures = {}
-    for name, (table, plot) in (result.series | _losses(model)).items():
+    series = {
+        name: (table, replace(plot, time_unit=about.time_unit))
+        for name, (table, plot) in (result.series | diagrams | _losses(model)).items()
+    }
+    for name, (table, plot) in series.items():
         write_atomically(draft / f"{name}.csv", tables.to_csv(table))
         if settings["figures"]:
             from koopilot.report.figures import draw
@@ -58,7 +67,7 @@ def write(
     outcome = {"success": result.success, "reason": result.reason, "notes": " ".join(result.notes)}
     write_atomically(draft / METRICS, json.dumps(outcome | numbers, indent=2, allow_nan=False))
     files = sorted(file.name for file in draft.iterdir())
-    plots = {name: asdict(plot) for name, (_, plot) in result.series.items()}
+    plots = {name: asdict(series[name][1]) for name in result.series}
     manifest = {"koopilot_run": FOLDER_FORMAT, "files": files, "plots": plots}
     write_atomically(draft / MANIFEST, json.dumps(manifest, indent=2))
     return [MANIFEST, *files]

@@ -1,7 +1,6 @@
 """The `koopilot-inspect` command: what a log holds, a plot of it, and a rig.yaml to start from."""
 
 import argparse
-import json
 import os
 import shlex
 import sys
@@ -18,7 +17,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description="Describe a log, plot it, and write a rig.yaml for it."
     )
-    parser.add_argument("log", help="a file, or a glob in quotes")
+    given = parser.add_mutually_exclusive_group(required=True)
+    given.add_argument("log", nargs="?", help="a file, or a glob in quotes")
+    given.add_argument("--example", action="store_true", help="copy an example log here, to try")
     parser.add_argument(
         "--out", type=Path, help="the YAML file; default rig.yaml, or a new name if that is taken"
     )
@@ -30,9 +31,11 @@ def main() -> None:
     from koopilot.data.logs import matches
     from koopilot.data.survey import survey
     from koopilot.files import write_atomically
+    from koopilot.pipeline.rig_file import rig_file
 
     reading = {key: getattr(options, key) for key in ("sheet", "encoding", "decimal")}
     try:
+        options.log = _example() if options.example else options.log
         found, out = survey(matches(options.log)[0], **reading), _unused(options.out)
         print(description(found))
         if picture := _plot(found):
@@ -47,6 +50,17 @@ def main() -> None:
         f"Check the guesses in {out}, then run:\n\n    koopilot "
         f"{shlex.quote(f'system={out}')} task=predict"
     )
+
+
+def _example() -> str:
+    from koopilot.files import write_atomically
+    from koopilot.pipeline.shipped import EXAMPLES
+
+    log = EXAMPLES / "flexible_arm.csv"
+    if (here := Path(log.name)).exists() and here.read_bytes() != log.read_bytes():
+        raise SettingError(f"{here} is there already, and is not the example. Try another folder.")
+    write_atomically(here, log.read_bytes())
+    return log.name
 
 
 def listing(path: Any) -> str:
@@ -78,70 +92,19 @@ def description(found: "Survey") -> str:
         )
         unit = "s" if channel.role == "time" else channel.unit
         missing = "" if x is None else len(x) - len(known)
-        rows.append([bare(channel.name), unit, span, missing, channel.role])
-    table = pd.DataFrame(rows, columns=["column", "unit", "range", "missing", "guess"]).to_string()
+        rows.append([bare(channel.name), unit, span, missing, *channel.guess[:3]])
+    header = ["column", "unit", "range", "missing", "guess", "how sure", "why"]
+    table = pd.DataFrame(rows, columns=header).to_string()
+    notices = list(dict.fromkeys(found.notices))
+    if loop := found.feedback():
+        u, y = (bare(channel.name) for channel in loop[:2])
+        notices.append(f"A controller seems to have set {u} from {y}. Such a log will do.")
     length = max((len(c.values) for c in found.channels if c.values is not None), default=0)
     clock = "no even sample time was found"
     if found.dt:
         clock = f"sample time {found.dt:g} s, {found.gaps} gap(s)"
     lines = [f"{found.source}: {length:,} rows, {clock}", "", table]
-    return "\n".join(
-        lines
-        + [""] * bool(found.notices)
-        + [f"Note: {notice}" for notice in dict.fromkeys(found.notices)]
-    )
-
-
-def rig_file(found: "Survey", path: str, reading: dict[str, Any]) -> str:
-    import numpy as np
-
-    inputs = [c.values for c in found.channels if c.role == "input" and c.values is not None]
-    lines = [_line("path", path, "counted from this file's folder")]
-    lines += [_line(key, value) for key, value in reading.items() if value is not None]
-    if clock := found.keys("time"):
-        lines.append(_line("time", clock[0], "GUESS"))
-    else:
-        lines.append(
-            _line("dt", 1.0, "GUESS: no clock was found, so give the sample time in seconds")
-        )
-    if found.resample:
-        lines.append(
-            _line(
-                "resample",
-                found.resample,
-                "GUESS: the columns are not logged at the same even times",
-            )
-        )
-    lines.append(_line("states", found.keys("state"), "GUESS: what the sensors measure"))
-    lines.append(_line("inputs", found.keys("input"), "GUESS: what a controller may set"))
-    if excitation := found.keys("excitation"):
-        lines.append(
-            "# " + _line("excitation", excitation, "GUESS: if the log was taken in closed loop")
-        )
-    if inputs:
-        lines += [
-            "control:",
-            "  " + _line("track", [0], "GUESS: the states to hold, by their place in `states`"),
-        ]
-        for key, extreme in (("u_min", np.nanmin), ("u_max", np.nanmax)):
-            limits = [float(f"{extreme(u):.4g}") for u in inputs]
-            lines.append(
-                "  "
-                + _line(key, limits, "GUESS: what the log covers; give the actuators' own limits")
-            )
-        lines += [
-            "  " + _line("speed", 1.0, "below 1 is gentler and has wider margins, above 1 quicker"),
-            "  "
-            + _line("safe_input", None, "what to apply once a sensor or an actuator has failed"),
-            "  " + _line("present_pid", None, "to compare with, as in {kp: 2, ki: 0.1, kd: 5}"),
-        ]
-    return "\n".join(lines) + "\n"
-
-
-def _line(key: str, value: Any, comment: str = "") -> str:
-    """JSON is YAML. OmegaConf would read ${...} as an instruction, so that is escaped."""
-    text = json.dumps(value, ensure_ascii=False).replace("${", "\\\\${")
-    return f"{key}: {text}" + f"  # {comment}" * bool(comment)
+    return "\n".join(lines + [""] * bool(notices) + [f"Note: {notice}" for notice in notices])
 
 
 def _unused(asked: Path | None) -> Path:

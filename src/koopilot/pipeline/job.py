@@ -1,6 +1,7 @@
 """One job: config → trajectories → model → result → files and MLflow."""
 
 import logging
+import math
 import re
 import shlex
 import signal
@@ -12,27 +13,33 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError, StorageError
 from koopilot.learning.baselines.direct import DirectLearner
 from koopilot.learning.learner import Learner
-from koopilot.model.characteristics import Characteristic
 from koopilot.model.model import Predictor
-from koopilot.pipeline import cache, firmware, folder
+from koopilot.pipeline import cache, firmware, folder, live
+from koopilot.pipeline.linked import Linked
 from koopilot.pipeline.schema import Job, Settings, build, construct
+from koopilot.pipeline.summary import summary
 from koopilot.pipeline.sweep import Slot
 from koopilot.pipeline.tracking import Store
 from koopilot.pipeline.user_files import load_function
 from koopilot.report.run import About
+from koopilot.tasks import trial
+from koopilot.tasks.diagrams import diagrams
 from koopilot.tasks.task import Result, Scenario, Task
 
 log = logging.getLogger(__name__)
-KEY_FIGURES = (
-    r"(?!\w*(step|load)_error)\w*_error|(rmse|fit|linear_fit|coverage)(_(?!.*x\d+$)\w+)?|cost|settl\w+|overshoot"
-    r"|state_violation|preflight_(passed|gain_margin|delay_margin|peak_sensitivity|chatter)"
-)
+PLANNED = "du_min", "du_max", "x_min", "x_max"
+
+
+class Done(NamedTuple):
+    validation_error: float
+    result: Result | None = None  # None if the store held the job already
+    place: Path = Path()
 
 
 def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[str] = ()) -> float:
@@ -40,32 +47,100 @@ def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[s
     job: Job = construct("", Job, settings)
     with _terminal() as warnings, _disk_errors():
         log.info(job.name)
-        task: Task = build("task.", job.task)
-        source = build("system.", job.system)
-        data, equilibrium, scenario = source.open(job.seed)
-        task.check(data)
-        learner, data_notes = _learner(job, equilibrium), tuple(warnings)
-        if task.needs_lifted_model and isinstance(learner, DirectLearner):
+        run = Run(job, settings, sweep, overrides, warnings)
+        if isinstance(run.source, Linked):
+            done = _on_a_link(run, run.source)
+        else:
+            live.refuse_without_link(job)
+            data, equilibrium, scenario = run.source.open(job.seed)
+            done = run.on(data, run.prepared(data, equilibrium), scenario)
+        if done.result is not None:
+            firmware.write(job, done.result, done.place.name if sweep else "", run.seconds)
+        return done.validation_error
+
+
+def _on_a_link(run: "Run", source: Linked) -> Done:
+    """Record, fit, design and try. If the trial belies the model, do the last three once more."""
+    job = run.job
+    if job.bridge is not None:
+        live.bridge(job, source)
+        return Done(math.nan)
+    live.permit(job, source, run.sweep is not None)
+    if job.controller is not None:
+        live.operate(job, source)
+        return Done(math.nan)
+    learner, visit = run.prepared(source.blank(), source.equilibrium), live.Visit(job, source)
+    visit.record()
+    for last in (False, True):
+        scenario = source.scenario(visit.logs)
+        assert scenario.training is not None
+        done = run.on(scenario.training, learner, scenario, visit)
+        if last or done.result is None or not trial.disagrees(done.result):
+            break
+        log.info("fitting again, with the trial's log")
+    return done
+
+
+class Run:
+    """The two halves of a job: what needs only the form of the data, and the rest."""
+
+    def __init__(
+        self,
+        job: Job,
+        settings: Settings,
+        sweep: Slot | None,
+        overrides: Sequence[str],
+        warnings: list[str],
+    ) -> None:
+        self.job, self.settings, self.sweep = job, settings, sweep
+        self.overrides, self.warnings = overrides, warnings
+        self.task: Task = build("task.", job.task)
+        self.source = build("system.", job.system)
+        self.seconds: float | None = None  # in the data's unit of time
+
+    def prepared(self, data: Trajectories, equilibrium: Any) -> Learner[Any]:
+        job = self.job
+        self.task.check(data)
+        if not isinstance(self.source, Linked):
+            _warn_of_unkept_limits(job)
+        learner = _learner(job, equilibrium)
+        if self.task.needs_lifted_model and isinstance(learner, DirectLearner):
             raise SettingError(
                 f"model={job.tags['model']} only predicts: it has no linear operator for "
                 f"task={job.tags['task']}. Use task=predict, or a lifted model such as oblique."
             )
-        firmware.check(job, task, learner)
-        outputs = Path(str(job.outputs))
-        cached = cache.model_path(learner, data, outputs)
+        firmware.check(job, self.task, learner)
+        self.store = Store(Path(str(job.outputs)))
+        self.experiment = self.store.experiment(str(job.study))
+        return learner
+
+    def on(
+        self,
+        data: Trajectories,
+        learner: Learner[Any],
+        scenario: Scenario,
+        visit: live.Visit | None = None,
+    ) -> Done:
+        job, store, sweep = self.job, self.store, self.sweep
+        scenario = replace(scenario, time_unit=self.source.unit_of_time(data))
+        self.seconds = self.source.seconds(data)
+        cached = cache.model_path(learner, data, Path(str(job.outputs)))
         code = cache.code_version("systems", "tasks")
         fingerprint = cache.digest(
             [cached.stem, scenario.records, job.system, job.model, job.task, code]
         )
-        store = Store(outputs)
-        experiment = store.experiment(str(job.study))
-        if job.resume and job.export is None and (done := store.finished(experiment, fingerprint)):
+        if (
+            job.resume
+            and job.export is None
+            and (done := store.finished(self.experiment, fingerprint))
+        ):
             log.info("already finished")
             if sweep:
                 sweep.report(job, done.data.tags["success"] == "true")
-            return float(done.data.metrics["validation_error"])
+            return Done(float(done.data.metrics["validation_error"]))
 
-        place, about = _place(job, sweep), _about(job, data, scenario, overrides, data_notes)
+        place, logs = _place(job, sweep), visit.logs if visit else []
+        about = _about(job, data, scenario, self.overrides, tuple(self.warnings), logs)
         tags = job.tags | {
             "sweep": sweep.name if sweep else "",
             "fingerprint": fingerprint,
@@ -73,23 +148,25 @@ def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[s
         }
         with (
             folder.staging(place) as draft,
-            store.run(experiment, job.name, tags, settings) as run_id,
+            store.run(self.experiment, job.name, tags, self.settings) as run_id,
         ):
             store.describe(run_id, about, cache.digest(data))
             model, trained = cache.fit_once(learner, data, cached)
-            result = task.run(model, scenario)
+            result = self.task.run(model, scenario)
             ending = {
                 "headline": next(iter(result.metrics)) if result.series else "",
                 "trained": str(trained).lower(),
             }
-            result = _with_training(result, model)
-            folder.publish(draft, place, folder.write(draft, settings, model, result, about))
+            result = _with_training(visit.tried(result) if visit else result, model)
+            extra = diagrams(model, result, scenario) if job.figures else {}
+            folder.publish(
+                draft, place, folder.write(draft, self.settings, model, result, about, extra)
+            )
             store.finish(run_id, result, model, ending, draft)
-        print(_summary(job, model, result, place, store), flush=True)
+        print(summary(job.name, model, result, place, store.shown), flush=True)
         if sweep:
             sweep.report(job, result.success)
-        firmware.write(job, result, place.name if sweep else "", source.seconds(data))
-        return result.metrics["validation_error"]
+        return Done(result.metrics["validation_error"], result, place)
 
 
 def _about(
@@ -98,6 +175,7 @@ def _about(
     scenario: Scenario,
     overrides: Sequence[str],
     notes: tuple[str, ...],
+    logs: list[Path],
 ) -> About:
     """The command names a user's file as they did, and leaves out how the job was launched."""
     words = [
@@ -105,7 +183,7 @@ def _about(
         for word in overrides
         if not word.startswith(("launcher=", "sweeper="))
     ]
-    origin = job.system.get("path") or job.system["equations"]
+    origin = logs or job.system.get("path") or job.system["equations"]
     return About(
         name=job.name,
         caption="{system}, {model}, seed {seed}".format(**job.tags),
@@ -114,9 +192,17 @@ def _about(
         origin=", ".join(map(str, origin)) if isinstance(origin, list) else str(origin),
         simulated=scenario.plant is not None,
         data=data,
-        tests=scenario.records,
+        tests=scenario.records if scenario.held_out else {},
+        time_unit=scenario.time_unit,
         notes=notes,
     )
+
+
+def _warn_of_unkept_limits(job: Job) -> None:
+    asked = job.system.get("control", {})
+    unkept = [key for key in PLANNED if asked.get(key) is not None and key not in job.task]
+    if unkept and "u_min" in job.task:
+        log.warning("Only mpc and nmpc keep %s. This task ignores that.", ", ".join(unkept))
 
 
 def _learner(job: Job, equilibrium: Any) -> Learner[Any]:
@@ -163,32 +249,6 @@ def _characteristics(model: Predictor) -> dict[str, float]:
             for end, value in zip(("", "_low", "_high"), getattr(one, name), strict=True):
                 facts[f"plant_{name}{pair}{end}"] = value
     return facts
-
-
-def _summary(job: Job, model: Predictor, result: Result, place: Path, store: Store) -> str:
-    verdict = f"PASS  {job.name}" if result.success else f"FAIL  {job.name}: {result.reason}"
-    rows = {
-        name: f"{value:.4g}"
-        for name, value in result.metrics.items()
-        if re.fullmatch(KEY_FIGURES, name)
-    }
-    if "preflight_passed" in rows:
-        rows["preflight_passed"] = "yes" if result.metrics["preflight_passed"] else "no"
-    rows["model"] = model.summary()
-    found: Sequence[Characteristic] = getattr(model, "characteristics", ())
-    if len(found) == 1:  # more are left to the report
-        rows["plant"] = str(found[0])
-    for gains in getattr(result.controller, "gains", ()):
-        rows[f"gains, {gains.output}"] = (
-            f"Kp {gains.kp:.4g}, Ki {gains.ki:.4g}, Kd {gains.kd:.4g}; the report has the rest"
-        )
-    rows |= {
-        "report": str(place / "report.html"),
-        "files": str(place),
-        "MLflow": store.shown,
-    }
-    lines = [f"  {name:<24} {value}" for name, value in rows.items()]
-    return "\n".join([verdict, *lines, *(f"  Note: {note}" for note in result.notes)])
 
 
 @contextmanager

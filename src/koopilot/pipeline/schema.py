@@ -32,10 +32,14 @@ class Job:
     precision: str = "double"
     export_speeds: Any = ()
     force_export: bool = False
+    live: bool = False
+    controller: str | None = None
+    bridge: str | None = None
 
     def __post_init__(self) -> None:
         checks.whole("seed", self.seed, 0)
         checks.flag("figures", self.figures)
+        checks.flag("live", self.live)
         checks.flag("resume", self.resume)
         checks.flag("force_export", self.force_export)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from koopilot import checks
+from koopilot.data.direction import FEWEST_MOVES, moves
 from koopilot.data.logs import read_log
 from koopilot.data.table import unit_of
 from koopilot.data.times import SECONDS, check_unit
@@ -21,6 +22,7 @@ from koopilot.tasks.task import TEST_STREAM, Scenario
 
 log = logging.getLogger(__name__)
 WARM_UP = 20  # samples of a rig's test log that the model is shown
+LIVELY = 0.25  # of the log's spread: a part that moves less is at rest, but for noise and drift
 READING = (
     "path",
     "states",
@@ -51,11 +53,13 @@ class Source:
     feedthrough: bool
     time_unit: str | None = None
 
+    def unit_of_time(self, data: Trajectories) -> str:
+        """Empty if it is not known."""
+        return "s" if data.in_seconds else check_unit(self.time_unit) if self.time_unit else ""
+
     def seconds(self, data: Trajectories) -> float | None:
-        """In the data's unit of time, if that is known."""
-        if data.in_seconds:
-            return 1.0
-        return None if self.time_unit is None else float(SECONDS[check_unit(self.time_unit)])
+        """In that unit."""
+        return float(SECONDS[unit]) if (unit := self.unit_of_time(data)) else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,14 +187,37 @@ class Measured(Source):
                     raise DataError(
                         f"The test record {name!r} has {theirs!r} where training has {ours!r}."
                     )
-        if not records:
-            data, records["test"] = hold_out(data, self.holdout)
-        if all(len(x) <= self.warmup for record in records.values() for x in record.states):
-            raise DataError(
-                f"Too little data: no test run is longer than system.warmup={self.warmup} samples."
-            )
-        unit = np.concatenate(data.states).std(axis=0)
-        return data, self.equilibrium, Scenario(unit, records=records, warmup=self.warmup)
+        scenario = scenario_of(data, records, self.holdout, self.warmup)
+        assert scenario.training is not None
+        return scenario.training, self.equilibrium, scenario
+
+
+def scenario_of(
+    data: Trajectories, tests: dict[str, Trajectories], holdout: float = 0.3, warmup: int = 10
+) -> Scenario:
+    """Without tests, a share of the log is held out. A step test cannot spare one."""
+    if not tests:
+        training, test = hold_out(data, holdout)
+        data, tests = (
+            (training, {"test": test}) if _both_move(training, test) else (data, {"test": data})
+        )
+    if all(len(x) <= warmup for record in tests.values() for x in record.states):
+        raise DataError(
+            f"Too little data: no test run is longer than system.warmup={warmup} samples."
+        )
+    unit = np.concatenate(data.states).std(axis=0)
+    return Scenario(unit, records=tests, warmup=warmup, training=data)
+
+
+def _both_move(training: Trajectories, test: Trajectories) -> bool:
+    """Whether the first part has enough to learn from, and the second something to predict."""
+    if not training.p:
+        return True
+    parts = [np.concatenate(part.states) for part in (training, test)]
+    spreads = np.array([x.std(axis=0) for x in parts]) / (
+        np.concatenate(parts).std(axis=0) + 1e-300
+    )
+    return moves(training.inputs) >= FEWEST_MOVES and spreads.max(axis=1).min() > LIVELY
 
 
 def hold_out(data: Trajectories, share: float) -> tuple[Trajectories, Trajectories]:

@@ -2,17 +2,21 @@
 
 import importlib
 import runpy
+import shlex
 import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from koopilot.errors import SettingError
+
+BASES = {"equations": "base/simulated", "path": "measured", "link": "base/linked"}
+_TYPED: dict[str, str] = {}
 
 
 def with_user_systems(arguments: list[str], conf: Path) -> list[str]:
@@ -27,6 +31,21 @@ def with_user_systems(arguments: list[str], conf: Path) -> list[str]:
         f"system={known(word.removeprefix('system='))}" if word.startswith("system=") else word
         for word in arguments
     ]
+
+
+class AsTyped:
+    """A stream on which a user's file has its own name, and not the one that Hydra knows it by."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        for option, name in _TYPED.items():
+            text = text.replace(option, name)
+        return self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 def load_function(reference: object) -> Callable[..., Any]:
@@ -50,13 +69,21 @@ def load_function(reference: object) -> Callable[..., Any]:
 def _register(name: str, conf: Path) -> str:
     path = Path(name)
     if path.suffix not in (".yaml", ".yml"):
+        if path.suffix and (path.is_file() or path.suffix[1:].isalpha()):
+            raise SettingError(
+                f"system= takes a YAML file, not the log itself. `koopilot-inspect "
+                f"{shlex.quote(name)}` writes one for it."
+            )
         return name
     try:
         node = OmegaConf.load(path)
     except (OSError, UnicodeError, yaml.YAMLError) as error:
         raise SettingError(f"Cannot read {path}: {error}") from error
-    if not isinstance(node, DictConfig) or ("equations" in node) == ("path" in node):
-        raise SettingError(f"{path} must give either `equations` (a plant) or `path` (a log).")
+    bases = [base for key, base in BASES.items() if isinstance(node, DictConfig) and key in node]
+    if not isinstance(node, DictConfig) or len(bases) != 1:
+        raise SettingError(
+            f"{path} must give either `equations` (a plant), `path` (a log) or `link` (a rig)."
+        )
     common: Any = OmegaConf.load(conf / "system" / "base" / "common.yaml")
     for block in ("control", "paper"):
         for key in set(node.get(block) or ()) - set(common[block]):
@@ -67,12 +94,14 @@ def _register(name: str, conf: Path) -> str:
     for owner in (node, *(tests.values() if isinstance(tests, DictConfig) else ())):
         if isinstance(owner, DictConfig) and "path" in owner:
             owner.path = _beside(path, owner.path)
-    if ".py:" in str(node.get("equations")):
-        node.equations = str(path.resolve().parent / node.equations)
-    base = "base/simulated" if "equations" in node else "measured"
+    link = node.link if isinstance(node.get("link"), DictConfig) else {}
+    for owner, key in ((node, "equations"), (link, "object"), (link, "fmu"), (node, "under")):
+        if owner.get(key) and (key in ("fmu", "under") or ".py:" in str(owner[key])):
+            owner[key] = _beside(path, owner[key])
     option = f"file_{zlib.crc32(bytes(path.resolve())):08x}"
+    _TYPED[option] = name
     node = OmegaConf.merge(
-        {"defaults": [f"{base}@_here_", "_self_"], "name": path.stem, "file": name}, node
+        {"defaults": [f"{bases[0]}@_here_", "_self_"], "name": path.stem, "file": name}, node
     )
     ConfigStore.instance().store(option, node, group="system")
     return option

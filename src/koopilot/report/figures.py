@@ -17,10 +17,11 @@ from koopilot.tasks.task import Plot
 Columns = dict[str, list[pd.DataFrame]]  # a column's title, and the tables overlaid in it
 MOST_PANELS = 8
 DOTS_PER_INCH = 90
+ALIKE = 2.5  # columns share a scale if none would then fill less of its height than one over this
 
 
 def draw(plot: Plot, columns: Columns) -> bytes:
-    """A PNG with the columns side by side on shared axes."""
+    """A PNG with the columns side by side, on the same axes where that hides nothing."""
     with fonts.able_to_show("".join([plot.title, plot.x, *plot.ys, *columns])):
         return _draw(plot, columns)
 
@@ -31,10 +32,13 @@ def _draw(plot: Plot, columns: Columns) -> bytes:
     height = 1.4 + (1.5 * rows if rows > 1 else 3.4 if len(columns) == 1 else 2.2)
     figure = Figure((width, height), dpi=DOTS_PER_INCH)
     # Fixed margins: a layout engine would double the time of a whole run.
+    curves = plot.kind == "lines"
+    gap = 0.25 if curves else 0.08
     figure.subplots_adjust(
-        0.95 / width, 0.55 / height, 1 - 0.25 / width, 1 - 0.85 / height, 0.08, 0.14
+        0.95 / width, 0.55 / height, 1 - 0.25 / width, 1 - 0.85 / height, gap, 0.14
     )
-    axes = figure.subplots(rows, len(columns), sharex=True, sharey="row", squeeze=False)
+    shared: dict[str, Any] = {"sharex": "col"} if curves else {"sharex": True, "sharey": "row"}
+    axes = figure.subplots(rows, len(columns), squeeze=False, **shared)
     KINDS[plot.kind](plot, list(columns.values()), axes)
     figure.suptitle(
         _plain(plot.title),
@@ -46,9 +50,9 @@ def _draw(plot: Plot, columns: Columns) -> bytes:
     )
     for top, bottom, title in zip(axes[0], axes[-1], columns, strict=True):
         top.set_title(_plain(title), fontsize=10 if len(title) < 30 or len(columns) == 1 else 7)
-        bottom.set_xlabel(_plain(plot.x))
+        bottom.set_xlabel(_plain(_with_time_unit(plot.x, plot)))
     for left, name in zip(axes[:, 0], plot.ys, strict=False):
-        left.set_ylabel(_plain(name), fontsize=10 if len(name) < 18 else 8)
+        left.set_ylabel(_plain(_with_time_unit(name, plot)), fontsize=10 if len(name) < 18 else 8)
     picture = io.BytesIO()
     figure.savefig(picture, format="png", pil_kwargs={"compress_level": 3})
     return picture.getvalue()
@@ -56,72 +60,77 @@ def _draw(plot: Plot, columns: Columns) -> bytes:
 
 def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
     """One table shows each of its runs. Several show the first run of each."""
-    truths, legend = plot.truths or [""] * len(plot.ys), {}
+    truths, legend = plot.truths or [""] * len(plot.ys), dict[str, Any]()
     alone = len(columns) == len(columns[0]) == 1
     drawn = [
         [run for t in tables for run in _runs(t)[: None if alone else 1]] for tables in columns
     ]
     for row, name, truth in zip(axes, plot.ys, truths, strict=False):
-        curves: list[Array] = []
-        known: list[Array] = []
-        aimed = truth.endswith(" (target)")
-        for ax, runs in zip(row, drawn, strict=True):
-            for i, run in enumerate(runs):
-                curves.append(run[name].to_numpy(float))
-                shown = np.clip(curves[-1], -1e12, 1e12)
-                label = (
-                    plot.runs[i]
-                    if alone and plot.runs
-                    else "model"
-                    if truth and not aimed
-                    else "run"
-                )
-                (legend[label],) = ax.plot(run[plot.x], shown, f"C{i % 10}", lw=1.3)
-                if truth and not (i and np.array_equal(run[truth], known[-1])):
-                    known.append(run[truth].to_numpy(float))
-                    (legend["target" if aimed else "true"],) = ax.plot(
-                        run[plot.x], known[-1], "k--", lw=0.8, zorder=3
-                    )
-                    if name in plot.marks:
-                        legend["pass mark"] = _shade(ax, run[plot.x], known[-1], plot.marks[name])
-                if name in plot.bands and not i:
-                    legend["90% band"] = _shade(
-                        ax, run[plot.x], 0, run[plot.bands[name]].to_numpy()
-                    )
-            for level in plot.limits.get(name, ()):
-                legend["band" if plot.x == "lag" else "limit"] = ax.axhline(
-                    level, color="C3", ls=":", lw=1.2
-                )
-            ax.grid(alpha=0.3)
-        if plot.log:
-            row[0].set_yscale("log")
-            low, high = np.log10(row[0].get_ylim())
-            row[0].set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
-            row[0].minorticks_off()
-            row[0].yaxis.set_major_formatter("{x:.0e}")  # typeset powers take a tenth of a second
-        else:
-            low, high = view_limits(curves, known)
-            near = [
-                x for x in plot.limits.get(name, ()) if abs(x - (low + high) / 2) < 2 * (high - low)
-            ]
-            room = 0.06 * (high - low)
-            row[0].set_ylim(
-                min([low, *(x - room for x in near)]), max([high, *(x + room for x in near)])
-            )
+        panels = zip(row, drawn, strict=True)
+        views = np.array(
+            [_panel(ax, plot, runs, name, truth, alone, legend) for ax, runs in panels]
+        )
+        if np.ptp(views) <= ALIKE * np.ptp(views, axis=1).min():
+            views[:] = views.min(), views.max()
+        for ax, view in zip(row, views, strict=True):
+            if plot.log:
+                ax.set_yscale("log")
+                low, high = np.log10(ax.get_ylim())
+                view = 10 ** np.floor(low), 10 ** np.ceil(high)
+                ax.minorticks_off()
+                ax.yaxis.set_major_formatter("{x:.0e}")  # typeset powers take a tenth of a second
+            ax.set_ylim(*view)
     legend.pop("run", None)
     if legend:
-        place = {
-            "loc": "upper right",
-            "bbox_to_anchor": (1, 1 - 0.27 / axes[0, 0].figure.get_figheight()),
-        }
-        style = {
-            "ncols": 4,
-            "frameon": False,
-            "fontsize": 8,
-            "columnspacing": 1,
-            "handlelength": 1.5,
-        }
-        axes[0, 0].figure.legend(legend.values(), legend, **place, **style)
+        figure = axes[0, 0].figure
+        place = {"loc": "upper right", "bbox_to_anchor": (1, 1 - 0.27 / figure.get_figheight())}
+        style = {"ncols": 4, "frameon": False, "fontsize": 8, "columnspacing": 1}
+        figure.legend(legend.values(), legend, handlelength=1.5, **place, **style)
+
+
+def _panel(
+    ax: Axes,
+    plot: Plot,
+    runs: list[pd.DataFrame],
+    name: str,
+    truth: str,
+    alone: bool,
+    legend: dict[str, Any],
+) -> tuple[float, float]:
+    """Draws the column `name` of each run, and adds to the legend. Returns its view's limits."""
+    curves, known, aimed = list[Array](), list[Array](), truth.endswith(" (target)")
+    for i, run in enumerate(runs):
+        x = run[plot.x]
+        curves.append(run[name].to_numpy(float))
+        label = plot.runs[i] if alone and plot.runs else "model" if truth and not aimed else "run"
+        (legend[label],) = ax.plot(x, np.clip(curves[-1], -1e12, 1e12), f"C{i % 10}", lw=1.3)
+        if truth and not (i and np.array_equal(run[truth], known[-1], equal_nan=True)):
+            known.append(run[truth].to_numpy(float))
+            (legend["target" if aimed else "true"],) = ax.plot(
+                x, known[-1], "k--", lw=0.8, zorder=3
+            )
+            if name in plot.marks:
+                legend["pass mark"] = _shade(ax, x, known[-1], plot.marks[name])
+        if name in plot.bands and not i:
+            legend["90% band"] = _shade(ax, x, 0, run[plot.bands[name]].to_numpy())
+        if name in plot.ranges and not i:
+            low, high = (run[column] for column in plot.ranges[name])
+            legend["as plausible"] = _shade(ax, x, (low + high) / 2, (high - low) / 2)
+    levels = plot.limits.get(name, ())
+    for level in levels:
+        legend["band" if plot.x == "lag" else "limit"] = ax.axhline(
+            level, color="C3", ls=":", lw=1.2
+        )
+    ax.grid(alpha=0.3)
+    if plot.x == "frequency":
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
+        curves = [np.concatenate(curves)[np.isfinite(np.concatenate(curves))]]
+    low, high = view_limits(curves, known)
+    near = [x for x in levels if abs(x - (low + high) / 2) < 2 * (high - low)]
+    room = 0.06 * (high - low)
+    return min([low, *(x - room for x in near)]), max([high, *(x + room for x in near)])
 
 
 def _shade(ax: Axes, x: pd.Series, middle: Any, half_width: Any) -> Any:
@@ -199,6 +208,30 @@ def _spectrum(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
         ax.set(xlim=(-1.2, 1.4), ylim=(-1.2, 1.2), aspect="equal")
 
 
+def _roots(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
+    """Where they span decades, the real axis is logarithmic beyond the slowest."""
+    for ax, tables in zip(axes[0], columns, strict=True):
+        table = pd.concat(tables)
+        for value, style, label in ((0, "C0x", "pole"), (1, "C1o", "zero")):
+            part = table[table[plot.value] == value]
+            ax.plot(part[plot.x], part[plot.ys[0]], style, mfc="none", ms=8, mew=1.5, label=label)
+        sizes = np.abs(table[plot.x].to_numpy())
+        if (slowest := sizes[sizes > 1e-4 * sizes.max()].min(initial=np.inf)) < sizes.max() / 30:
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(slowest)))
+            ax.xaxis.set_major_formatter("{x:g}")
+        ax.axvline(0, color="k", lw=0.8)
+        ax.margins(0.1)
+        ax.grid(alpha=0.3)
+    ax.figure.legend(*ax.get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
+
+
+def _with_time_unit(name: str, plot: Plot) -> str:
+    units = {"time": "{}", "frequency": "rad/{}"}
+    units |= {"real": "1/{}", "imaginary": "rad/{}"} if plot.kind == "roots" else {}
+    unit = plot.time_unit or ("" if name == "time" else "unit of time")
+    return f"{name} ({units[name].format(unit)})" if name in units and unit else name
+
+
 def _plain(text: str) -> str:
     return text.replace("$", r"\$")
 
@@ -208,4 +241,5 @@ KINDS: dict[str, Callable[[Plot, list[list[pd.DataFrame]], Any], None]] = {
     "contour": _contour,
     "starts": _starts,
     "spectrum": _spectrum,
+    "roots": _roots,
 }

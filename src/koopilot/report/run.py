@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from koopilot.control import display
+from koopilot.data.table import unit_of
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Predictor
 from koopilot.report.pages import render
 from koopilot.tasks.task import Result
+
+LOOP_PICTURES = "trial", "response", "basin", "sensitivity"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +27,7 @@ class About:
     data: Trajectories
     tests: dict[str, Trajectories]
     notes: tuple[str, ...]  # from reading the data
+    time_unit: str
 
 
 def page(about: About, model: Predictor, result: Result, pictures: dict[str, bytes]) -> str:
@@ -61,16 +65,28 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
         signals=list(signals),
         fits=fits,
         coverages=[result.metrics[f"coverage{suffix}"] for suffix in suffixes if fits],
+        input_unit=unit_of(frame.input_names[0]) if frame.settable == 1 else "",
+        error_unit=unit_of(frame.state_names[law.watched[0]]) if law and len(law.track) else "",
         limits=_limits(result.controller),
         design=[] if law is None else display.design_rows(law.brief, law.settings),
-        gains=_gains(result.yardstick if law is None or law.kind != "PID" else law),
+        gains=_gains(
+            result.yardstick if law is None or law.kind != "PID" else law, about.time_unit
+        ),
+        time=about.time_unit or "units of time",
+        loop_pictures=[name for name in pictures if name in LOOP_PICTURES],
+        model_pictures=[
+            name
+            for name in sorted(pictures, key=lambda name: name != "log")
+            if name not in (*LOOP_PICTURES, "beside_pid", "losses")
+        ],
         pictures={name: base64.b64encode(png).decode() for name, png in pictures.items()},
     )
 
 
-def _gains(pid: Any) -> list[list[list[str]]]:
+def _gains(pid: Any, time_unit: str) -> list[list[list[str]]]:
     """A table for each loop."""
-    return [] if pid is None else [display.gain_rows(pid.brief, loop) for loop in pid.schedule]
+    loops = () if pid is None else pid.schedule
+    return [display.gain_rows(pid.brief, loop, time_unit or "time") for loop in loops]
 
 
 def _limits(law: Any) -> list[tuple[str, float, float]]:

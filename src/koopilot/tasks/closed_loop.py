@@ -1,9 +1,6 @@
 """What the control tasks share: design, pre-flight check, the run itself and its measures."""
 
-import copy
-import time
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -22,9 +19,10 @@ from koopilot.control.preflight.trials import patience
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DesignError, InfeasibleError, SettingError
 from koopilot.model.model import Model, Predictor
-from koopilot.tasks import measures
+from koopilot.tasks import causes, measures
 from koopilot.tasks.task import (
     TEST_STREAM,
+    Check,
     Plot,
     Result,
     Scenario,
@@ -34,12 +32,17 @@ from koopilot.tasks.task import (
     named,
     time_table,
 )
+from koopilot.tasks.validation import validate
 from koopilot.tasks.yardstick import beside_pid
 
 C = TypeVar("C", bound=Controller)
 SHOWN_RUNS = 5
 NOT_THE_PLANT = (
     "This loop ran on the learned predictor, not on the plant. It is not a test of the rig."
+)
+PREVIEWED = (
+    "The controller was shown each set point before it came. The exported sketch is not: "
+    "task.preview=false gives its response."
 )
 
 
@@ -65,7 +68,6 @@ class ControlTask(Task, Generic[C]):
 
     share: ClassVar[float]  # of the box, for the starts
     mark: ClassVar[float]
-    judged_on: ClassVar[str]
 
     def __post_init__(self) -> None:
         checks.whole("task.starts", self.starts, 1)
@@ -102,6 +104,11 @@ class ControlTask(Task, Generic[C]):
         names = "u_min", "u_max", "speed", "safe_input", "u_preferred"
         return {name: getattr(self, name) for name in names}
 
+    @property
+    def previews(self) -> bool:
+        """Whether the controller is shown the set points to come."""
+        return False
+
     def weighted(self, n: int) -> int:
         """The size of Q."""
         return n
@@ -137,39 +144,68 @@ class ControlTask(Task, Generic[C]):
 
     def extras(self, controller: C, loop: Loop, settled: np.ndarray, scenario: Scenario) -> Result:
         """What this kind of task adds to the result. It may fail the run."""
-        return Result(True)
+        return Result()
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
         notes: tuple[str, ...] = (NOT_THE_PLANT,) if scenario.plant is None else ()
         try:
             controller = self.design(lifted(model))
         except DesignError as error:
-            return Result(
-                False, f"the design failed. {error}", {"preflight_passed": 0.0}, notes=notes
-            )
-        frame, steps, watched = model.frame, self.length(controller), controller.watched
-        reference = self.reference(controller, scenario, steps)
-        target = np.broadcast_to(reference[: steps + 1], (steps + 1, len(watched)))
-
-        # No loop can hold a plant much more closely than its sensors can see it.
-        mark = self.mark + 2 * float(np.max((scenario.noise(model) / scenario.unit)[watched]))
-
-        def errors_of(loop: Loop) -> Array:
-            misses = (loop.x[..., watched] - target) / scenario.unit[watched]
-            return np.nan_to_num(self.final_errors(misses, controller), nan=np.inf)
-
-        notes += controller.settings.notices
-        checked, complaint = self._preflight(controller, scenario, reference, errors_of)
-        notes += (f"The pre-flight check fails: {complaint}.",) * bool(complaint)
+            valid = validate(model, scenario, np.array(self.track, ndmin=1), gains=True)
+            refused = Check("A controller can be designed", f"the design failed. {error}", False)
+            metrics = {"preflight_passed": 0.0, **valid.metrics}
+            return Result(checks=(*valid.checks, refused), metrics=metrics, notes=notes)
+        valid = validate(controller.model, scenario, controller.watched, gains=True)
+        reference = self.reference(controller, scenario, self.length(controller))
+        checked, facts = self._preflight(controller, scenario, reference)
+        notes += controller.settings.notices + (PREVIEWED,) * self.previews
+        if scenario.plant is not None and not checked.passed:  # the plant has the last word
+            notes += (f"On the model, {checked.found}. {checked.remedy}.",)
         try:
             loop = self._on_the_plant(controller, scenario, reference)
+            ran = self._judged(controller, scenario, reference, loop, checked)
         except InfeasibleError as error:
-            return Result(False, str(error), checked, {}, notes, controller, complaint)
+            ran = Result(checks=(Check(causes.HOLDS, str(error), False),))
+        last = controller.model.frame.x_eq[controller.watched] + reference[-1]
+        beside = Result()
+        if self.beside_pid and ran.series:
+            track = np.array(self.track, ndmin=1)[: model.frame.settable]
+            beside = beside_pid(lifted(model), controller, scenario, last, track, self.present_pid)
+        return Result(
+            checks=valid.checks + ran.checks,
+            metrics=ran.metrics | facts | valid.metrics | beside.metrics,
+            series=ran.series | beside.series,
+            notes=notes + ran.notes + beside.notes,
+            controller=controller,
+            complaint="" if checked.passed else f"{checked.found}. {checked.remedy}.",
+            yardstick=beside.yardstick,
+            set_point=last,
+        )
 
-        errors = errors_of(loop)
-        settled, diverged = errors < mark, int(np.isinf(errors).sum())
+    def _judged(
+        self, controller: C, scenario: Scenario, reference: Array, loop: Loop, checked: Check
+    ) -> Result:
+        frame, watched = controller.model.frame, controller.watched
+        unit, (target, misses) = (
+            scenario.unit[watched],
+            _misses(controller, scenario, reference, loop),
+        )
+        # No loop can hold a plant much more closely than its sensors can see it.
+        mark = self.mark + 2 * float(np.max(scenario.noise(controller.model)[watched] / unit))
+        errors = self._errors(misses, controller)
+        each = unit * [self._errors(misses[..., [k]], controller).max() for k in range(len(unit))]
+        settled = errors < mark
         extras = self.extras(controller, loop, settled, scenario)
-        misses = (loop.x[..., watched] - target) / scenario.unit[watched]
+        remedy = causes.speed_remedy(misses)
+        if scenario.plant is not None and not (np.any(self.disturbance) or self.noise):
+            remedy = causes.BETTER_MODEL
+        holds = causes.holds(controller, loop, each, settled, mark * unit, checked.remedy or remedy)
+        found = [holds, *extras.checks]
+        if scenario.plant is None:
+            found = [causes.near_the_data(controller, loop, reference), checked, *found]
+        if not holds.passed:
+            found = causes.within_reach(controller, reference) + found
+        emphasis = self.emphasis(controller, scenario)
         metrics = {
             "final_error": float(errors.max()),
             "pass_mark": mark,
@@ -177,57 +213,42 @@ class ControlTask(Task, Generic[C]):
             "cost": self.cost(controller, loop, target),
             **extras.metrics,
             "settling_time": frame.dt * measures.settling_time(misses, target, mark),
-            "overshoot": measures.overshoot(
-                loop.x[..., watched], target, self.emphasis(controller, scenario)
-            ),
+            "overshoot": measures.overshoot(loop.x[..., watched], target, emphasis),
             "effort": float(np.square(loop.v).sum(axis=(1, 2)).mean() * frame.dt),
             "peak_input": peak_input(controller, loop),
-            "step_time": _step_time(controller, loop, target),
-            **checked,
+            "step_time": measures.step_time(controller, loop, target),
         }
-        last = controller.model.frame.x_eq[watched] + reference[-1]
-        beside = Result(True)
-        if self.beside_pid:
-            track = np.array(self.track, ndmin=1)[: frame.settable]
-            beside = beside_pid(lifted(model), controller, scenario, last, track, self.present_pid)
-        reason = extras.reason
-        if diverged:
-            reason = f"{diverged} of {len(errors)} runs diverged"
-        elif loop.tripped and self.safe_input is not None:
-            reason = f"the controller tripped, as {loop.tripped}"
-        elif not settled.all():
-            reason = f"{(~settled).sum()} of {len(errors)} runs end {mark:.3g} or more off target"
         series = {"response": _response(controller, loop, target, scenario, mark), **extras.series}
-        notes += extras.notes + (loop.notice,) * bool(loop.notice) + beside.notes
-        near = ", ".join(
-            f"{mark * scenario.unit[i]:.3g} in {frame.state_names[i]}" for i in watched
-        )
-        criterion = f"{self.judged_on} this near the target: {near}"
-        metrics, series = metrics | beside.metrics, series | beside.series
-        result = Result(
-            not reason, reason, metrics, series, notes, controller, complaint, criterion
-        )
-        return replace(result, yardstick=beside.yardstick, set_point=last)
+        notes = extras.notes + (loop.notice,) * bool(loop.notice)
+        return Result(checks=tuple(found), metrics=metrics, series=series, notes=notes)
+
+    def _errors(self, misses: Array, controller: C) -> Array:
+        return np.nan_to_num(self.final_errors(misses, controller), nan=np.inf)
 
     def _preflight(
-        self,
-        controller: C,
-        scenario: Scenario,
-        reference: Array,
-        errors_of: Callable[[Loop], Array],
-    ) -> tuple[dict[str, float], str]:
-        """Its metrics, and its complaint if it has one. It uses the task's starts and mark."""
+        self, controller: C, scenario: Scenario, reference: Array
+    ) -> tuple[Check, dict[str, float]]:
+        """With its metrics. It uses the task's starts and mark."""
         model = controller.model
         count = min(self.starts, FEW_STARTS) if controller.filter else self.starts
         starts, steps = scenario.model_starts(model, count, self.share), self.length(controller)
         try:
-            loop = close_loop(controller, model.advance, starts, steps, reference, known=True)
+            loop = close_loop(
+                controller,
+                model.advance,
+                starts,
+                steps,
+                reference,
+                known=True,
+                preview=self.previews,
+            )
         except InfeasibleError:
-            return {"preflight_passed": 0.0}, "it met an infeasible MPC problem"
+            return causes.INFEASIBLE, {"preflight_passed": 0.0}
         band = TOLERANCE * model.frame.x_scale[controller.watched]
-        facts = asdict(verdict(controller, loop, errors_of(loop) < self.mark, reference[-1], band))
-        complaint, _ = facts.pop("reason"), facts.pop("remedy")
-        return {f"preflight_{name}": float(value) for name, value in facts.items()}, complaint
+        errors = self._errors(_misses(controller, scenario, reference, loop)[1], controller)
+        found = verdict(controller, loop, errors < self.mark, reference[-1], band)
+        facts = {name: value for name, value in asdict(found).items() if not isinstance(value, str)}
+        return causes.preflight(found), {f"preflight_{name}": float(facts[name]) for name in facts}
 
     def _on_the_plant(self, controller: C, scenario: Scenario, reference: Array) -> Loop:
         model, frame, steps = controller.model, controller.model.frame, self.length(controller)
@@ -244,6 +265,7 @@ class ControlTask(Task, Generic[C]):
             reference,
             spread * noise,
             known=scenario.rig is None,
+            preview=self.previews,
         )
 
 
@@ -252,23 +274,13 @@ def cost_weights(controller: Controller) -> tuple[Array, Array]:
     return fixed.weights(replace(controller.brief, speed=1.0))
 
 
-def _step_time(controller: Any, loop: Loop, target: Array) -> float:
-    """Median seconds for one `step`, over the start of the first run."""
-    frame, times, controller = controller.model.frame, [], copy.copy(controller)
-    controller.quiet = True
-    for x, r in zip(loop.x[0, :50] + frame.x_eq, target, strict=False):
-        given = (x, r + frame.x_eq[controller.track]) if len(controller.track) else (x,)
-        if np.isfinite(x).all():
-            began = time.perf_counter()
-            try:
-                controller.step(
-                    *given,
-                    disturbances=frame.u_eq[frame.settable :] if frame.disturbances else None,
-                )
-            except InfeasibleError:
-                continue
-            times.append(time.perf_counter() - began)
-    return float(np.median(times))
+def _misses(
+    controller: Controller, scenario: Scenario, reference: Array, loop: Loop
+) -> tuple[Array, Array]:
+    """The target at each sample, and the errors (runs, samples, watched) in the scenario's unit."""
+    watched, samples = controller.watched, loop.x.shape[1]
+    target = np.broadcast_to(reference[:samples], (samples, len(watched)))
+    return target, (loop.x[..., watched] - target) / scenario.unit[watched]
 
 
 def _response(

@@ -42,4 +42,5 @@ class Embedding(Task):
             ),
         }
         metrics = {f"modelling_error_{i}": float(error) for i, error in enumerate(errors)}
-        return Result(True, "", {"largest_modelling_error": float(errors.max()), **metrics}, series)
+        metrics = {"largest_modelling_error": float(errors.max()), **metrics}
+        return Result(metrics=metrics, series=series)

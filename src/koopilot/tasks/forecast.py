@@ -12,7 +12,7 @@ from koopilot.errors import SettingError
 from koopilot.model.model import Model, Predictor
 from koopilot.model.scores import modelling_error, state_error
 from koopilot.tasks.open_loop import against_truth, error_contour, relative_error, true_runs
-from koopilot.tasks.predict import SIMULATED_MARK, Predict
+from koopilot.tasks.predict import SIMULATED_MARK, Predict, within_mark
 from koopilot.tasks.task import Plot, Result, Scenario, labels, lifted
 
 
@@ -74,11 +74,11 @@ class Forecast(Predict):
             "spectrum": (spectrum, Plot("Eigenvalues of A", "spectrum", "real", ["imaginary"])),
             **error_contour("Modelling error E", modelling_error, model, scenario),
         }
-        passed = error < SIMULATED_MARK
-        reason = (
-            f"the linear roll-out's median relative error {error:.3g} is not below {SIMULATED_MARK}"
+        remedy = (
+            "A lifted model drifts unless it is lifted anew: use task=predict, or fewer `steps`"
         )
-        return Result(passed, "" if passed else reason, metrics, series)
+        check = within_mark("linear roll-out", error, SIMULATED_MARK, remedy)
+        return Result(checks=(check,), metrics=metrics, series=series)
 
 
 def linear_roll_out(model: Model, s: Array, inputs: Array) -> Array:

@@ -1,6 +1,7 @@
 """Stabilisation from starts across the whole box."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from koopilot.checks import Array
 from koopilot.control.loop import Loop
 from koopilot.control.lqr import LQR
+from koopilot.data.table import with_unit
 from koopilot.model.model import Model
 from koopilot.tasks.closed_loop import ControlTask, cost_weights
 from koopilot.tasks.task import Plot, Result, Scenario, labels, named
@@ -17,9 +19,9 @@ from koopilot.tasks.task import Plot, Result, Scenario, labels, named
 class Stabilise(ControlTask[LQR]):
     """Passes when every run ends near the equilibrium."""
 
+    set_point: Any = None
     share = 1.0
     mark = 0.05
-    judged_on = "every run ends"
 
     def design(self, model: Model) -> LQR:
         return LQR(model, self.Q, self.R, filter=self.filter, **self.shared)
@@ -43,4 +45,8 @@ class Stabilise(ControlTask[LQR]):
         a, b = names[0], names[frame.n // 2]
         plot = Plot("Basin of attraction", "starts", a, [b], value="settled")
         basin = starts.assign(settled=settled.astype(int)), plot
-        return Result(True, series={"basin": basin})
+        rest = ", ".join(map(with_unit, frame.x_eq, frame.state_names))
+        ignored = (
+            f"An LQR holds the equilibrium, {rest}, and ignores the set point. Use task=servo."
+        )
+        return Result(series={"basin": basin}, notes=(ignored,) * (self.set_point is not None))

@@ -1,8 +1,14 @@
-"""Figures of merit of a transient, since the set point last changed."""
+"""Figures of merit of a loop. Those of its transient count from when the set point last changed."""
+
+import copy
+import time
+from typing import Any
 
 import numpy as np
 
 from koopilot.checks import Array
+from koopilot.control.loop import Loop
+from koopilot.errors import InfeasibleError
 
 
 def settling_time(misses: Array, target: Array, mark: float) -> float:
@@ -25,6 +31,25 @@ def overshoot(y: Array, target: Array, emphasis: Array) -> float:
     run, begin, i = np.unravel_index(np.argmax(np.abs(ways) * emphasis), ways.shape)
     way = ways[run, begin, i]
     return float(np.max(-misses[run, begin:, i] / way, initial=0)) if way else 0.0
+
+
+def step_time(controller: Any, loop: Loop, target: Array) -> float:
+    """Median seconds for one `step`, over the start of the first run."""
+    frame, times, controller = controller.model.frame, [], copy.copy(controller)
+    controller.quiet = True
+    for x, r in zip(loop.x[0, :50] + frame.x_eq, target, strict=False):
+        given = (x, r + frame.x_eq[controller.track]) if len(controller.track) else (x,)
+        if np.isfinite(x).all():
+            began = time.perf_counter()
+            try:
+                controller.step(
+                    *given,
+                    disturbances=frame.u_eq[frame.settable :] if frame.disturbances else None,
+                )
+            except InfeasibleError:
+                continue
+            times.append(time.perf_counter() - began)
+    return float(np.median(times))
 
 
 def _last_change(target: Array) -> int:

@@ -12,10 +12,11 @@ from koopilot.control.design.fixed import PAPERS_HORIZON
 from koopilot.control.loop import Loop
 from koopilot.control.mpc.controllers import MPC, NMPC, Planner
 from koopilot.control.preflight.trials import patience
+from koopilot.data.table import bare, with_unit
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Model
 from koopilot.tasks.closed_loop import ControlTask, set_point
-from koopilot.tasks.task import Result, Scenario
+from koopilot.tasks.task import Check, Result, Scenario
 
 PASSED_ON = ("Q", "du_min", "du_max", "x_min", "x_max", "soft", "offset_free",
              "offset_gain", "backend", "filter")  # fmt: skip
@@ -43,9 +44,9 @@ class Follow(ControlTask[Planner]):
     offset_free: bool
     offset_gain: float | None
     backend: str
+    preview: bool = True
     share = 0.0
     mark = 0.01
-    judged_on = "the loop is on average, before the step and at the end,"
     planner: ClassVar[type[Planner]] = MPC
 
     def check(self, data: Trajectories) -> None:
@@ -53,11 +54,16 @@ class Follow(ControlTask[Planner]):
         arguments.check_planning(
             self.horizon, self.soft, self.offset_free, self.offset_gain, self.backend
         )
+        checks.flag("task.preview", self.preview)
         arguments.rate_bounds(self.du_min, self.du_max, data.p - data.disturbances)
         arguments.bounds("x", self.x_min, self.x_max, data.n)
         for given in (self.first_set_point, self.set_point):
             if given is not None:
                 checks.vector("task.set_point", given, self.weighted(data.n))
+
+    @property
+    def previews(self) -> bool:
+        return self.preview
 
     def weighted(self, n: int) -> int:
         return len(checks.positions("track", self.track, n))
@@ -94,11 +100,14 @@ class Follow(ControlTask[Planner]):
         entered[:, -1] = True
         worst = np.nan_to_num(np.where(entered, excess, 0)).max(axis=(0, 1))
         i = int(np.argmax(worst / scenario.unit))
-        breach = f"{frame.state_names[i]} passes its bound by {worst[i]:.3g}"
+        name = frame.state_names[i]
+        breach = f"{bare(name)} passes its bound by {with_unit(worst[i], name)}"
         if worst[i] > BREACH * scenario.unit[i]:
-            return Result(False, breach, metrics)
+            remedy = "Relax that bound, or widen the limits of the inputs"
+            check = Check("The states keep their bounds", breach, False, remedy)
+            return Result(checks=(check,), metrics=metrics)
         notes = (f"The state {breach}.",) if worst[i] > self.mark * scenario.unit[i] else ()
-        return Result(True, metrics=metrics, notes=notes)
+        return Result(metrics=metrics, notes=notes)
 
 
 @dataclass(frozen=True, kw_only=True)

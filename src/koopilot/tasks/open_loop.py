@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from koopilot.checks import Array
+from koopilot.data.direction import MOVE
+from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Predictor
 from koopilot.tasks.task import Plot, Scenario, labels, named, time_table
 
@@ -26,8 +28,23 @@ def true_runs(scenario: Scenario, count: int, steps: int) -> dict[str, list[Run]
     return {"test": list(zip(plant.respond(x0, inputs[:, :-1]), inputs, strict=True))}
 
 
-def warmup(model: Predictor, scenario: Scenario) -> int:
-    return max(scenario.warmup, model.frame.delays + 1)
+def after_rest(data: Trajectories, warmup: int) -> Trajectories:
+    """A step test with enough rest before it that the warm-up does not swallow its first step."""
+    runs = [_rested(x, u, warmup) for x, u in zip(data.states, data.inputs, strict=True)]
+    return data.changed(states=[x for x, _ in runs], inputs=[u for _, u in runs], excitation=None)
+
+
+def free_run(model: Predictor, x: Array, u: Array, warmup: int, step_test: bool) -> Array:
+    """A row for each of x, or one fewer with feedthrough."""
+    longer, inputs = _rested(x, u, warmup) if step_test else (x, u)
+    return model.predict(longer[:warmup], inputs)[len(longer) - len(x) : len(longer)]
+
+
+def _rested(x: Array, u: Array, warmup: int) -> Run:
+    still = int(np.argmax(np.abs(u - u[0]) > MOVE * np.ptp(u, axis=0), axis=0).min())
+    before = max(warmup - still, 0) * (still > 0)
+    rows = (before, 0), (0, 0)
+    return np.pad(x, rows, "mean", stat_length=max(still, 1)), np.pad(u, rows, "edge")
 
 
 def relative_error(estimate: Array, truth: Array, model: Predictor, scenario: Scenario) -> float:

@@ -12,20 +12,26 @@ from koopilot.model.scores import state_error
 from koopilot.tasks import trust
 from koopilot.tasks.open_loop import (
     Run,
+    after_rest,
     against_truth,
     error_contour,
+    free_run,
     relative_error,
     true_runs,
-    warmup,
 )
-from koopilot.tasks.task import Result, Scenario, Task
+from koopilot.tasks.task import Check, Result, Scenario, Task
+from koopilot.tasks.validation import LONGER_TEST, validate
 
 SIMULATED_MARK, MEASURED_MARK = 0.1, 0.5
+BETTER_MODEL = "Try model=oblique, with more data if that is what ran"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Predict(Task):
-    """Passes on the median relative error. A measured record is scored whole, past its warm-up."""
+    """Passes on the median relative error. A measured record is scored whole, past its warm-up.
+
+    The model of a log must also be valid, and beat the test's own mean.
+    """
 
     starts: int = 50
     steps: int = 100
@@ -36,8 +42,8 @@ class Predict(Task):
         checks.whole("task.steps", self.steps, 1)
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
-        k, errors, metrics, series = warmup(model, scenario), [], {}, {}
-        notes: list[str] = []
+        k, errors, metrics, series = scenario.first_forecast(model), [], {}, {}
+        notes, fits = list[str](), list[float]()
         records = true_runs(scenario, self.starts, self.steps)
         for name, runs in records.items():
             runs = [(x, u) for x, u in runs if len(x) > k + model.frame.feedthrough]
@@ -45,7 +51,7 @@ class Predict(Task):
                 raise DataError(
                     f"No run of the {name!r} record outlasts the warm-up of {k} samples."
                 )
-            estimates = [model.predict(x[:k], u)[: len(x)] for x, u in runs]
+            estimates = [free_run(model, x, u, k, not scenario.held_out) for x, u in runs]
             truths = [x[: len(estimate)] for (x, _), estimate in zip(runs, estimates, strict=True)]
             pairs = [
                 (model.frame.nearest_turn(a, b)[k:], b[k:])
@@ -63,27 +69,35 @@ class Predict(Task):
             if scenario.records:
                 # Over a long record the two curves are one blur, so their difference is shown too.
                 series[f"residual{suffix}"] = trust.residuals(title, model, table, k)
-            assessment = model.assess(_record(runs, model), k)
+            record = _record(runs, model)
+            assessment = model.assess(record if scenario.held_out else after_rest(record, k), k)
             metrics |= trust.metrics(assessment, suffix)
+            fits.append(float(assessment.fit.mean()))
             notes += [note for note in assessment.warnings if note not in model.training.notices]
             series |= trust.correlations(assessment, model, suffix)
         series |= trust.step_responses(assessment, model)
         series |= error_contour("One-step state error", state_error, model, scenario)
 
-        error = float(np.median(errors))
+        error, outputs = float(np.median(errors)), np.arange(model.frame.n)
         mark = MEASURED_MARK if scenario.plant is None else SIMULATED_MARK
-        reason = f"the median relative error {error:.3g} is not below {mark}"
-        reason = reason if np.isfinite(error) else "the prediction diverges"
-        metrics = {"relative_error": error, "pass_mark": mark, **metrics}
-        criterion = f"the free run's median relative error is below {mark}"
+        valid = validate(model, scenario, outputs, gains=not scenario.held_out)
+        remedy = LONGER_TEST if scenario.plant is None else BETTER_MODEL
+        checks = [*valid.checks, within_mark("free run", error, mark, remedy)]
+        if scenario.plant is None:
+            found = f"the free run's fit is {min(fits):.3g}%, where the mean's is 0"
+            checks.append(Check("The free run beats the mean", found, min(fits) > 0, remedy))
         return Result(
-            error < mark,
-            "" if error < mark else reason,
-            metrics,
-            series,
-            tuple(dict.fromkeys(notes)),
-            criterion=criterion,
+            checks=tuple(checks),
+            metrics={"relative_error": error, "pass_mark": mark, **metrics, **valid.metrics},
+            series=series,
+            notes=tuple(dict.fromkeys(notes)),
         )
+
+
+def within_mark(run: str, error: float, mark: float, remedy: str) -> Check:
+    found = f"the median relative error is {error:.3g}, where {mark} is allowed"
+    found = found if np.isfinite(error) else "the prediction diverges"
+    return Check(f"The {run} follows the truth", found, error < mark, remedy)
 
 
 def _record(runs: list[Run], model: Predictor) -> Trajectories:

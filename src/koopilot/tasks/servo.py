@@ -24,7 +24,6 @@ class Hold(ControlTask[Tracking]):
     Q_integral: Any = None
     share = 1 / 3
     mark = 0.02
-    judged_on = "every run stays, for its last 100 samples,"
 
     def check(self, data: Trajectories) -> None:
         super().check(data)

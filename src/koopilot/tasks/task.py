@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,20 @@ class Scenario:
     rig: Rig | None = None
     records: dict[str, Trajectories] = field(default_factory=dict)
     warmup: int = 1
+    training: Trajectories | None = None  # if it is a log
+    time_unit: str = ""
+
+    @property
+    def held_out(self) -> bool:
+        """False for a log that could not be split, and so is its own test."""
+        return all(record is not self.training for record in self.records.values())
+
+    def duration(self, time: float) -> str:
+        return f"{float(f'{time:.3g}'):g} {self.time_unit or 'units of time'}"
+
+    def first_forecast(self, model: Predictor) -> int:
+        """The samples of a test run that the model is shown."""
+        return max(self.warmup, model.frame.delays + 1)
 
     @property
     def plant(self) -> Plant | None:
@@ -69,7 +83,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Plot:
-    """How to draw a table: `kind` is "lines", "contour", "starts" or "spectrum".
+    """How to draw a table: `kind` is "lines", "contour", "starts", "spectrum" or "roots".
 
     Lines have a panel for each of `ys`, dashed over by the column at the same place in `truths`.
     A contour or a set of starts is coloured by the column `value`.
@@ -86,25 +100,48 @@ class Plot:
     marks: dict[str, float] = field(default_factory=dict)  # the pass mark about a panel's target
     bands: dict[str, str] = field(default_factory=dict)  # the column of a panel's half-width
     runs: list[str] = field(default_factory=list)  # a legend's entry for each run
+    ranges: dict[str, list[str]] = field(default_factory=dict)  # columns of a panel's low and high
+    time_unit: str = ""
 
 
 Series = dict[str, tuple[pd.DataFrame, Plot]]
 
 
-@dataclass(frozen=True)
-class Result:
-    """The first metric is the task's headline. `reason` says why it failed."""
+class Check(NamedTuple):
+    """One thing that a pass takes."""
 
-    success: bool
-    reason: str = ""
+    what: str
+    found: str
+    passed: bool
+    remedy: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The first metric is the task's headline. The first check that fails is the cause."""
+
+    checks: tuple[Check, ...] = ()
     metrics: dict[str, float] = field(default_factory=dict)
     series: Series = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     controller: Controller | None = None
     complaint: str = ""  # of the pre-flight check
-    criterion: str = ""  # what it takes to pass
     yardstick: Controller | None = None  # the PID that was set beside the controller
     set_point: Array | None = None  # the last one, in the plant's units
+
+    @property
+    def failure(self) -> Check | None:
+        return next((check for check in self.checks if not check.passed), None)
+
+    @property
+    def success(self) -> bool:
+        return self.failure is None
+
+    @property
+    def reason(self) -> str:
+        """Why it failed, and what to do."""
+        failure = self.failure
+        return "" if failure is None else f"{failure.found}. {failure.remedy}".rstrip(". ") + "."
 
     @property
     def verdict(self) -> str:

@@ -78,9 +78,7 @@ def beside_pid(
         runs=[NAMES.get(key, controller.kind) for key in trials],
     )
     series = {"beside_pid": (time_table(frame.dt, columns | targets), plot)}
-    return Result(
-        True, metrics=metrics, series=series, notes=tuple(notes), yardstick=rivals.get("pid_")
-    )
+    return Result(metrics=metrics, series=series, notes=tuple(notes), yardstick=rivals.get("pid_"))
 
 
 def _run(

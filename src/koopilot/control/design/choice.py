@@ -15,11 +15,13 @@ from koopilot.control.design.objective import Objective
 from koopilot.control.design.settings import Budget, Settings
 from koopilot.control.operating import band_for, operating_points
 from koopilot.control.storage import plain
+from koopilot.errors import DesignError
 from koopilot.model.model import Model
 
 RETUNABLE = ("u_min", "u_max", "speed")
 # Real-time iteration: one step of each search in a sample, so that a board's longest step is short.
 BUDGET = Budget(start=2, target=1, nmpc=1, switches=2)
+MOST_DEAD_TIME = 400  # samples. Each is a state, and the search takes time as their cube
 NOTHING_TO_CHOOSE = (
     "speed has no effect here, since the weights and the filter leave it nothing to choose."
 )
@@ -52,6 +54,11 @@ def choose(brief: Brief, fixed_gain: bool | None = None) -> Settings:
     if brief.horizon is None:  # one who gives a horizon has a manoeuvre in mind, and needs the work
         usual = replace(usual, budget=BUDGET, moves=_few_moves(brief, usual.steps))
 
+    if (late := sum(brief.model.frame.dead_times)) > MOST_DEAD_TIME:
+        raise DesignError(
+            f"A dead time of {late} samples is too long to design for. If it is real, read the log "
+            f"with `resample={brief.model.frame.dt * late / 100:.2g}`, and control at that rate."
+        )
     band = band_for(brief.unitless)
     points = operating_points(brief, band)
     objective = Objective(brief, band, points)

@@ -66,7 +66,7 @@ class Past:
         forecasts = self._lagged(rows, 0) @ forecaster
         shared = np.linalg.lstsq(known[rows], forecasts)[0]
         _, strengths, directions = np.linalg.svd(forecasts - known[rows] @ shared, False)
-        basis = directions.T * np.sqrt(len(rows)) / (strengths + 1e-9 * strengths[0])
+        basis = directions.T * np.sqrt(len(rows)) / (strengths + 1e-9 * (strengths[0] or 1))
         basis = basis[:, : self.most]
         hidden = self._filtered(every, 0, forecaster @ basis) - known[:, :-1] @ shared[:-1] @ basis
         y[:, self.angles] = self.samples.x[:, self.angles]

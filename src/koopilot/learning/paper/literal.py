@@ -161,9 +161,7 @@ def minimise(loss: Callable[[], Tensor], weights: list[Tensor], iterations: int)
 
     def evaluate(flat: Array) -> tuple[float, Array]:
         torch.nn.utils.vector_to_parameters(torch.tensor(flat), weights)
-        try:
-            value = (loss() + 1e-300).log()
-        except torch.linalg.LinAlgError:  # a trial step overflowed
+        if (value := (loss() + 1e-300).log()).isnan():  # a trial step overflowed
             return np.inf, np.zeros_like(flat)
         gradient = torch.autograd.grad(value, weights)
         return value.item(), torch.cat([part.flatten() for part in gradient]).numpy()

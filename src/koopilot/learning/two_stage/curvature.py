@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from koopilot.learning.projection import pseudo_inverse
 from koopilot.learning.two_stage.candidates import LONG, Candidate, Design, width
 from koopilot.learning.two_stage.networks import Neurons
 from koopilot.learning.two_stage.prior import Prior
@@ -44,5 +45,5 @@ def _foreseen(point: MultiStepFit, free: Tensor, readings: int) -> Tensor:
     hessian, gradient = point.curvature.hessian[free][:, free], point.curvature.gradient[free]
     size = hessian.diag().sqrt() + 1e-300
     balanced = (hessian + point.penalty[free].diag()) / size / size[:, None]
-    inverse = torch.linalg.pinv(balanced, rtol=1e-12) / size / size[:, None]
+    inverse = pseudo_inverse(balanced, 1e-12) / size / size[:, None]
     return torch.stack([readings * gradient @ inverse @ gradient, (inverse * hessian).sum()])

@@ -10,7 +10,7 @@ from torch.func import functional_call, jacrev, vmap
 
 from koopilot.errors import SettingError
 from koopilot.learning.layers import ACTIVATIONS, SLOPES, affine, random_layer
-from koopilot.learning.projection import project
+from koopilot.learning.projection import project, pseudo_inverse
 from koopilot.learning.recipe import Factory
 
 SPREAD = 0.5  # of a new neuron's argument: over the data it bends, but only once
@@ -121,7 +121,7 @@ class TestFunctions(nn.Module):
 
     def orthogonal_to(self, residual: Tensor, psi: Tensor) -> "TestFunctions":
         """With the least U for which ⟨residual, φ⟩ = 0, a condition that is linear in U."""
-        U = -torch.linalg.pinv(residual.T @ self._neurons(psi), rtol=1e-13) @ (residual.T @ psi)
+        U = -pseudo_inverse(residual.T @ self._neurons(psi), 1e-13) @ (residual.T @ psi)
         return TestFunctions(self.W, self.linear_part, U.T)
 
     def _neurons(self, psi: Tensor) -> Tensor:

@@ -1,0 +1,42 @@
+"""Whether a PID was running while a log was taken, and its gains if the log shows them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from koopilot.checks import Array
+
+EXPLAINED = 0.9  # of the input's moves, for the fitted gains to be worth telling
+ANSWERS = 0.5  # a correlation between the input's and the reading's moves within one sample
+
+
+class RunningPID(NamedTuple):
+    """In the parallel form, with time in samples. NaN where the log does not show them."""
+
+    kp: float = np.nan
+    ki: float = np.nan
+    kd: float = np.nan
+
+
+def running_pid(u: Array, y: Array, r: Array | None) -> RunningPID | None:
+    """By least squares on the velocity form, between the input's limits and the set point's steps:
+
+    Δu = -kp Δy + ki (r - y) - kd Δ²y.
+    """
+    free = (u > u.min()) & (u < u.max())
+    rows = np.flatnonzero(free[2:] & free[1:-1]) + 2
+    if r is not None:
+        rows = rows[(r[rows] == r[rows - 1]) & (r[rows] == r[rows - 2])]
+    du, dy = u[rows] - u[rows - 1], y[rows] - y[rows - 1]
+    if len(rows) < 30 or np.mean(du != 0) < 0.3 or not dy.any():
+        return None
+    if r is not None:
+        terms = np.c_[-dy, r[rows] - y[rows], y[rows - 1] - y[rows - 2] - dy]
+        gains = np.linalg.lstsq(terms, du)[0]
+        if np.sum((du - terms @ gains) ** 2) < (1 - EXPLAINED) * np.sum(du**2):
+            return RunningPID(*gains.tolist())
+    # A plant smooths its input, so only a controller can answer a reading's noise at once.
+    rough = [np.diff(np.clip(x, *np.quantile(x, [0.02, 0.98]))) for x in (du, dy)]
+    noisy = np.mean(rough[1] ** 2) > np.var(dy) / 10
+    answers = abs(rough[0] @ rough[1]) > ANSWERS * np.prod(np.linalg.norm(rough, axis=1))
+    return RunningPID() if noisy and answers else None

@@ -1,0 +1,44 @@
+"""What is made of raw readings before anything is decided on them."""
+
+import numpy as np
+
+from koopilot.checks import Array
+
+IN_A_ROW = 3  # readings that agree are no longer taken for wild
+GATE, NOISE_GATE, RECENT_GATE = 0.05, 8.0, 3.0  # of the bounds' width, the noise, the recent jumps
+FORGETTING = 0.998  # slowly, since a quick plant jumps only when its input does
+
+
+class Screen:
+    """Replaces a wild or missing reading by the one before. All is in widths of the bounds."""
+
+    def __init__(self, noise: Array) -> None:
+        self.gate = np.maximum(GATE, NOISE_GATE * noise)
+        self.last, self.recent, self.doubted = 0 * noise, 0 * noise, np.zeros(len(noise), int)
+
+    def __call__(self, y: Array) -> Array:
+        jump = np.abs(y - self.last)
+        usual = jump <= self.gate + RECENT_GATE * self.recent
+        taken = usual | ((self.doubted >= IN_A_ROW) & np.isfinite(y))
+        self.doubted = (self.doubted + 1) * ~taken
+        self.recent = np.where(taken, np.maximum(jump, FORGETTING * self.recent), self.recent)
+        self.last = np.where(taken, y, self.last)
+        return self.last
+
+
+class Bounds:
+    """Tells when an output is beyond its bounds, or missing, for more than a reading or two."""
+
+    def __init__(self, bounds: Array, names: tuple[str, ...]) -> None:
+        (self.low, self.high), self.names = bounds, names
+        self.beyond = np.zeros(len(names), int)
+
+    def breach(self, y: Array) -> str:
+        self.beyond = (self.beyond + 1) * ~((self.low <= y) & (y <= self.high))
+        i = int(self.beyond.argmax())
+        if self.beyond[i] < IN_A_ROW:
+            return ""
+        if not np.isfinite(y[i]):
+            return f"{self.names[i]} has had no reading for {IN_A_ROW} samples"
+        bound = np.clip(y[i], self.low[i], self.high[i])
+        return f"{self.names[i]} reads {y[i]:.4g}, which is beyond its bound of {bound:.4g}"
