@@ -48,6 +48,8 @@ benchmark-measured: .venv/.installed .venv/jax/.installed
 
 benchmark-population: .venv/.installed
 	$(BIN)/python scripts/benchmark_population.py
+	$(BIN)/python scripts/benchmark_verdicts.py
+	$(BIN)/python scripts/benchmark_experiment.py
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
 slurm: .venv/.dev

@@ -21,6 +21,11 @@ DEAD_TIMES = np.unique(np.r_[0, np.geomspace(1, 270, 19).round()]).astype(int)
 # Each filter is two sections (1 - q⁻¹) / (1 - pole q⁻¹), of which a pole at 1 leaves one. The first
 # two suit a level that wanders, and the others a slope that does.
 WHITENING = np.array([[0.985, 1], [0.8, 1], [0.94, 0.94], [0.75, 0.75]])
+# A zero may lead by so many samples. It may first push the wrong way for so many of the shape's
+# lags, once the test has lasted so many.
+LEAD, ZERO, SEEN = 2.0, 1.3, 4.0
+EXPLAINED = 0.7  # of the slow part. A model that explains less of it is following a drift
+RIVAL = 0.5  # of the likeliest model's evidence
 REFIT = 3  # samples between two choices of the best shape
 
 
@@ -35,6 +40,12 @@ def shapes() -> Array:
         rate = -damping + 1j * np.sqrt(1 - damping**2)
         poles += [(z, z.conjugate()) for z in np.exp(rate / np.geomspace(0.7, 60, count))]
     return np.array([[-(a + b), a * b] for a, b in poles]).real
+
+
+@cache
+def lags() -> Array:
+    """Each shape's slowest time constant."""
+    return np.array([-1 / np.log(min(np.abs(np.roots([1, *a])).max(), 1 - 1e-9)) for a in shapes()])
 
 
 class RoughModel(NamedTuple):
@@ -58,11 +69,15 @@ class RoughModel(NamedTuple):
         return np.concatenate([np.zeros(self.dead_time), y])[: len(u)]
 
 
-class Fit(NamedTuple):
-    """The likeliest model follows the quick part of a response, and the other the slow part."""
+NO_ANSWER = RoughModel(np.zeros(2), np.zeros(2), 0)
 
-    likeliest: RoughModel
-    steadiest: RoughModel
+
+class Fit(NamedTuple):
+    """The likeliest model follows the quick part of a response best. Beside it stand the one that
+    follows the slow part best, and one with half the dead time, which a dead band can mimic.
+    """
+
+    models: tuple[RoughModel, ...]
     evidence: float  # twice the log of its likelihood over that of no answer at all
     doubt: float  # the standard error of the answer's size, as a share
 
@@ -99,8 +114,7 @@ class Bank:
         self.zy, self.dy = np.zeros((2, n, *self.z.shape))
         self.yy = np.zeros((n, *size[:2]))
         self.chosen = np.zeros((n, p, 2), int)  # each pair's dead time and shape
-        none = RoughModel(np.zeros(2), np.zeros(2), 0)
-        self.fits = [[Fit(none, none, 0.0, np.inf)] * p for _ in range(n)]
+        self.fits = [[Fit((NO_ANSWER,) * 3, 0.0, np.inf)] * p for _ in range(n)]
 
     def update(self, u: Array, y: Array) -> None:
         """With the reading y, and the input u that acted until it was taken."""
@@ -114,7 +128,7 @@ class Bank:
         self.dd += d * d
         for i, target in enumerate(self.whiten_y(y).T):
             parts = [
-                fit.likeliest.b @ [z[late, j, :, shape], d[late, j, :, shape]]
+                fit.models[0].b @ [z[late, j, :, shape], d[late, j, :, shape]]
                 for j, (fit, (late, shape)) in enumerate(
                     zip(self.fits[i], self.chosen[i], strict=True)
                 )
@@ -132,15 +146,26 @@ class Bank:
         )
         determinant, yy = 1.000001 * zz * dd - zd * zd + 1e-300, self.yy[i, j]
         b0, b1 = (dd * zy - zd * dy) / determinant, (zz * dy - zd * zy) / determinant
+        # A slow zero would let a drift reverse the sign of the long-run answer.
+        slowest = np.where(lags() < self.count / SEEN, ZERO * lags(), 0) + LEAD
+        plausible = (b1 * b0 <= LEAD * b0 * b0) & (b1 * b0 >= -slowest * b0 * b0)
+        b0, b1 = np.where(plausible, b0, zy / (zz + 1e-300)), b1 * plausible
         left = yy[:, None] - b0 * zy - b1 * dy
 
         def model(late: int, whitening: int, shape: int) -> RoughModel:
             b = np.array([b0[late, whitening, shape], b1[late, whitening, shape]])
             return RoughModel(b, shapes()[shape], DEAD_TIMES[late])
 
-        best = [int(k) for k in np.unravel_index(left.argmin(), left.shape)]
-        late, shape = divmod(int(left[:, 0].argmin()), len(shapes()))
-        self.chosen[i, j], least = best[::2], left.item(*best)
-        evidence = self.count * np.log(yy.min() / least)
-        doubt = np.sqrt(least / self.count / max(yy[best[1]] - least, 1e-300))
-        return Fit(model(*best), model(late, 0, shape), evidence, doubt)
+        def best(among: Array) -> tuple[int, ...]:
+            return tuple(map(int, np.unravel_index(among.argmin(), among.shape)))
+
+        likeliest, steady = best(left), best(left[:, :1])
+        prompt = best(left[DEAD_TIMES[likeliest[0]] >= 2 * DEAD_TIMES])
+        evidence, promptly = (
+            self.count * np.log(yy.min() / left[one]) for one in (likeliest, prompt)
+        )
+        steady = steady if left[steady] < (1 - EXPLAINED) * yy[0] else likeliest
+        prompt = prompt if promptly > RIVAL * evidence else likeliest
+        self.chosen[i, j], least = likeliest[::2], left.item(likeliest)
+        doubt = np.sqrt(least / self.count / max(yy[likeliest[1]] - least, 1e-300))
+        return Fit(tuple(model(*one) for one in (likeliest, steady, prompt)), evidence, doubt)

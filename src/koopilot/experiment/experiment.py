@@ -18,6 +18,7 @@ FINEST = 3e-4  # of the bounds' width: the least noise that a sensor is taken to
 # A log is good enough with so many moves of each input and samples, and an answer this well known.
 MOVES, SAMPLES, DOUBT = 30, 1000, 0.02
 USUAL_END, FEWEST_MOVES = 2900, 6  # past so many samples, so few moves will do
+MOST_MOVES = 500  # of any kind, so that it ends whatever the plant does
 
 
 class Experiment:
@@ -57,12 +58,8 @@ class Experiment:
         if under is not None and not callable(getattr(under, "step", None)):
             raise SettingError("under must be a controller, with step(x, r).")
         names: dict[str, Any] = {"state_names": state_names, "input_names": input_names}
-        self._blank = Trajectories(
-            [self._bounds.mean(axis=0)[None].repeat(99, 0)],
-            [self._rest[None].repeat(99, 0)],
-            dt,
-            **names,
-        )
+        x, u = (np.zeros((99, side.shape[1])) for side in (self._bounds, self._limits))
+        self._blank = Trajectories(x, u, dt, **names)
         self._under, self._rng = under, np.random.default_rng(seed)
         self._track = np.array(
             getattr(under, "track", range(len(self._rest)) if under else ()), int
@@ -101,7 +98,7 @@ class Experiment:
 
     @property
     def phase(self) -> str:
-        """ "listening", "probing", "covering the range" or "done"."""
+        """One of: listening, probing, covering the range, done."""
         if self.done or self._levels is None:
             return "done" if self.done else "listening"
         return "covering the range" if self._levels.answered.all() else "probing"
@@ -111,11 +108,10 @@ class Experiment:
         """A guess, from 0 to 1."""
         if self.done or (levels := self._levels) is None:
             return float(self.done)
-        moves, samples = levels.moves.min(), len(self._rows)
+        moves, samples = levels.growth.covering.min(), len(self._rows)
         enough = min(moves / MOVES, samples / SAMPLES, (DOUBT / levels.doubt) ** 2)
-        return float(
-            min(max(enough, min(samples / USUAL_END, (1 + moves) / (1 + FEWEST_MOVES))), 1)
-        )
+        overdue = min(samples / USUAL_END, (1 + moves) / (1 + FEWEST_MOVES))
+        return float(min(max(enough, overdue, levels.growth.made.min() / MOST_MOVES), 1))
 
     def _level(self, y: Array, resting: Array) -> Array:
         """From rest, in shares of the range."""
@@ -126,9 +122,9 @@ class Experiment:
         if (levels := self._levels) is None:
             return resting
         level = levels.next(self._screen((y - self._origin) / np.ptp(self._bounds, axis=0)))
-        if levels.ignored.any():
+        if (ignored := levels.growth.in_vain & ~levels.answered).any():
             names = [f"the set point of {self._blank.state_names[i]}" for i in self._track]
-            name = (names or self._blank.input_names)[levels.ignored.argmax()]
+            name = (names or self._blank.input_names)[ignored.argmax()]
             self._end(f"the plant does not answer to {name}, across its whole range")
         self.done |= self.progress == 1
         return resting if self.done else level
@@ -141,9 +137,7 @@ class Experiment:
         bounds = (self._bounds - self._origin) / width
         if (tight := np.minimum(-bounds[0], bounds[1]) <= 2 * noise).any():
             name = self._blank.state_names[tight.argmax()]
-            return self._end(
-                f"{name} rests at one of its bounds, which leaves no room for its noise"
-            )
+            return self._end(f"{name} rests too near a bound. Move that clear of the noise")
         limits = bounds[:, self._track]
         if not len(self._track):
             limits = (self._limits - self._rest) / np.ptp(self._limits, axis=0)
@@ -155,18 +149,13 @@ class Experiment:
     def _input(self, y: Array, level: Array) -> Array:
         if self._under is None:
             return (self._rest + np.ptp(self._limits, axis=0) * level).clip(*self._limits)
-        y = np.where(
-            np.isfinite(y),
-            y,
-            self._origin
-            if self._levels is None
-            else self._origin + np.ptp(self._bounds, axis=0) * self._screen.last,
-        )
+        missing = np.flatnonzero(~np.isfinite(y)).tolist()
+        told = {"missing": missing} if missing else {}
         if len(self._track):
             r = self._origin[self._track] + np.ptp(self._bounds, axis=0)[self._track] * level
-            u = self._under.step(y, r)
+            u = self._under.step(y, r, **told)
         else:
-            u = self._under.step(y) + np.ptp(self._limits, axis=0) * level
+            u = self._under.step(y, **told) + np.ptp(self._limits, axis=0) * level
         u = np.atleast_1d(np.asarray(u, float))
         if getattr(self._under, "tripped", False) or not np.isfinite(u).all():
             self._end("the controller that it works under has failed")

@@ -31,10 +31,11 @@ class Bounds:
 
     def __init__(self, bounds: Array, names: tuple[str, ...]) -> None:
         (self.low, self.high), self.names = bounds, names
-        self.beyond = np.zeros(len(names), int)
+        self.beyond, self.side = np.zeros((2, len(names)), int)
 
     def breach(self, y: Array) -> str:
-        self.beyond = (self.beyond + 1) * ~((self.low <= y) & (y <= self.high))
+        side = np.select([y < self.low, y > self.high, np.isnan(y)], [1, 2, 3])
+        self.beyond, self.side = (self.beyond * (side == self.side) + 1) * (side > 0), side
         i = int(self.beyond.argmax())
         if self.beyond[i] < IN_A_ROW:
             return ""

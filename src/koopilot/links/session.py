@@ -1,6 +1,7 @@
 """Stepping something on a rig, in time, with a log. However it ends, the safe input is the last."""
 
 import logging
+import math
 import signal
 import threading
 import time
@@ -63,9 +64,9 @@ class Clock:
         self.sample += 1
         if simulated:
             return 0
-        time.sleep(max(self.began + self.sample * self.dt - time.monotonic(), 0))
-        skipped = int((time.monotonic() - self.began) / self.dt - self.sample + 1 - LATE)
+        skipped = max(math.ceil((time.monotonic() - self.began) / self.dt - self.sample - LATE), 0)
         self.sample, self.late = self.sample + skipped, self.late + skipped
+        time.sleep(max(self.began + self.sample * self.dt - time.monotonic(), 0))
         return skipped
 
 

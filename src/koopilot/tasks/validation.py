@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from koopilot.checks import Index
-from koopilot.data.direction import LEADS, drives, lead
+from koopilot.data.direction import LEADS, drives, lead, moves
 from koopilot.data.table import bare
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.characteristics import Characteristic
@@ -17,7 +17,7 @@ from koopilot.tasks.open_loop import after_rest
 from koopilot.tasks.skill import SHORTEST, Skill, skill
 from koopilot.tasks.task import Check, Result, Scenario
 
-# The marks were chosen on random plants and logs: see scripts/population_verdicts.py.
+# The marks were chosen on random plants and logs: see scripts/benchmark_verdicts.py.
 SKILL = 0.6  # of the error of "nothing changes"
 TRAVEL = 0.3  # spreads that an output must move within a run, for a forecast to mean something
 GAIN_RATIO = 2.0  # between the ends of its interval. A loop's gain margin is about that
@@ -36,7 +36,7 @@ def validate(model: Predictor, scenario: Scenario, outputs: Index, gains: bool) 
     ratios = np.array([one.ratio for one in found])
     record, output = np.unravel_index(ratios[:, outputs].argmax(), (len(found), len(outputs)))
     checks = [_prediction(data, scenario, found[record], int(outputs[output]))]
-    checks += _gains(model, outputs) if gains else []
+    checks += _gains(model, outputs, moves(data.inputs) < 2) if gains else []
     failed = not all(check.passed for check in checks)
     metrics = {"horizon_error_ratio": float(ratios[:, outputs].max())}
     direction = _direction(data, outputs, SUSPECT if failed else BACKWARDS)
@@ -45,6 +45,8 @@ def validate(model: Predictor, scenario: Scenario, outputs: Index, gains: bool) 
 
 def _direction(data: Trajectories, outputs: Index, mark: float) -> list[Check]:
     """Only a failure is worth telling."""
+    if max(map(len, data.states)) < 2 * SHORTEST:  # too short to show what leads
+        return []
     scores = {
         (j, i): drives([u[:, j] for u in data.inputs], [x[:, i] for x in data.states])
         for j, i in product(range(data.p - data.disturbances), outputs.tolist())
@@ -90,7 +92,7 @@ def _prediction(data: Trajectories, scenario: Scenario, found: Skill, i: int) ->
     return Check(what, told, False, remedy)
 
 
-def _gains(model: Predictor, outputs: Index) -> list[Check]:
+def _gains(model: Predictor, outputs: Index, one_step: bool) -> list[Check]:
     """Each input must have a known effect on some output. So must some input on a tracked output.
 
     Where all of several outputs count, one may be a speed, whose static gain is rightly zero.
@@ -106,6 +108,9 @@ def _gains(model: Predictor, outputs: Index) -> list[Check]:
     best = [min(group, key=_doubt) for group in groups]
     worst = max(best, key=_doubt)
     gain = f"the gain from {worst.input} to {worst.output} is {worst.gain}{worst.per}"
+    if one_step and (worst.integrators or not worst.settles):
+        found = f"the log ends before {worst.output} has settled, so it shows no gain"
+        return [Check(what, found, False, f"{LONGER_TEST}. If it never does, step the input back")]
     if _doubt(worst) <= GAIN_RATIO:
         return [Check(what, gain, True)]
     unknown = "size" if np.isfinite(_doubt(worst)) else "sign"

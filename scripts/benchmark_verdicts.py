@@ -1,20 +1,26 @@
 """The verdict of a control task on a log, against what its controller does on the plant.
 
-Swapped, unrelated and too-short logs are mixed in with the population's own.
+Swapped, unrelated and too-short logs are mixed in with the population's own. The verdict's marks
+were chosen on seeds 0 to 149. Two arguments may give the first seed and the count.
 """
 
-from collections.abc import Callable
+import logging
+import sys
+from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
 import population_loops
-from common import settings
+from benchmark_loops import fitted
+from benchmark_population import WORKERS
+from common import settings, table
 from population import Case, Drift, case
 
 import koopilot as kp
 from koopilot.pipeline.schema import build
 from koopilot.pipeline.sources import scenario_of
 
+FIRST, COUNT = 1000, 200
 TASKS = "pid", "servo", "mpc"
 KINDS = ["As logged"] * 7 + ["Swapped", "Unrelated", "Too short"]
 
@@ -40,11 +46,11 @@ class Outcome(NamedTuple):
     kind: str
     passed: bool
     holds: bool  # on the plant
-    reason: str
 
 
-def outcome(seed: int, fitted: Callable[[kp.Trajectories, int], Any]) -> Outcome:
+def outcome(seed: int) -> Outcome:
     """The tasks take turns. Each gets the input's limits, and set points that the log covers."""
+    logging.disable(logging.WARNING)
     one, name = case(seed), TASKS[seed % len(TASKS)]
     kind, data = log_of(seed, one)
     first, second = map(float, population_loops.set_points(one))
@@ -68,7 +74,25 @@ def outcome(seed: int, fitted: Callable[[kp.Trajectories, int], Any]) -> Outcome
         scenario = scenario_of(data, {})
         assert scenario.training is not None
         result = task.run(fitted(scenario.training, seed), scenario)
-    except kp.DataError as error:
-        return Outcome(kind, False, False, str(error))
+    except kp.DataError:
+        return Outcome(kind, False, False)
     holds = result.controller is not None and population_loops.run(one, result.controller).holds
-    return Outcome(kind, result.success, holds, result.reason)
+    return Outcome(kind, result.success, holds)
+
+
+def row(name: str, found: list[Outcome]) -> list[object]:
+    passed, holds = np.transpose([one[1:] for one in found])
+    counts = passed, passed & ~holds, holds, holds & ~passed
+    return [name, len(found), *(int(one.sum()) for one in counts)]
+
+
+def main(first: int = FIRST, count: int = COUNT) -> None:
+    with get_context("spawn").Pool(WORKERS) as pool:
+        found = pool.map(outcome, range(first, first + count), chunksize=1)
+    groups = {kind: [one for one in found if one.kind == kind] for kind in KINDS} | {"All": found}
+    header = "Log", "Runs", "Passed", "Of those, fail on the plant", "Hold", "Of those, refused"
+    table(header, (row(*group) for group in groups.items() if group[1]))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
