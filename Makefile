@@ -6,13 +6,16 @@ COMPARE := $(BIN)/koopilot-compare
 PORT ?= 5000
 STUDIES := paper paper_mpc example2 forecast nonlinear ablation
 
-.PHONY: run test lint ui reproduce benchmark benchmark-measured benchmark-population slurm
+.PHONY: run test test-long lint ui reproduce benchmark benchmark-measured benchmark-population slurm
 
 run: .venv/.installed
 	$(RUN) system=rtac model=oblique task=mpc
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not long"
+
+test-long: .venv/.dev
+	$(BIN)/python -m pytest -n 2 -m long
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -48,6 +48,13 @@ def test_a_mistake_gets_a_short_message(tmp_path, argument, cause):
     assert done.returncode == 1 and cause in done.stderr and len(done.stderr.splitlines()) <= 3
 
 
+def test_the_version_is_ours_and_a_users_file_keeps_its_name(tmp_path):
+    (tmp_path / "rig.yaml").write_text("{path: absent.csv, states: [0], dt: 1}")
+    assert command(tmp_path, "--version").stdout == f"koopilot {kp.__version__}\n"
+    said = command(tmp_path, "system=rig.yaml").stderr
+    assert "'system=rig.yaml'" in said and "absent.csv" in said
+
+
 def test_parallel_jobs_on_a_fresh_store_lose_nothing(tmp_path):
     sweep = ["-m", "launcher=parallel", "hydra.launcher.n_jobs=3", "study=new", "output_dir=all"]
     done = command(tmp_path, *sweep, *QUICK[:3], "seed=0,1", "task=predict,forecast,mpc")
@@ -67,8 +74,8 @@ def test_parallel_jobs_on_a_fresh_store_lose_nothing(tmp_path):
     "sweep, stop",
     [
         ([], lambda job: job.terminate()),
-        (PAIR, lambda job: job.terminate()),
-        (PAIR, lambda job: os.killpg(job.pid, signal.SIGTERM)),
+        pytest.param(PAIR, lambda job: job.terminate(), marks=pytest.mark.long),
+        pytest.param(PAIR, lambda job: os.killpg(job.pid, signal.SIGTERM), marks=pytest.mark.long),
     ],
 )
 def test_a_stopped_run_is_marked_as_killed(outputs, tmp_path, sweep, stop):
@@ -87,6 +94,7 @@ def test_a_stopped_run_is_marked_as_killed(outputs, tmp_path, sweep, stop):
     assert set(outputs.glob("cache/*.npz")) == models
 
 
+@pytest.mark.long
 def test_a_stopped_sweep_takes_its_submitit_workers_with_it(outputs, tmp_path):
     slow = [
         "model=lkis",
@@ -108,6 +116,7 @@ def test_a_stopped_sweep_takes_its_submitit_workers_with_it(outputs, tmp_path):
     assert [record.info.status for record in logged(outputs, tmp_path.name)] == ["KILLED"]
 
 
+@pytest.mark.long
 def test_the_optuna_sweeper_finds_the_lowest_validation_error(outputs, tmp_path):
     small = [
         "system=duffing",
@@ -210,6 +219,7 @@ def server(tmp_path, monkeypatch):
         stop()
 
 
+@pytest.mark.long
 def test_submitit_logs_to_a_server_and_results_outlive_it(server, tmp_path, monkeypatch):
     done = command(tmp_path, "-m", "launcher=slurm_local", *QUICK, "seed=0,1")
     assert done.returncode == 0, done.stderr

@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 from support import QUICK, run, settings
 
@@ -11,7 +12,9 @@ from koopilot.pipeline import compare
 from koopilot.pipeline.job import run_job
 from koopilot.pipeline.sweep import Slot
 from koopilot.pipeline.tracking import Store
+from koopilot.report import figures
 from koopilot.report.figures import view_limits
+from koopilot.tasks.task import Plot
 
 NAME = "=<img src=x onerror=alert(1)>"
 
@@ -113,7 +116,8 @@ def test_the_page_in_a_browser(sweep):
     }
     assert ranked == sorted(costs, key=costs.get)
     assert all(
-        part in report for part in (NAME, "FAIL", "is not below 0.1", "position", "To repeat it")
+        part in report
+        for part in (NAME, "FAIL", "where 0.1 is allowed", "position", "To repeat it")
     )
     assert all(
         part in text
@@ -134,3 +138,20 @@ def test_a_diverging_run_does_not_flatten_the_rest():
     calm = [np.sin(np.arange(50.0) + i) for i in range(3)]
     low, high = view_limits([*calm, np.exp(np.arange(50.0)), np.array([0, 900, np.nan])])
     assert -1.3 < low < -1 and 1 < high < 1.3
+
+
+def test_the_only_study_needs_no_name(tmp_path, monkeypatch, capsys, outputs):
+    shutil.copy(outputs.parent / "empty/mlflow.db", tmp_path)
+    run(tmp_path, tmp_path / "run", *QUICK, "study=mine")
+    monkeypatch.setattr(sys, "argv", ["compare", "--outputs", str(tmp_path)])
+    compare.main()
+    assert (tmp_path / "mine.html").exists()
+
+
+@pytest.mark.parametrize("sizes, shared", [((1, 1, 40), False), ((1, 1.2, 0.9), True)])
+def test_no_response_is_pushed_off_its_panel(sizes, shared):
+    t, axes = np.linspace(0, 6, 50), Figure().subplots(1, 3, squeeze=False)
+    tables = [[pd.DataFrame({"t": t, "y": size * np.sin(t)})] for size in sizes]
+    figures.KINDS["lines"](Plot("", "lines", "t", ["y"]), tables, axes)
+    tops = np.array([ax.get_ylim()[1] for ax in axes[0]])
+    assert np.all((tops > sizes) & (tops < 2 * np.array(sizes))) and (np.ptp(tops) == 0) == shared

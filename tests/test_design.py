@@ -125,3 +125,8 @@ def test_backlash_is_found_in_the_log_and_gets_a_margin(width):
     assert model.training.choices.get("backlash", 0) == pytest.approx(width / 2, abs=0.01)
     if width:
         assert kp.PID(model, [0]).gains[0].ti > 1.2 * kp.PID(plain, [0]).gains[0].ti
+
+
+def test_a_dead_time_too_long_to_design_for_is_refused():
+    with pytest.raises(kp.DesignError, match="resample=4"):
+        kp.PID(lag_model([30.0], dead_time=401), [0], u_min=-1, u_max=1)

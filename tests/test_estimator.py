@@ -129,3 +129,10 @@ def test_a_series_or_a_frame_is_matched_by_its_names():
     )
     with pytest.raises(kp.DataError, match="needs 'heat'"):
         model.predict(swapped, inputs[["fan"]].assign(other=1))
+
+
+def test_a_coarse_ramp_with_mended_readings_is_not_clean():
+    y = np.round(np.arange(600) / 3.7)
+    y[[100, 233, 402]] += 0.5, 0.31, 0.77
+    u = np.r_[[0.0] * 5, [1.0] * 595]
+    assert kp.EDMD(degree=1).fit(kp.Trajectories(y, u, 1.0)).noise > 0.25

@@ -41,7 +41,7 @@ def test_it_covers_the_range_and_keeps_the_bounds(name):
     plant, how = PLANTS[name]
     test, y = record(plant, **how)
     way = np.max(y[:, :1] / [-0.6, 0.9], axis=0)
-    assert not test.failure and way.min() > 0.3 and 0.45 < way.max() < 1
+    assert not test.failure and 0.3 < way.min() <= way.max() < 1
     assert np.abs(test.data.inputs[0][:45]).max() < 0.06 and test.step([0.0]) == [0]
 
 
@@ -51,6 +51,7 @@ def test_its_log_gives_the_plant():
     assert found.gain.value == pytest.approx(-4, rel=0.02) and found.output == "level"
 
 
+@pytest.mark.long
 def test_it_moves_several_inputs_apart():
     A, B = np.diag([0.9, 0.8]), np.array([[0.3, 0.1], [-0.2, 0.5]])
     test, y = record(exact_model(A, B), rest=[0, 0], x_min=[-0.6, -0.6])

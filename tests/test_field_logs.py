@@ -73,6 +73,7 @@ def test_with_no_row_of_rest_input_before_says_what_acted(tmp_path):
     assert found.gain.value == pytest.approx(2, rel=0.01) and holds(found.dead_time, 3)
 
 
+@pytest.mark.long
 def test_a_disturbed_loop_gives_the_plant_and_not_the_controllers_inverse():
     """The controller's inverse has a gain of -0.5."""
     r = np.random.default_rng(1).uniform(-1, 1, 150).repeat(20)
@@ -100,6 +101,7 @@ def test_a_drifting_load_is_stored_as_the_disturbance_and_not_as_a_state():
 
 
 @pytest.mark.parametrize("integrators", [1, 2])
+@pytest.mark.long
 def test_integrators_have_their_poles_at_1(integrators):
     u = np.repeat([0, 1, -1, -1, 1, 0.0], 40)
     y = 0.3 * lagged(u, 4, late=2)
@@ -111,6 +113,7 @@ def test_integrators_have_their_poles_at_1(integrators):
     assert found.gain.value == pytest.approx(0.3, rel=0.02)
 
 
+@pytest.mark.long
 def test_each_pair_of_an_input_and_an_output_has_its_own_dead_time():
     u, late = np.random.default_rng(1).uniform(-1, 1, (30, 2)).repeat(25, 0), [[2, 17], [30, 6]]
     y = [

@@ -63,6 +63,7 @@ def test_prediction_reads_the_first_rows_of_the_operator(model):
         np.testing.assert_allclose(model.predict(x, [u])[1], linear[:2], atol=tolerance)
 
 
+@pytest.mark.long
 def test_oblique_projection_earns_its_name_under_noise(plant):
     noisy = plant.simulate(excitation="cosines", noise=0.1, seed=5)
     free = kp.Recipe(restarts=1, iterations=12)
@@ -113,11 +114,13 @@ def test_delays_recover_a_second_order_plant_from_one_output(feedthrough):
 
 
 @pytest.mark.parametrize("measured, needed", [(2, 0), (1, 1)])
+@pytest.mark.long
 def test_a_nonlinear_plant_gets_memory_only_for_what_is_hidden(data, measured, needed):
     seen = kp.Trajectories([x[:, :measured] for x in data.states[:100]], data.inputs[:100], data.dt)
     assert bool(kp.Oblique(delays="auto", recipe=FAST).fit(seen).frame.hidden) == needed
 
 
+@pytest.mark.long
 def test_an_unstable_one_step_fit_is_not_the_last_word(records):
     """Without feedthrough, least squares infers Silverbox's input by inverting the plant."""
     data = kp.read_log(records / "silverbox/SNLS80mV.mat", "V2", "V1", dt=1, rows=[40650, 52000])

@@ -110,12 +110,14 @@ def test_an_fmu_needs_no_permission_and_may_be_swept(outputs, tmp_path):
     assert json.loads(next(tmp_path.glob("all/*mpc*/metrics.json")).read_text())["trial_gap"] < 0.01
 
 
+@pytest.mark.long
 def test_on_the_tclab_simulator(outputs, tmp_path):
     system = f"system={ROOT}/examples/tclab.yaml"
     metrics = run(outputs, tmp_path, system, *QUICK, "task.beside_pid=false")
     assert_tried(metrics, gain=200 / 5720 / (1 / 20 + 1 / 120))
 
 
+@pytest.mark.long
 def test_a_trial_that_belies_the_model_is_fitted_and_tried_once_more(outputs, tmp_path):
     run(outputs, tmp_path / "run", rig(tmp_path, own(fault="slower")), *QUICK, "study=again")
     second, first = (record.data for record in logged(outputs, "again"))

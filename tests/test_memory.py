@@ -27,6 +27,7 @@ def miss(model, y, u, warmup=7):
 
 
 @pytest.mark.parametrize("late, direct", [(14, False), (0, True)])
+@pytest.mark.long
 def test_order_dead_time_and_feedthrough_are_found(late, direct):
     poles = np.array([0.9 + 0.3j, 0.9 - 0.3j, 0.6 + 0.6j, 0.6 - 0.6j])
     u = noise(4000, 1)
@@ -74,6 +75,7 @@ def test_outliers_are_named_and_not_learned():
     assert "31 in 'x1'" in model.training.notices[0] and miss(model, y, u) < 0.01
 
 
+@pytest.mark.long
 def test_a_wrapped_angle_is_predicted_and_steered_the_short_way_round():
     plant = kp.Plant(lambda x, u: [x[1], 4 * u[0] - x[1] - np.sin(x[0])], 0.1, [3, 1], [1])
     run = plant.simulate(1, 3400, hold=15)
@@ -163,6 +165,7 @@ def test_a_fully_measured_linear_plant_needs_no_memory():
     assert kp.Oblique(delays="auto").fit(linear_data()).frame.m == 2
 
 
+@pytest.mark.long
 def test_many_equal_modes_are_all_found():
     u, poles = noise(6000), 0.97 * np.exp(1j * np.linspace(0.3, 2.8, 8))
     y = sum(lfilter([0, 1], [1, -pole], u).imag for pole in poles)

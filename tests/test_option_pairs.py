@@ -64,6 +64,7 @@ def record(seed, feedthrough):
 
 
 @pytest.mark.parametrize("row", list(covering()), ids=lambda row: "".join(map(str, row)))
+@pytest.mark.long
 def test_the_model_predicts_is_stored_and_takes_a_controller(row, tmp_path):
     chosen = {name: values[k] for (name, values), k in zip(OPTIONS.items(), row, strict=True)}
     y, u = record(0, chosen["feedthrough"])

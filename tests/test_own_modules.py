@@ -97,6 +97,7 @@ def test_a_module_that_does_not_fit_is_named(cubic, recipe, cause):
         kp.Oblique(recipe=kp.Recipe(**recipe)).fit(cubic.simulate(20, 20))
 
 
+@pytest.mark.long
 def test_a_module_named_in_yaml_is_trained_again_when_its_file_changes(file, outputs, tmp_path):
     (own := tmp_path / "mine.py").write_text(SOURCE)
     job = ["system=duffing", "system.runs=40", "system.length=20", "task=predict", "figures=false"]

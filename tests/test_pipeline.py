@@ -61,6 +61,7 @@ def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
     assert sorted(r.data.tags["trained"] for r in runs) == ["false"] * 4 + ["true"]
 
 
+@pytest.mark.long
 def test_a_rig_with_noise_and_dead_time_is_run_through_its_sensor(outputs, tmp_path):
     metrics = run(outputs, tmp_path, "system=oven", "task=servo", *BRIEF)
     assert metrics["success"] is True and metrics["preflight_passed"] == 1
@@ -221,6 +222,7 @@ def test_a_full_disk_leaves_no_result_to_trust(outputs, tmp_path, monkeypatch, w
     assert logged(outputs, f"full{writes}")[0].info.status == "FAILED"
 
 
+@pytest.mark.long
 def test_the_unbalanced_disk_meets_its_target(records, outputs, tmp_path):
     assert run(outputs, tmp_path, "experiment=unbalanced_disk", *BRIEF)["rmse"] < 0.035
 

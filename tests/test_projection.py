@@ -69,3 +69,10 @@ def test_instruments_remove_the_bias_of_sensor_noise():
         for on in (False, True)
     )
     assert lagged < 0.01 < 0.1 < plain
+
+
+@pytest.mark.parametrize("kind", [np.array, torch.tensor])
+def test_regressors_that_have_overflowed_give_nan_and_no_error(kind):
+    psi = kind([[1.0, np.inf], [0.0, 1.0], [2.0, 1.0]])
+    with np.errstate(all="ignore"):
+        assert np.isnan(np.asarray(project(psi, psi[:, :1], psi))).all()

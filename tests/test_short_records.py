@@ -20,6 +20,7 @@ def valve(u, pushes):
     return y
 
 
+@pytest.mark.long
 def test_a_short_disturbed_record_keeps_its_nonlinearity_and_can_be_steered():
     rng = np.random.default_rng(0)
     u, fresh = rng.uniform(-1, 1, (2, 100)).repeat(5, axis=1)
