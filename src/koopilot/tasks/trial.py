@@ -53,7 +53,7 @@ def judged(controller: Controller, goals: Array, x: Array, u: Array, stopped: st
     if stopped and np.isfinite(x).all(axis=1).sum() < 2:
         return Result(checks=(_stopped(stopped),))
     predicted = _predicted(controller, goals, x)
-    series = {"trial": _figure(controller, goals, (x, u), predicted)}
+    series = {"trial": _figure(controller, goals, predicted, (x, u))}
     if stopped:
         return Result(checks=(_stopped(stopped),), series=series)
     last = np.flatnonzero((goals == goals[-1]).all(axis=1) & np.isfinite(x).all(axis=1))
@@ -114,7 +114,7 @@ def _figure(controller: Controller, goals: Array, *runs: tuple[Array, Array]) ->
     outputs = tuple(states[i] for i in watched)
     columns = named(outputs, x[..., watched]) | named(inputs, u)
     targets = named(outputs, np.array([goals, goals]), " (target)")
-    truths, names = [*targets, *[""] * len(inputs)], ["measured", "predicted"]
+    truths, names = [*targets, *[""] * len(inputs)], ["predicted", "measured"]
     plot = Plot("The trial on the rig", "lines", "time", list(columns), truths, runs=names)
     return time_table(frame.dt, columns | targets), plot
 
