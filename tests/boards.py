@@ -1,11 +1,13 @@
-"""Rigs at the far end of each kind of link. Each is a lag with a gain of 0.5, at rest at 20."""
+"""Rigs at the far end of each kind of link. Each is a lag with a gain of 0.5, at rest at 20.
+
+A plant moves on by one sample with each input that it is given, so a slow machine changes nothing.
+"""
 
 import asyncio
 import os
 import signal
 import subprocess
 import threading
-import time
 import tty
 from contextlib import contextmanager
 
@@ -14,6 +16,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 DT, LAG = 0.004, 0.04  # seconds
+SHARE = -np.expm1(-DT / LAG)  # of the way to its steady state that a plant goes in a sample
 ARDUINO = """#include <math.h>
 #include <poll.h>
 #include <stdio.h>
@@ -24,7 +27,7 @@ static double seconds() {
     timespec t;
     return clock_gettime(CLOCK_MONOTONIC, &t), t.tv_sec + 1e-9 * t.tv_nsec;
 }
-static unsigned long millis() { return 1000 * seconds(); }
+static unsigned long millis() { return atoi(getenv("WATCHDOG")) * 1000 * seconds(); }
 static struct {
     int sent = 0, garbled = atoi(getenv("GARBLED"));
     void begin(long) {}
@@ -32,12 +35,8 @@ static struct {
     int read() { char byte = 0; return ::read(0, &byte, 1) == 1 ? byte : 0; }
     void write(char byte) { byte ^= ++sent == garbled; if (::write(1, &byte, 1) != 1) exit(1); }
 } Serial;
-static double rise, power, then = seconds();
-static double plant() {
-    const double now = seconds();
-    rise += (0.5 * power - rise) * (1 - exp((then - now) / LAG)), then = now;
-    return 20 + rise;
-}
+static double rise;
+static void drive(double u) { rise += SHARE * (u / 2 - rise), fprintf(stderr, "%g\\n", u); }
 #include "board.ino"
 int main() { for (setup();;) loop(); }
 """
@@ -46,21 +45,23 @@ int main() { for (setup();;) loop(); }
 def compile_bridge(folder):
     """The sketch as it was written, filled in as a user would. It tells each input on stderr."""
     text = (folder / "board.ino").read_text()
-    text = text.replace("x[0] = NAN;", "x[0] = plant() + 0.2 * (drand48() - 0.5);")
-    text = text.replace("(void)u[0];", 'plant(), fprintf(stderr, "%g\\n", power = u[0]);')
+    text = text.replace("x[0] = NAN;", "x[0] = 20 + rise + 0.2 * (drand48() - 0.5);")
+    text = text.replace("(void)u[0];", "drive(u[0]);")
     (folder / "board.ino").write_text(text)
     (folder / "main.cpp").write_text(ARDUINO)
-    subprocess.run(["c++", "-Wall", "-Werror", f"-DLAG={LAG}", "main.cpp"], cwd=folder, check=True)
+    compiler = "c++", "-Wall", "-Werror", f"-DSHARE={SHARE}"
+    subprocess.run([*compiler, "main.cpp"], cwd=folder, check=True)
 
 
 @contextmanager
-def serial_board(folder, garbled=-1):
+def serial_board(folder, garbled=-1, watchdog=False):
     """The port's name, the board's process, and a function that gives the inputs so far."""
     (master, slave), told = os.openpty(), folder / "inputs.txt"
     tty.setraw(slave)
     with told.open("w") as file:
         streams = {"stdin": master, "stdout": master, "stderr": file}
-        board = subprocess.Popen([folder / "a.out"], env={"GARBLED": str(garbled)}, **streams)
+        faults = {"GARBLED": str(garbled), "WATCHDOG": str(int(watchdog))}
+        board = subprocess.Popen([folder / "a.out"], env=faults, **streams)
     try:
         yield os.ttyname(slave), board, lambda: list(map(float, told.read_text().split()))
     finally:
@@ -71,13 +72,12 @@ def serial_board(folder, garbled=-1):
 def modbus_plc():
     """The port, and the inputs so far. Register 0 is the reading in hundredths, and 1 the input."""
     rng, inputs, state, started = np.random.default_rng(0), [0.0], {"rise": 0.0}, threading.Event()
-    state["then"] = time.monotonic()
 
     async def plant(function, start, address, count, registers, written):
-        now = time.monotonic()
-        state["rise"] -= (inputs[-1] / 2 - state["rise"]) * np.expm1((state["then"] - now) / LAG)
-        state["then"], registers[0] = now, round(100 * (20 + state["rise"] + 0.05 * rng.normal()))
-        inputs.extend([word / 100 for word in written or ()])
+        for word in written or ():
+            inputs.append(word / 100)
+            state["rise"] += SHARE * (inputs[-1] / 2 - state["rise"])
+        registers[0] = round(100 * (20 + state["rise"] + 0.05 * rng.normal()))
 
     async def serve():
         device = SimDevice(1, [SimData(0, 2, 0, DataType.REGISTERS)], action=plant)

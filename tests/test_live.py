@@ -49,6 +49,12 @@ def fresh_rig():
     Simulated.inputs, Simulated.samples = [], 0
 
 
+@pytest.fixture
+def never_late(monkeypatch):
+    tick = session.Clock.tick
+    monkeypatch.setattr(session.Clock, "tick", lambda clock, simulated: tick(clock, True))
+
+
 @pytest.fixture(scope="module")
 def bridge(tmp_path_factory):
     if not shutil.which("c++"):
@@ -75,19 +81,17 @@ def assert_tried(metrics, gain=0.5):
     assert metrics["plant_gain"] == pytest.approx(gain, rel=0.1) and metrics["trial_error"] < 0.05
 
 
-def test_over_a_pty_to_the_bridges_own_code(bridge, outputs, tmp_path):
+def test_over_a_pty_to_the_bridges_own_code(bridge, never_late, outputs, tmp_path):
     with boards.serial_board(bridge) as (port, _, inputs):
         job = rig(tmp_path, {"serial": port}), *QUICK, "figures=true", "task.speed=0.5"
         assert_tried(run(outputs, tmp_path / "run", *job))
         assert inputs()[0] == inputs()[-1] == SAFE
     trial = pd.read_csv(tmp_path / "run/trial.csv")
-    assert 'alt="trial"' in (tmp_path / "run/report.html").read_text() and set(trial["run"]) == {
-        0,
-        1,
-    }
+    assert set(trial["run"]) == {0, 1}
+    assert 'alt="trial"' in (tmp_path / "run/report.html").read_text()
 
 
-def test_to_a_modbus_server(outputs, tmp_path):
+def test_to_a_modbus_server(never_late, outputs, tmp_path):
     registers = {
         "states": [{"address": 0, "scale": 0.01}],
         "inputs": [{"address": 1, "scale": 0.01}],
@@ -207,7 +211,7 @@ def test_a_stored_controller_takes_set_points_and_a_kill_leaves_the_rig_to_the_w
         ]
         return len(rows) > 9 and abs(float(rows[-2].split(",")[1]) - level) < 0.5
 
-    with boards.serial_board(bridge) as (port, _, inputs):
+    with boards.serial_board(bridge, watchdog=True) as (port, _, inputs):
         job = [*COMMAND, rig(tmp_path, {"serial": port}), stored, "live=true"]
         with subprocess.Popen(job, cwd=tmp_path, stdin=subprocess.PIPE, bufsize=0) as pc:
             try:
@@ -229,6 +233,18 @@ def test_late_samples_are_skipped_and_counted(monkeypatch):
         now[0] += work
         found.append((clock.tick(False), round(now[0], 1)))
     assert found == [(0, 1), (0, 2.3), (3, 6), (0, 7)] and (clock.late, clock.sample) == (3, 7)
+
+
+def test_an_experiment_that_is_often_late_asks_for_a_longer_dt(outputs, tmp_path, monkeypatch):
+    def every_third_late(clock, simulated):
+        skipped = int(clock.sample % 3 == 0)
+        clock.sample, clock.late = clock.sample + 1 + skipped, clock.late + skipped
+        return skipped
+
+    monkeypatch.setattr(session.Clock, "tick", every_third_late)
+    with pytest.raises(LinkError, match="cannot keep up: raise dt"):
+        run(outputs, tmp_path, rig(tmp_path, own()), *QUICK)
+    assert Simulated.inputs[-1] == SAFE and len(Simulated.inputs) < 100
 
 
 @pytest.mark.parametrize(

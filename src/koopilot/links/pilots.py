@@ -1,4 +1,4 @@
-"""A controller on a rig: through a list of set points, or for good with ones that are typed in."""
+"""What sets a rig's inputs: an experiment, a controller on trial, or one that runs for good."""
 
 import logging
 import queue
@@ -12,8 +12,32 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.errors import SettingError
+from koopilot.experiment.experiment import Experiment
 
 log = logging.getLogger(__name__)
+# A log falls into shreds if a skip follows this share of the steps. A few stalls do no harm.
+OFTEN_LATE, FEW_STALLS = 0.1, 20
+
+
+class Recording:
+    """An experiment. It takes no notice of a skipped sample, unless there are many."""
+
+    done = property(lambda self: self.experiment.done)
+    phase = property(lambda self: self.experiment.phase)
+    progress = property(lambda self: self.experiment.progress)
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.steps, self.stalls = experiment, 0, 0
+
+    @property
+    def failure(self) -> str:
+        if self.stalls > max(OFTEN_LATE * self.steps, FEW_STALLS):
+            return "the PC or the link cannot keep up: raise dt"
+        return self.experiment.failure
+
+    def step(self, x: Array, *, skipped: int) -> Array:
+        self.steps, self.stalls = self.steps + 1, self.stalls + bool(skipped)
+        return self.experiment.step(x)
 
 
 class Controlling:

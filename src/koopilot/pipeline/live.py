@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from koopilot import checks
-from koopilot.checks import Array
 from koopilot.errors import LinkError, SettingError
-from koopilot.experiment.experiment import Experiment
 from koopilot.links import session
 from koopilot.links.bridge import write_bridge
-from koopilot.links.pilots import Operator, Trial
+from koopilot.links.pilots import Operator, Recording, Trial
 from koopilot.links.serial_line import SerialLink
 from koopilot.pipeline.linked import Linked
 from koopilot.pipeline.schema import Job
@@ -73,20 +71,6 @@ def operate(job: Job, source: Linked) -> None:
 
 
 @dataclass
-class Recording:
-    """An experiment as a session's pilot. It takes no notice of a skipped sample; the log does."""
-
-    experiment: Experiment
-    done = property(lambda self: self.experiment.done)
-    failure = property(lambda self: self.experiment.failure)
-    phase = property(lambda self: self.experiment.phase)
-    progress = property(lambda self: self.experiment.progress)
-
-    def step(self, x: Array, *, skipped: int) -> Array:
-        return self.experiment.step(x)
-
-
-@dataclass
 class Visit:
     """The logs that one job takes on a rig, the newest first."""
 
@@ -107,28 +91,28 @@ class Visit:
 
     def tried(self, result: Result) -> Result:
         """With a trial on the rig, if there is a controller that has passed so far."""
-        if result.success and (controller := result.controller) and result.set_point is not None:
-            rig, first = (
-                self.source.envelope,
-                self.job.task.get("first_set_point", self.source.control["first_set_point"]),
-            )
-            set_points = trial.set_points(controller, first, result.set_point)
-            pilot = Trial(controller, set_points, trial.dwell(controller), rig.limits)
-            log.info("trial on the rig, for %d samples", len(pilot.goals))
-            failure = self._run(pilot, self.logs[0].with_name(f"trial-{len(self.logs)}.csv"))
-            found = trial.judged(controller, pilot.goals, pilot.x, pilot.u, failure)
-            result = replace(
-                result,
-                checks=result.checks + found.checks,
-                metrics=result.metrics | found.metrics,
-                series=found.series | result.series,
-                notes=tuple(note for note in result.notes if note != NOT_THE_PLANT),
-            )
-        late = (f"{self.late} sample(s) were skipped, as the PC or the link was late.",) * bool(
-            self.late
-        )
+        if result.success and result.set_point is not None:
+            result = self._trial(result)
+        metrics, notes = result.metrics | {"late_samples": self.late}, result.notes
+        if self.late:
+            notes += (f"{self.late} sample(s) were skipped, as the PC or the link was late.",)
+        return replace(result, metrics=metrics, notes=notes)
+
+    def _trial(self, result: Result) -> Result:
+        controller, source = result.controller, self.source
+        assert controller is not None and result.set_point is not None
+        first = self.job.task.get("first_set_point", source.control["first_set_point"])
+        set_points = trial.set_points(controller, first, result.set_point)
+        pilot = Trial(controller, set_points, trial.dwell(controller), source.envelope.limits)
+        log.info("trial on the rig, for %d samples", len(pilot.goals))
+        failure = self._run(pilot, self.logs[0].with_name(f"trial-{len(self.logs)}.csv"))
+        found = trial.judged(controller, pilot.goals, pilot.x, pilot.u, failure)
         return replace(
-            result, metrics=result.metrics | {"late_samples": self.late}, notes=result.notes + late
+            result,
+            checks=result.checks + found.checks,
+            metrics=result.metrics | found.metrics,
+            series=found.series | result.series,
+            notes=tuple(note for note in result.notes if note != NOT_THE_PLANT),
         )
 
     def _run(self, pilot: session.Pilot, file: Path) -> str:
