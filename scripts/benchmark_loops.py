@@ -22,7 +22,7 @@ from koopilot.pipeline import cache
 
 KINDS: tuple[Any, ...] = kp.PID, kp.Servo, kp.MPC
 LIMITS: dict[str, Any] = {"u_min": -1, "u_max": 1}
-SEEDS = range(1000, 1060)  # the defaults were chosen on seeds 0 to 119
+SEEDS = range(2000, 2060)  # the defaults were chosen on seeds 0 to 119, and mended on 1000 to 1059
 # Beside each default design, one of these: from the gentle to those that no one should fly.
 TUNINGS = (
     {"speed": 0.5},

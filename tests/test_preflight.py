@@ -45,6 +45,15 @@ def test_it_agrees_with_a_noisy_rig(arm, arm_model, kind, settings, complaint):
         assert verdict.chatter == pytest.approx(chatter, rel=0.5) and verdict.gain_margin > 1.2
 
 
+@pytest.mark.parametrize("moves, passes", [(0.0165, True), (0.0195, False)])
+def test_chatter_needs_room_below_its_mark(moves, passes):
+    """On a slow plant, a gain k turns noise of deviation s into moves of k s √2."""
+    model = noisy_model(np.array([[0.99]]), np.array([[0.01]]), 0.002)
+    gains = {"kp": 2 * moves / (0.002 * np.sqrt(2)), "ki": 2}
+    verdict = kp.preflight(kp.PID(model, [0], gains=gains, u_min=-1, u_max=1), 0.1)
+    assert verdict.chatter == pytest.approx(moves, rel=0.1) and verdict.passed == passes
+
+
 def test_a_second_fit_that_disagrees_fails_a_design():
     model = noisy_model(np.array([[0.9]]), np.array([[0.1]]), 0.002)
     assert kp.preflight(kp.Servo(model, [0]), 0.2).passed

@@ -21,7 +21,7 @@ from koopilot.control.operating import OperatingPoint
 PEAK = 1.8  # on the model: the true standard plants then stay under 2
 RIVALS_PEAK = 2.3  # on its rivals, which lie at the edge of what is plausible
 DELAY, DELAY_SHARE = 1.0, 0.5  # the delay margin: a late sample, and a share of the dead time
-CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's 0.02
+CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's mark
 KICK = 10.0  # input ranges, for a step in the set point of one standard deviation of the data
 UNSTABLE_KICK = 1.0  # for a law that cannot plan within its limits, and would lose the plant
 GROWTH = 1e-3  # in a sample, of a mode that counts as unstable

@@ -15,6 +15,7 @@ from koopilot.model.model import Model
 
 LOAD = 0.05  # of each input's range
 CHATTER = 0.02  # the most allowed: the RMS change of an input in a sample, as a share of its range
+HEADROOM = 0.9  # of that, on the model itself: a short log may put the noise a tenth too low
 SETTLING_TIMES, SHORTEST, LONGEST = 6, 150, 1500  # the length of each half of a trial
 
 
@@ -24,6 +25,7 @@ class Trial(NamedTuple):
     rest: Target  # unitless: the steady state to step to
     gain: float = 1.0
     remedy: str = ""  # if the usual ones do not apply
+    most_chatter: float = CHATTER
 
 
 class Outcome(NamedTuple):
@@ -38,7 +40,7 @@ class Outcome(NamedTuple):
         remedy = LOWER_SPEED
         if not np.isfinite(self.error):
             fault = "the loop diverges"
-        elif self.chatter > CHATTER:
+        elif self.chatter > self.trial.most_chatter:
             fault = f"the input moves by {self.chatter:.1%} of its range in each sample"
         elif self.error > 1:
             fault = f"the loop stays {self.error:.2g} tolerances off its set point"
@@ -61,7 +63,7 @@ def run_trials(
     if model.noise is None or not model.noise.any():
         return
     trials = [
-        Trial("with noise and a load step", model, rest),
+        Trial("with noise and a load step", model, rest, most_chatter=HEADROOM * CHATTER),
         Trial("with 20% more gain", model, rest, gain=1.2),
         Trial("with 20% less gain", model, rest, gain=1 / 1.2),
         *(Trial(at(controller, end), model, end) for end in ends),
