@@ -34,7 +34,7 @@ def drives(cause: Runs, effect: Runs) -> float:
     """Positive if the first signal seems to drive the second, and negative for the reverse.
 
     Beyond ±1 there is little doubt. Of 300 random plants' logs, one in three taken in closed loop,
-    the input scores above 0.3 on 292 and below -0.5 on one.
+    the input scores above 0.3 on 291 and below -0.5 on one.
     """
     steps = np.log10((abruptness(cause) + 1e-3) / (abruptness(effect) + 1e-3))
     return float(steps + 2 * (lead(cause, effect) - lead(effect, cause)))

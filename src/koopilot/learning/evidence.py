@@ -48,7 +48,7 @@ def outdone(linear: Model, lifted: Model) -> str:
     """The usual reason to fall back."""
     return (
         f"its validation error is {linear.training.validation_error:.3g}, and the lifted model's "
-        f"{lifted.training.validation_error:.3g} is not enough better for its size"
+        f"{lifted.training.validation_error:.3g} is too small a gain for so many more parameters"
     )
 
 

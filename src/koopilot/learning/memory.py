@@ -15,7 +15,7 @@ class Tap(NamedTuple):
     age: int
 
 
-class Memory(NamedTuple):
+class ModelMemory(NamedTuple):
     """A standardised record, as a model with this memory is trained on it.
 
     samples: their x holds estimates of the state, and their u the taps.
@@ -44,9 +44,9 @@ def earliest_ages(taps: tuple[Tap, ...]) -> Array:
     )
 
 
-def as_logged(samples: Samples) -> Memory:
+def as_logged(samples: Samples) -> ModelMemory:
     """The readings as the state, with the user's delays."""
-    return Memory(samples, tuple(Tap(i, 0) for i in range(samples.u.shape[1])))
+    return ModelMemory(samples, tuple(Tap(i, 0) for i in range(samples.u.shape[1])))
 
 
 def tapped(samples: Samples, taps: tuple[Tap, ...]) -> Array:

@@ -20,7 +20,7 @@ AWAY = 1 / 3  # of the box: the start, if the set point is where the plant rests
 NAMES = {"pid_": "well-tuned PID", "present_pid_": "your present PID"}
 
 
-class Trial(NamedTuple):
+class Response(NamedTuple):
     """In the plant's units. A run that diverges is NaN from then on."""
 
     x: Array
@@ -89,7 +89,7 @@ def _run(
     track: Index,
     load: Array,
     half: int,
-) -> Trial:
+) -> Response:
     """Through `step`, with no preview, as firmware would run it."""
     frame, controller = model.frame, copy.copy(controller)
     controller.quiet = True
@@ -116,10 +116,10 @@ def _run(
     u[np.isnan(x[:, 0])] = np.nan
     misses = np.abs((x - goal) / scenario.unit)[:, track].sum(axis=1) * scenario.unit[track[0]]
     errors = np.nan_to_num(misses.reshape(2, -1).sum(axis=1) * frame.dt, nan=np.inf)
-    return Trial(x, u, *errors.tolist())
+    return Response(x, u, *errors.tolist())
 
 
-def _finding(kind: str, own: Trial, name: str, other: Trial) -> str:
+def _finding(kind: str, own: Response, name: str, other: Response) -> str:
     who = name.replace("well", "a well")
     who = who[0].upper() + who[1:]
     if not np.isfinite(own.load_error + other.load_error):

@@ -1,4 +1,4 @@
-"""Planning along the re-lifting predictor."""
+"""Planning along the nonlinear predictor, which lifts the state anew at each step."""
 
 import numpy as np
 import scipy.linalg

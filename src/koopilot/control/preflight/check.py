@@ -1,7 +1,7 @@
 """Vetting a controller with the model alone, before it meets the plant.
 
 A design can be stable on the lifted linear model and still fail, because that model lets the
-features drift away from the state they belong to. The re-lifting predictor does not.
+features drift away from the state they belong to. The predictor lifts anew at each step.
 """
 
 from dataclasses import dataclass

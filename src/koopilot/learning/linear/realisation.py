@@ -19,7 +19,7 @@ from scipy.signal import lfilter
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
 from koopilot.learning.linear.transfer import Transfer
-from koopilot.learning.memory import Memory, Tap, tapped
+from koopilot.learning.memory import ModelMemory, Tap, tapped
 
 SLACK = 0.1  # of a state's usual change: how far the smoother may depart from the model in a step
 
@@ -49,7 +49,7 @@ class Realisation:
         x = np.hstack(states)[:, self._order]
         self._scale = np.where(np.arange(x.shape[1]) < len(blocks), 1, x.std(axis=0) + 1e-12)
         self._constants = np.array(constants)
-        self.memory = Memory(
+        self.memory = ModelMemory(
             replace(samples, x=x / self._scale, u=tapped(samples, taps), y=samples.x),
             taps,
             integrating=tuple(

@@ -14,7 +14,7 @@ import scipy.linalg
 from scipy.ndimage import uniform_filter1d
 
 from koopilot.checks import Array, Index
-from koopilot.learning.memory import Memory, Tap, tapped
+from koopilot.learning.memory import ModelMemory, Tap, tapped
 from koopilot.learning.preparation import ROWS, Record
 
 DEPTH = 40  # in strides
@@ -42,12 +42,12 @@ class Past:
         by_data = int(np.sqrt(len(samples) * n / READINGS_PER_WEIGHT)) - n
         self.most = max(min(self.depth * n, by_data, 60), min(2, self.depth * n))
 
-    def memory(self, hidden: int) -> Memory:
+    def memory(self, hidden: int) -> ModelMemory:
         if not hidden:
-            return Memory(self.samples, self.taps)
+            return ModelMemory(self.samples, self.taps)
         states = self._states[:, : self.record.frame.n + hidden]
         samples = replace(self.samples, x=states, y=self.samples.x)
-        return Memory(samples, self.taps, self.depth * self.stride)
+        return ModelMemory(samples, self.taps, self.depth * self.stride)
 
     @cached_property
     def _states(self) -> Array:

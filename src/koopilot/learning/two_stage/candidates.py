@@ -12,7 +12,7 @@ import torch
 from koopilot.errors import SettingError
 from koopilot.learning.linear.process import Process
 from koopilot.learning.linear.subspace import READINGS_PER_WEIGHT
-from koopilot.learning.memory import Memory
+from koopilot.learning.memory import ModelMemory
 from koopilot.learning.two_stage import networks
 from koopilot.learning.two_stage.fitted import Fit
 from koopilot.learning.two_stage.networks import SPREAD, Layer, Neurons
@@ -52,7 +52,7 @@ class Candidate:
 
     @classmethod
     def of(
-        cls, setting: Setting, memory: Memory, start: Callable[[Trainer], Fit], folds: Folds
+        cls, setting: Setting, memory: ModelMemory, start: Callable[[Trainer], Fit], folds: Folds
     ) -> "Candidate":
         trainers = tuple(Trainer(setting, memory, fold) for fold in folds)
         return cls(trainers, tuple(map(start, trainers))).logged("start")
@@ -72,7 +72,7 @@ class Candidate:
         return self.trainers[0].setting
 
     @property
-    def memory(self) -> Memory:
+    def memory(self) -> ModelMemory:
         return self.trainers[0].memory
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from koopilot.learning import selection
 from koopilot.learning.linear import subspace
 from koopilot.learning.linear.process import Process
-from koopilot.learning.memory import Memory, Tap, as_logged
+from koopilot.learning.memory import ModelMemory, Tap, as_logged
 from koopilot.learning.two_stage.candidates import Candidate, Design, new_layer
 from koopilot.learning.two_stage.curvature import shows_curvature
 from koopilot.learning.two_stage.fitted import Fit
@@ -178,7 +178,7 @@ def _designs(setting: Setting) -> list[Design]:
     ]
 
 
-def _begun(setting: Setting, memory: Memory, design: Design | None = None) -> Candidate:
+def _begun(setting: Setting, memory: ModelMemory, design: Design | None = None) -> Candidate:
     """Stage 1, and the projection that stage 2 starts from. With no design, a linear model."""
 
     def start(trainer: Trainer) -> Fit:

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from koopilot.data.samples import FOLDS
 from koopilot.learning.excitation import Excitation
-from koopilot.learning.memory import Memory
+from koopilot.learning.memory import ModelMemory
 from koopilot.learning.preparation import Record
 from koopilot.learning.recipe import Recipe
 from koopilot.learning.selection import QUIET
@@ -90,7 +90,7 @@ class Setting:
         """Whether the test functions are the built-in ones, which can give any operator."""
         return self.recipe.test_functions == "residual"
 
-    def layout(self, memory: Memory) -> Layout:
+    def layout(self, memory: ModelMemory) -> Layout:
         frame, inputs = self.record.frame.unitless(), len(memory.taps)
         frame = replace(frame, hidden=memory.hidden, u_eq=np.zeros(inputs), u_scale=np.ones(inputs))
         leak = 1 - 1 / max(self.horizon, Recipe.horizon)

@@ -17,7 +17,7 @@ from koopilot.data.samples import Samples
 from koopilot.learning import selection
 from koopilot.learning.invariants import beside_the_surface
 from koopilot.learning.layers import tensors
-from koopilot.learning.memory import Memory
+from koopilot.learning.memory import ModelMemory
 from koopilot.learning.two_stage import networks, recurrence, stage1
 from koopilot.learning.two_stage.fitted import WARM_UP, Fit
 from koopilot.learning.two_stage.marquardt import descend
@@ -52,7 +52,7 @@ class Trainer:
     """`fold` is the part of the record to validate on. With None, all of it serves for both."""
 
     setting: Setting
-    memory: Memory
+    memory: ModelMemory
     fold: Fold | None
 
     @cached_property
