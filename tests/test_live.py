@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from boards import Simulated
 from omegaconf import OmegaConf
-from support import COMMAND, ROOT, command, logged, run, settings
+from support import ROOT, command, logged, run, settings
 
 import koopilot as kp
 from koopilot.errors import LinkError
@@ -28,6 +28,13 @@ SAFE = 5.0
 CONTROL = {"u_min": 0, "u_max": 100, "x_min": 5, "x_max": 80, "safe_input": SAFE}
 CONTROL |= {"first_set_point": 35, "set_point": 50, "beside_pid": False}
 QUICK = "model=subspace", "task=pid", "task.starts=1", "figures=false", "live=true"
+# The command, for a plant that waits for it: no sample is skipped, however late.
+PATIENT = """
+from koopilot.links import session
+from koopilot.pipeline.cli import main
+session.LATE = 1e9
+main()
+"""
 
 
 def rig(folder, link, **changes):
@@ -47,6 +54,15 @@ def log_of(outputs, name):
 @pytest.fixture(autouse=True)
 def fresh_rig():
     Simulated.inputs, Simulated.samples = [], 0
+
+
+@pytest.fixture
+def signals_heeded():
+    """A shell's background job begins with some of them ignored."""
+    before = {one: signal.signal(one, lambda *_: None) for one in session.ENDING}
+    yield
+    for one, handler in before.items():
+        signal.signal(one, handler)
 
 
 @pytest.fixture
@@ -144,7 +160,7 @@ def test_a_trial_that_belies_the_model_is_fitted_and_tried_once_more(outputs, tm
     ],
 )
 def test_each_stop_ends_at_the_safe_input_with_a_whole_log(
-    stored, outputs, tmp_path, capsys, fault, error, reason
+    stored, signals_heeded, outputs, tmp_path, capsys, fault, error, reason
 ):
     job = rig(tmp_path, own(fault=fault, at=120)), *QUICK, *[stored] * (fault == "stuck")
     with pytest.raises(error):
@@ -212,7 +228,7 @@ def test_a_stored_controller_takes_set_points_and_a_kill_leaves_the_rig_to_the_w
         return len(rows) > 9 and abs(float(rows[-2].split(",")[1]) - level) < 0.5
 
     with boards.serial_board(bridge, watchdog=True) as (port, _, inputs):
-        job = [*COMMAND, rig(tmp_path, {"serial": port}), stored, "live=true"]
+        job = [sys.executable, "-c", PATIENT, rig(tmp_path, {"serial": port}), stored, "live=true"]
         with subprocess.Popen(job, cwd=tmp_path, stdin=subprocess.PIPE, bufsize=0) as pc:
             try:
                 eventually(lambda: reads(50))
