@@ -20,7 +20,7 @@ import koopilot as kp
 from koopilot.pipeline.schema import build
 from koopilot.pipeline.sources import scenario_of
 
-FIRST, COUNT = 1000, 200
+FIRST, COUNT = 2000, 200
 TASKS = "pid", "servo", "mpc"
 KINDS = ["As logged"] * 7 + ["Swapped", "Unrelated", "Too short"]
 
