@@ -55,6 +55,7 @@ def test_the_version_is_ours_and_a_users_file_keeps_its_name(tmp_path):
     assert "'system=rig.yaml'" in said and "absent.csv" in said
 
 
+@pytest.mark.long
 def test_parallel_jobs_on_a_fresh_store_lose_nothing(tmp_path):
     sweep = ["-m", "launcher=parallel", "hydra.launcher.n_jobs=3", "study=new", "output_dir=all"]
     done = command(tmp_path, *sweep, *QUICK[:3], "seed=0,1", "task=predict,forecast,mpc")
@@ -140,6 +141,7 @@ def test_the_optuna_sweeper_finds_the_lowest_validation_error(outputs, tmp_path)
     assert len(set(errors)) == 3 and best == pytest.approx(min(errors))
 
 
+@pytest.mark.long
 def test_the_ui_shows_each_verdict_without_a_click(outputs, tmp_path):
     if not (chromium := shutil.which("chromium")):
         pytest.skip("no Chromium on PATH")
