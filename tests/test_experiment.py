@@ -52,10 +52,19 @@ def test_its_log_gives_the_plant():
 
 
 @pytest.mark.long
-def test_it_moves_several_inputs_apart():
-    A, B = np.diag([0.9, 0.8]), np.array([[0.3, 0.1], [-0.2, 0.5]])
-    test, y = record(exact_model(A, B), rest=[0, 0], x_min=[-0.6, -0.6])
+@pytest.mark.parametrize(
+    "poles, B",
+    [
+        ([0.9, 0.8], [[0.3, 0.1], [-0.2, 0.5]]),
+        ([0.8, 0.7, 0.85], [[-0.5, -0.3, 0.4], [-0.3, -0.6, -0.4], [0.1, -0.2, 0.5]]),
+    ],
+    ids=["two", "three"],
+)
+def test_it_moves_several_inputs_apart(poles, B):
+    n = len(poles)
+    test, y = record(exact_model(np.diag(poles), np.array(B)), rest=[0] * n, x_min=[-0.6] * n)
     assert not test.failure and y.min() > -0.6 and y.max() < 0.9 and np.ptp(y, axis=0).min() > 0.5
+    assert y[len(y) // 2 :].std(axis=0).min() > 0.1, "it is stuck at a fence"
     np.testing.assert_allclose(kp.EDMD(degree=1).fit(test.data).B, B, atol=0.01)
 
 

@@ -27,6 +27,7 @@ LEAD, ZERO, SEEN = 2.0, 1.3, 4.0
 EXPLAINED = 0.7  # of the slow part. A model that explains less of it is following a drift
 RIVAL = 0.5  # of the likeliest model's evidence
 REFIT = 3  # samples between two choices of the best shape
+BACKFIT = 1000  # samples. By then the inputs are told apart, and summing anew would grow slow
 
 
 @cache
@@ -106,10 +107,9 @@ class Bank:
         size = p, len(WHITENING), len(shapes())
         self.floor, self.count = floor, 0
         self.whiten_y, self.whiten_u = Whitener(n), Whitener(p)
-        self.ring, self.z = (
-            np.zeros((DEAD_TIMES[-1] + 1, *size)),
-            np.zeros((len(DEAD_TIMES), *size)),
-        )
+        self.targets = np.zeros((BACKFIT if p > 1 else 0, n, len(WHITENING)))  # the first ones
+        self.ring = np.zeros((len(self.targets) + DEAD_TIMES[-1] + 1, *size))
+        self.z = np.zeros((len(DEAD_TIMES), *size))
         self.zz, self.zd, self.dd = np.zeros((3, *self.z.shape))
         self.zy, self.dy = np.zeros((2, n, *self.z.shape))
         self.yy = np.zeros((n, *size[:2]))
@@ -127,18 +127,49 @@ class Bank:
         self.zd += z * d
         self.dd += d * d
         for i, target in enumerate(self.whiten_y(y).T):
-            parts = [
-                fit.models[0].b @ [z[late, j, :, shape], d[late, j, :, shape]]
-                for j, (fit, (late, shape)) in enumerate(
-                    zip(self.fits[i], self.chosen[i], strict=True)
-                )
-            ]
-            unexplained = target - np.sum(parts, axis=0) + parts  # by the other inputs
-            self.zy[i] += z * unexplained[..., None]
-            self.dy[i] += d * unexplained[..., None]
-            self.yy[i] += unexplained**2 + self.floor[i] ** 2
-            if k % REFIT == 0:
-                self.fits[i] = [self._fit(i, j) for j in range(len(parts))]
+            if k < len(self.targets):
+                # One input at a time: fitted all at once, they would chase each other's errors.
+                self.targets[k, i], j = target, k % len(u)
+                self._backfit(i, j)
+                self.fits[i][j] = self._fit(i, j)
+                if k + 1 == len(self.targets):  # from here on, all sums must be up to date
+                    for other in range(len(u)):
+                        self._backfit(i, other)
+            else:
+                self._add(i, target, z, d)
+                if k % REFIT == 0:
+                    self.fits[i] = [self._fit(i, j) for j in range(len(u))]
+
+    def _add(self, i: int, target: Array, z: Array, d: Array) -> None:
+        """One more sample, in all the sums of an output."""
+        parts = [
+            fit.models[0].b @ [z[late, j, :, shape], d[late, j, :, shape]]
+            for j, (fit, (late, shape)) in enumerate(zip(self.fits[i], self.chosen[i], strict=True))
+        ]
+        unexplained = target - np.sum(parts, axis=0) + parts  # by the other inputs
+        self.zy[i] += z * unexplained[..., None]
+        self.dy[i] += d * unexplained[..., None]
+        self.yy[i] += unexplained**2 + self.floor[i] ** 2
+
+    def _backfit(self, i: int, j: int) -> None:
+        """Sums one pair up again, with the other inputs' present models in place of earlier ones.
+
+        Otherwise an early mistake about one input would stay in the others' sums for good.
+        """
+        times, left = np.arange(self.count), self.targets[: self.count, i].copy()
+        for other, (fit, (late, shape)) in enumerate(
+            zip(self.fits[i], self.chosen[i], strict=True)
+        ):
+            if other != j:
+                z = self.ring[times - DEAD_TIMES[late], other, :, shape]
+                b0, b1 = fit.models[0].b
+                left -= b0 * z + b1 * np.diff(z, axis=0, prepend=0)
+        self.yy[i, j] = np.sum(left**2 + self.floor[i] ** 2, axis=0)
+        padded = np.pad(left.T, ((0, 0), (0, DEAD_TIMES[-1] + 1)))
+        shifted = padded[:, np.r_[DEAD_TIMES, DEAD_TIMES + 1][:, None] + times]
+        sums = np.array([one @ self.ring[: self.count, j, f] for f, one in enumerate(shifted)])
+        now, before = np.split(sums.swapaxes(0, 1), 2)
+        self.zy[i, :, j], self.dy[i, :, j] = now, now - before
 
     def _fit(self, i: int, j: int) -> Fit:
         zz, zd, dd, zy, dy = (
