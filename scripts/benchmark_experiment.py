@@ -1,6 +1,6 @@
 """`kp.Experiment` on the random plants that are stable or integrate: bounds, length, and the model.
 
-Its defaults were chosen on seeds 0 to 299. Two arguments may give the first seed and the count.
+Its defaults were chosen on seeds below 2000. Two arguments may give the first seed and the count.
 """
 
 import logging
@@ -16,7 +16,7 @@ from population import Case, case
 
 import koopilot as kp
 
-FIRST, COUNT, FITTED = 1000, 300, 5  # every so many logs are also fitted
+FIRST, COUNT, FITTED = 2000, 300, 5  # every so many logs are also fitted
 LONGEST = 8000
 
 
