@@ -136,3 +136,19 @@ def test_a_steady_state_is_found_where_plain_newton_steps_fly_off(compiled):
     servo = kp.Servo(replace(model, noise=np.full(2, 1e-3)), [0], u_min=-1.2, u_max=1.2)
     x, _ = closed_loop(servo.compiled() if compiled else servo, stepper(plant), [0, 0], 120, 1.0)
     assert np.abs(x[-20:] - [1, 2]).max() < 1e-3
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_far_start_does_not_lead_the_target_astray(model, compiled):
+    """With no load the target is the equilibrium, so the first input is plain state feedback."""
+    x, noisy = [2.8, 0.0], replace(model, noise=np.full(2, 0.01))
+    lqr = kp.LQR(noisy, [100, 1], 1)
+    u = (lqr.compiled() if compiled else lqr).step(x)
+    assert u == pytest.approx(kp.LQR(model, [100, 1], 1, filter=False).step(x), rel=1e-6)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_hand_over_at_the_equilibrium_is_bumpless_under_a_large_load(model, compiled):
+    lqr, manual = kp.LQR(replace(model, noise=np.full(2, 0.01)), [100, 1], 1), 3.0
+    u = (lqr.compiled() if compiled else lqr).step([1e-6, 0.0], applied=manual)
+    assert u[0] == pytest.approx(manual, abs=1e-3)

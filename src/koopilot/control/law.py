@@ -81,8 +81,7 @@ class Law(ABC):
         assert self.steady is not None
         (s, load, drift, _), guess = memory.estimate, memory.target
         if guess is None or memory.set_point is None:
-            here = Target(s, np.clip(memory.v, *self.steady.limits))
-            guess = first_guess(len(s), self.steady.limits) if self.settings.searches else here
+            guess = self._first_guess(memory, set_point, self.steady.limits)
         elif set_point.tolist() != memory.set_point.tolist():
             guess = Target(guess.state, guess.input)
         elif not guess.found and np.all(np.abs(s[self.track] - set_point) < CONVERGED):
@@ -91,6 +90,19 @@ class Law(ABC):
             self.steady.solve(set_point, load, drift, guess),
             set_point,
         )
+
+    def _first_guess(self, memory: Memory, set_point: Array, limits: Bounds) -> Target:
+        """Where the plant is, or the equilibrium if that is nearer to the set point.
+
+        A long search may stray beyond the data, and stick at a summit that only the model has.
+        """
+        s, load = memory.estimate.state, memory.estimate.load
+        if self.settings.searches:
+            return first_guess(len(s), limits)
+        gap = s[self.track] - set_point
+        if gap @ gap <= set_point @ set_point:
+            return Target(s, np.clip(memory.v, *limits))
+        return Target(np.zeros_like(s), np.clip(-load, *limits))
 
     def _lift(self, s: Array) -> Array:
         z = self.model.embed(s)

@@ -76,7 +76,7 @@ class Settings:
     moves: the steps, of a plan's `steps`, at which the input may change.
     preferred (p,): the unitless inputs that spare ones return to. With None they stay put.
     searches: whether the target is searched for in every sample, even where it is known, and
-        at first from the equilibrium rather than from where the plant is.
+        at first from the equilibrium even where the plant is nearer.
     schedules: for each PID loop, its gains at rising levels.
     """
 
