@@ -83,9 +83,7 @@ def _quickly(path: Path, wanted: Wanted, encoding: str | None, decimal: str | No
         kinds = {f"f{i}": _arrow_type(top.cells(i), decimal, pa) for i in positions}
         found = arrow.read_csv(
             path,
-            arrow.ReadOptions(
-                skip_rows=first - 1, autogenerate_column_names=True, use_threads=False
-            ),
+            arrow.ReadOptions(skip_rows=first - 1, autogenerate_column_names=True),
             arrow.ParseOptions(delimiter=delimiter),
             arrow.ConvertOptions(
                 column_types=kinds, include_columns=list(kinds), strings_can_be_null=True
@@ -95,7 +93,7 @@ def _quickly(path: Path, wanted: Wanted, encoding: str | None, decimal: str | No
         return None
     lead = found["f0"]
     texts = lead.dtype.kind not in "if" and not lead.str.match(r"[-+.\d]").all()
-    if texts or lead.isna().any() or _lines_were_joined(path, first - 1 + len(found)):
+    if texts or lead.isna().any() or _lines_were_joined(path, first - 1, len(found)):
         return None
     found.index += first
     return replace(top, columns=[found.get(f"f{i}") for i in range(len(top.names))])
@@ -110,14 +108,15 @@ def _arrow_type(cells: pd.Series, decimal: str | None, pa: Any) -> Any:
     return pa.float64() if plain else pa.string()
 
 
-def _lines_were_joined(path: Path, last: int) -> bool:
-    """Arrow takes all that follows an open quote for one cell. It has read up to line `last`."""
+def _lines_were_joined(path: Path, skipped: int, rows: int) -> bool:
+    """Arrow takes all that follows an open quote for one cell, and so finds too few rows."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        if content.find(b'"') < 0:
+        header = content[:HEAD].splitlines(keepends=True)[:skipped]
+        if content.find(b'"', sum(map(len, header))) < 0:
             return False
         newlines = sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(2**24), b""))
         ending = content[-HEAD:]
-    return newlines - ending[len(ending.rstrip()) :].count(b"\n") + 1 != last
+    return newlines - ending[len(ending.rstrip()) :].count(b"\n") + 1 != skipped + rows
 
 
 def _without_labview(lines: list[str]) -> list[str]:
