@@ -127,6 +127,23 @@ def test_backlash_is_found_in_the_log_and_gets_a_margin(width):
         assert kp.PID(model, [0]).gains[0].ti > 1.2 * kp.PID(plain, [0]).gains[0].ti
 
 
+def test_a_coarse_sensor_held_between_two_counts_leaves_the_input_calm():
+    rng, count, pole = np.random.default_rng(0), 0.02, 0.98
+
+    def read(y):
+        return count * np.round(y / count + 0.05 * rng.normal(size=np.shape(y)))
+
+    u = rng.uniform(-1, 1, 12).repeat(120)
+    log = kp.Trajectories(read(lfilter([0, 1 - pole], [1, -pole], u)), u, 1.0)
+    model = kp.Oblique(delays="auto").fit(log)
+    assert model.training.choices["resolution_0"] == pytest.approx(count)
+    servo, y, inputs = kp.Servo(model, [0], **LIMITS), 0.0, []
+    for _ in range(1500):
+        inputs.append(servo.step([read(y)], count / 2)[0])
+        y = pole * y + (1 - pole) * inputs[-1]
+    assert np.std(np.diff(inputs[500:])) / 2 < 0.02
+
+
 def test_a_dead_time_too_long_to_design_for_is_refused():
     with pytest.raises(kp.DesignError, match="resample=4"):
         kp.PID(lag_model([30.0], dead_time=401), [0], u_min=-1, u_max=1)

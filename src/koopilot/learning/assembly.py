@@ -26,6 +26,12 @@ def annotated(model: Fitted, *notices: str, **facts: Any) -> Fitted:
     return replace(model, training=training)
 
 
+def with_findings(model: Model, findings: dict[str, float]) -> Model:
+    """What holds of the rig goes into `training.choices`, those of the linear model too."""
+    linear = model.linear and with_findings(model.linear, findings)
+    return annotated(replace(model, linear=linear), choices=model.training.choices | findings)
+
+
 def assemble(frame: Frame, lifting: Lifting, K: Array) -> Model:
     """K maps standardised [s, g, v] and perhaps a constant to the next [s, g].
 

@@ -5,14 +5,12 @@ is regressed on its response to that shortfall, beside its responses to what cou
 a wrong gain, a bent one and wrong lags.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.signal
 
 from koopilot.checks import Array
 from koopilot.data.trajectories import Trajectories
-from koopilot.learning.assembly import annotated
+from koopilot.learning.assembly import annotated, with_findings
 from koopilot.model.model import Model
 from koopilot.model.response import spectral_radius
 
@@ -45,11 +43,7 @@ def with_backlash(model: Model, data: Trajectories) -> Model:
         f"{linear.frame.input_names[j]!r} seems to have backlash or to stick, by about "
         f"{widths[j]:.0%} of its range. Controllers leave a margin for that."
     )
-
-    def marked(one: Model) -> Model:
-        return annotated(one, choices=one.training.choices | {"backlash": widths[j]})
-
-    return annotated(marked(replace(model, linear=model.linear and marked(model.linear))), notice)
+    return annotated(with_findings(model, {"backlash": widths[j]}), notice)
 
 
 def _width(model: Model, y: Array, v: Array, j: int) -> float:

@@ -12,6 +12,9 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
+from koopilot.data.trajectories import Trajectories
+from koopilot.learning.assembly import with_findings
+from koopilot.model.model import Model
 
 ORDER = 6
 ROWS = 3000
@@ -42,6 +45,15 @@ def sensor_noise(samples: Samples, misses: Array | None = None) -> Array:
     noise = np.where(coarse, np.sqrt(np.min(flickers, axis=0)), noise)
     noise = np.maximum(noise, counts / np.sqrt(12))
     return np.where(noise > CLEAN, noise, 0)
+
+
+def with_resolutions(model: Model, data: Trajectories) -> Model:
+    """The count of each sensor that is coarser than its noise goes into `training.choices`."""
+    if model.noise is None:
+        return model
+    counts = enumerate(map(_count, max(data.states, key=len)[:ROWS].T))
+    coarse = {f"resolution_{i}": count for i, count in counts if count > model.noise[i] > 0}
+    return with_findings(model, coarse) if coarse else model
 
 
 def _count(readings: Array) -> float:

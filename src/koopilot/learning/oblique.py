@@ -11,6 +11,7 @@ from koopilot.learning.backlash import with_backlash
 from koopilot.learning.baselines.edmd import EDMD
 from koopilot.learning.damping import best_damped, damped
 from koopilot.learning.learner import Learner
+from koopilot.learning.noise import with_resolutions
 from koopilot.learning.preparation import Record
 from koopilot.learning.recipe import Factory, Recipe
 from koopilot.model.model import Model
@@ -40,7 +41,7 @@ class Oblique(Learner[Model]):
         if self.recipe.optimiser == "bfgs" or (self.delays == "auto" and not self._second_stage):
             return super()._learn(data)
         record = self._prepared(data, mend=True)
-        model = annotated(self._fit(record), *record.notices)
+        model = with_resolutions(annotated(self._fit(record), *record.notices), data)
         return with_backlash(model, data) if self.delays == "auto" else model
 
     def _fit(self, record: Record) -> Model:

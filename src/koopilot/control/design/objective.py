@@ -27,6 +27,9 @@ UNSTABLE_KICK = 1.0  # for a law that cannot plan within its limits, and would l
 GROWTH = 1e-3  # in a sample, of a mode that counts as unstable
 
 UNFORESEEN = 3.0  # times the noise: more than that is the model's error in a large move
+# A loop holds a coarse sensor between two counts, a share p of the time at the upper one. Its
+# variance p (1 - p) has a mean of 1/6 of a count squared: twice what rounding adds to a log.
+FLICKER = 6**-0.5
 # What backlash does to a swing of twice its own width: its describing function there.
 PLAY = 0.59 * np.exp(-1j * np.radians(32.5))
 
@@ -46,6 +49,9 @@ class Objective:
         self.noise = fixed.sensor_noise(model) if model.noise is None else model.noise
         if model.disturbance is not None:  # what the log's best filter could not foresee
             self.noise = model.disturbance.deviation.clip(self.noise, UNFORESEEN * self.noise)
+        counts = [model.training.choices.get(f"resolution_{i}", 0) for i in range(model.frame.n)]
+        flicker = FLICKER * np.array(counts) / brief.model.frame.x_scale
+        self.held_noise = np.maximum(self.noise, flicker)  # with the loop at a set point
         self.others = np.setdiff1d(range(model.frame.n), self.track)
         self.backlash = "backlash" in model.training.choices
         self.peak, self.rivals_peak = 1 + speed * (PEAK - 1), 1 + speed * (RIVALS_PEAK - 1)
@@ -63,12 +69,13 @@ class Objective:
         one = copy.copy(self)
         one.track, one.others = np.zeros(1, int), np.zeros(0, int)
         one.spans, one.noise = self.spans[[input]], self.noise[[output]]
+        one.held_noise = self.held_noise[[output]]
         one.slowed = self.slowed / len(self.track)
         return one
 
     def score(self, feedback: Feedback, process: Process, rivals: Sequence[Process]) -> Array:
         loop = ClosedLoop(self.band, process, feedback)
-        chatter = loop.chatter(self.noise, self.spans) / self.chatter
+        chatter = loop.chatter(self.held_noise, self.spans) / self.chatter
         excess = (
             _excess((loop.peak - 1) / (self.peak - 1))
             + _excess(loop.delay_risk(self.delay))
@@ -102,7 +109,7 @@ class Objective:
     def figures(self, loops: Sequence[ClosedLoop]) -> Figures:
         """Of one controller, closed at each operating point."""
         peaks = [one.peak.item() if one.stable.item() else np.inf for one in loops]
-        chatter = max(one.chatter(self.noise, self.spans).item() for one in loops)
+        chatter = max(one.chatter(self.held_noise, self.spans).item() for one in loops)
         return Figures(min(max(peaks), NO_MARGIN), chatter)
 
     def notices(self, figures: Figures) -> tuple[str, ...]:
