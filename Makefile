@@ -11,6 +11,9 @@ STUDIES := paper paper_mpc example2 forecast nonlinear ablation
 run: .venv/.installed
 	$(RUN) system=rtac model=oblique task=mpc
 
+# The two workers already keep two cores busy.
+test test-long: export OMP_NUM_THREADS = 1
+
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not long"
 
