@@ -143,6 +143,18 @@ def test_a_controller_file_of_format_2_always_gives_the_same(kind):
     np.testing.assert_allclose(inputs, expected[kind], atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["lqr", "servo", "pid", "mpc", "nmpc"])
+def test_each_stored_law_gives_the_same_through_a_long_run(kind):
+    """It has an outlier, a load, and a set point that is out of reach."""
+    stored = json.loads((FIXTURES / "controller_format_2_long.json").read_text())
+    law = kp.load_controller(FIXTURES / f"controller_format_2_long_{kind}.npz")
+    run = zip(
+        stored["laws"][kind]["measurements"], np.repeat(stored["set_points"], 100), strict=True
+    )
+    inputs = [law.step(x, *[r] * (kind != "lqr"))[0] for x, r in run]
+    np.testing.assert_allclose(inputs, stored["laws"][kind]["inputs"], atol=1e-5)
+
+
 def test_format_3_always_gives_the_same(tmp_path):
     expected = json.loads((FIXTURES / "format_3.json").read_text())
     kp.load(FIXTURES / "format_3.npz").save(tmp_path / "again.npz")
