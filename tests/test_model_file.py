@@ -39,7 +39,7 @@ def test_a_truncated_file_is_named(tmp_path):
 @pytest.mark.parametrize(
     "header, arrays, cause",
     [
-        ({"format_version": 4}, {}, "Upgrade"),
+        ({"format_version": 5}, {}, "Upgrade"),
         ({"format": "other"}, {}, "not a Koopilot model"),
         ({"lifting": "eval"}, {}, "unknown lifting"),
         ({}, {"A": np.eye(3)}, "wrong shape"),

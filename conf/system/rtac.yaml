@@ -11,11 +11,11 @@ state_names: [cart position, cart velocity, rotor angle, rotor speed]
 input_names: [torque]
 box: [1, 1, 1, 1]
 control:
-  Q: [100, 1, 100, 1]
   track: [2]
   lqr_steps: 1200
   servo_steps: 3000
 paper:
+  Q: [100, 1, 100, 1]
   degree: 2
   features: 3
   hidden: 25

@@ -4,11 +4,15 @@ defaults:
 
 name: mpc
 _target_: koopilot.tasks.mpc.Follow
-Q: null # on the tracked outputs
+lqr_Q: ${system.paper.Q} # a Q that is this one counts as none
 steps: ${system.control.mpc_steps}
 track: ${system.control.track}
 first_set_point: ${system.control.first_set_point}
 set_point: ${system.control.set_point}
+reference: ${system.control.reference}
+duration: ${system.control.duration}
+repeat: ${system.control.repeat}
+start: ${system.control.start}
 horizon: ${system.control.horizon}
 preview: ${system.control.preview}
 du_min: ${system.control.du_min}

@@ -1,2 +1,3 @@
 delays: ${system.delays}
+angles: ${system.angles}
 feedthrough: ${system.feedthrough}

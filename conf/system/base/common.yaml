@@ -1,13 +1,18 @@
 equilibrium: null # [x_eq, u_eq]
 delays: 0
 feedthrough: false
+angles: [] # the states, by position, with each turn of which the dynamics repeat
 
 control: # the tasks' settings for this plant; null follows the data
-  Q: null
+  Q: null # on the states. MPC and NMPC take the tracked ones' part
   R: null
   track: [0]
   first_set_point: null
   set_point: null
+  reference: null # corners [[time, value, ...], ...], a file of such rows, or file.py:f of the time
+  duration: null # of the reference; a function needs it
+  repeat: false # whether the reference begins again, or is held at its end
+  start: null # the states at time 0; null is a simulated plant's equilibrium, or else the reference
   u_min: null
   u_max: null
   du_min: null # on an input's change in a sample. MPC and NMPC keep these four
@@ -26,6 +31,7 @@ control: # the tasks' settings for this plant; null follows the data
   mpc_steps: null
 
 paper: # the baselines' settings for this plant
+  Q: null # of its LQR and servo. Its MPC weighs the tracked state by 1
   degree: 3
   features: null
   hidden: 10

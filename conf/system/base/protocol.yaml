@@ -8,8 +8,9 @@ box: [3, 3]
 amplitude: [1]
 unit: 1
 excitation: cosines
+cage: null
 control:
-  Q: [100, 1]
+  Q: ${system.paper.Q}
   R: 1
   first_set_point: -1
   set_point: 1
@@ -19,5 +20,6 @@ control:
   servo_steps: 600
   mpc_steps: 400
 paper:
+  Q: [100, 1]
   features: 2
   normalise: false

@@ -5,5 +5,6 @@ defaults:
 
 time_unit: s
 runs: 1
+cage: null
 length: 4000
 delays: auto

@@ -12,10 +12,11 @@ substeps: 5 # Runge-Kutta steps in a sample
 box: ??? # runs start within x_eq ± box
 amplitude: [] # inputs stay within u_eq ± amplitude
 unit: null # what counts as 1 in a pass mark; null is the box
-excitation: steps # or cosines, multisine
+excitation: steps # or cosines, multisine, or a policy file.py:f of (x, t, rng)
 hold: 10 # mean samples between the steps
 runs: 600
 length: 50
+cage: auto # runs end so many boxes from x_eq; auto is 2 for a plant that runs away, else null
 noise: 0.0 # on the training data, as a share of each state's spread
 
 # A rig: training and every task go through these sensors.

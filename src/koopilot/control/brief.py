@@ -12,6 +12,7 @@ from koopilot.control import arguments
 from koopilot.control.arguments import Bounds
 from koopilot.control.gains import Gains, given_gains
 from koopilot.control.limits import Limits
+from koopilot.control.reference import Reference, given_reference
 from koopilot.control.riccati import lifted_names, refuse_unstabilisable, with_integrator
 from koopilot.control.steered import steered
 from koopilot.errors import DesignError, SettingError
@@ -45,6 +46,12 @@ class Brief:
     u_preferred: Array | None
     safe_input: Array | None
     gains: tuple[Gains, ...]
+    reference: Reference | None
+
+    @property
+    def follows(self) -> bool:
+        """Whether the law works about a nominal plan."""
+        return self.reference is not None and self.reference.moves
 
     @property
     def plans(self) -> bool:
@@ -82,11 +89,14 @@ def brief_from(kind: str, model: Model, given: dict[str, Any]) -> Brief:
     """From the arguments of any kind of controller."""
     unitless, frame = _steerable(model), model.frame
     n, p, get = frame.n, frame.settable, given.get
-    track = np.zeros(0, int)
-    if kind != "LQR":
-        track = arguments.tracked(given["track"], n, None if kind in PLANNERS else p)
-    if kind in ("Servo", "PID"):
-        with_integrator(unitless, track)  # refuses outputs that no constant input holds
+    track = np.zeros(0, int) if kind == "LQR" else checks.positions("track", given["track"], n)
+    reference = given_reference(frame, track, get("reference"), get("start"), get("repeat", False))
+    if kind == "PID" or reference is None or not reference.moves:  # it aims at a state of rest
+        refuse_unstabilisable(unitless.A, unitless.B, lifted_names(model))
+        if kind in ("Servo", "PID"):
+            with_integrator(unitless, arguments.tracked(track, n, p))
+    elif unused := [name for name in ("Q_integral", "offset_gain") if get(name) is not None]:
+        raise SettingError(f"{unused[0]} is for a set point, and not for a reference that moves.")
     Q, R = arguments.weights(get("Q"), get("R"), len(track) if kind in PLANNERS else n, p)
     planning: dict[str, Any] = {"horizon": None, "soft": True, "offset_free": True}
     planning |= {"offset_gain": None, "backend": None}
@@ -126,6 +136,7 @@ def brief_from(kind: str, model: Model, given: dict[str, Any]) -> Brief:
         gains=()
         if get("gains") is None
         else given_gains(given["gains"], outputs, frame.input_names[:p]),
+        reference=reference,
         **planning,
     )
 
@@ -138,6 +149,4 @@ def _steerable(model: Model) -> Model:
         )
     if not model.frame.settable:
         raise DesignError("This model has no inputs, so it only predicts.")
-    unitless = steered(model)
-    refuse_unstabilisable(unitless.A, unitless.B, lifted_names(model))
-    return unitless
+    return steered(model)

@@ -20,9 +20,11 @@ from koopilot.control.law import Law, misses
 from koopilot.control.memory import Memory
 from koopilot.control.observers import Estimate, Observer, Readings, kalman
 from koopilot.control.signals import Missing, Sample
+from koopilot.control.split_range import unopposed
 from koopilot.control.status import Status, familiar
 from koopilot.control.supervisor import Supervisor
-from koopilot.errors import DataError, InfeasibleError
+from koopilot.control.trajectory.observer import MovingKalman
+from koopilot.errors import DataError, InfeasibleError, SettingError
 from koopilot.files import PathLike
 from koopilot.model.model import Model
 
@@ -92,7 +94,11 @@ class Controller(ABC):
         self.supervisor = None
         if settings.filter is not None:
             iterations = None if settings.searches else settings.budget.start
-            self.observer = kalman(asked.unitless, settings.filter, asked.offset_free, iterations)
+            parts = asked.unitless, settings.filter, asked.offset_free
+            if settings.nominal is None or asked.kind == "PID":
+                self.observer = kalman(*parts, iterations)
+            else:
+                self.observer = MovingKalman(*parts, settings.nominal.rows[0])
             self.supervisor = Supervisor(asked, settings.supervision, self.observer)
 
     @abstractmethod
@@ -103,7 +109,7 @@ class Controller(ABC):
     def _step(
         self,
         x: ArrayLike,
-        r: ArrayLike,
+        r: ArrayLike | None,
         applied: ArrayLike | None,
         missing: Missing,
         disturbances: ArrayLike | None,
@@ -111,11 +117,18 @@ class Controller(ABC):
     ) -> Array:
         frame, before = self.model.frame, self.memory
         sample = signals.sample(frame, x, applied, missing, disturbances, skipped)
-        set_points = signals.set_points(frame, self.track, r, self.law.steps)
+        if r is not None:
+            set_points = signals.set_points(frame, self.track, r, self.law.steps)
+        elif (reference := self.brief.reference) is not None:
+            now = 0 if before is None else before.sample + 1 + sample.skipped
+            set_points = reference.at(now + 1, self.law.steps)
+        else:
+            raise SettingError("Give a set point r, or make the controller with a `reference`.")
         if self._interrupted and applied is None and before is not None:
             # The plant has moved under an input that nobody told us, so the past is void.
             memory = self.observe(None, sample)
             memory.u, memory.v, memory.watch = before.u, before.v, before.watch
+            memory.sample = before.sample + 1 + sample.skipped
         else:
             memory = self.observe(before, sample)
         try:
@@ -148,7 +161,7 @@ class Controller(ABC):
                 )
             estimate = self.observer.update(expected, y, seen, v, jumped)
             memory.estimate = estimate if known is None else estimate.under(known)
-            memory.elapsed = 1 + skipped
+            memory.elapsed, memory.sample = 1 + skipped, before.sample + 1 + skipped
             if applied is not None:
                 memory.u, memory.v = self.brief.limits.clip(applied)
         memory.reading = y if seen is None else np.where(seen, y, memory.estimate.state[: frame.n])
@@ -169,7 +182,7 @@ class Controller(ABC):
             r = frame.nearest_turn(wanted, memory.estimate.state)[:, self.watched]
         r = self.law.aim(memory, r)
         wanted = self.law.persist(memory, self.law.act(memory, r))
-        memory.u, memory.v = limits.clip(wanted, memory.u)
+        memory.u, memory.v = limits.clip(unopposed(wanted, limits, self.settings.splits), memory.u)
 
     def remembering(self, estimate: Estimate, v: Array) -> Memory:
         """A memory with no past but this estimate and this last input."""
@@ -271,6 +284,13 @@ class Controller(ABC):
         return self.notice_in(self.memory)
 
     @property
+    def nominal(self) -> display.Planned | None:
+        """The inputs that follow the reference on the model, and the outputs that they give."""
+        if (nominal := self.settings.nominal) is None:
+            return None
+        return display.planned(self.model.frame, nominal.rows[1 : nominal.length])
+
+    @property
     def estimate(self) -> display.Estimated | None:
         """The outputs without their noise, and the load on each input, after the last step."""
         return display.estimated(self.model.frame, self.memory.estimate) if self.memory else None
@@ -286,8 +306,9 @@ class Controller(ABC):
         return display.reach_notice(*(frame.x_eq[track] + frame.x_scale[track] * y for y in points))
 
     def _out_of_reach(self, memory: Memory) -> bool:
-        target, r = memory.target, memory.set_point
-        return bool(len(self.track) and target and r is not None and misses(target, self.track, r))
+        """A set point on the move need not be one that can be held."""
+        target, r, held = memory.target, memory.set_point, len(self.track) and memory.moving < 2
+        return bool(held and target and r is not None and misses(target, self.track, r))
 
     @property
     def track(self) -> Index:
@@ -312,12 +333,12 @@ class Controller(ABC):
 
 
 class Tracking(Controller):
-    """A controller with a set point."""
+    """A controller with a set point, or a reference."""
 
     def step(
         self,
         x: ArrayLike,
-        r: ArrayLike,
+        r: ArrayLike | None = None,
         *,
         applied: ArrayLike | None = None,
         missing: Missing = None,
@@ -327,7 +348,7 @@ class Tracking(Controller):
         """The input (p,) to apply after measuring x (n,).
 
         r: one set point, or rows of them from the next sample on. The last row is held. Only MPC
-            and NMPC look beyond the first.
+            and NMPC look beyond the first. Leave it out to follow the controller's `reference`.
         applied: the input that really acted since the last step, if not the one returned then.
         missing: the sensors, by position or name, whose entries in x are to be ignored.
         disturbances: the present values of the measured ones, if the model has any.

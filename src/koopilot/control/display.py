@@ -7,7 +7,7 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.control.brief import Brief
 from koopilot.control.design.settings import NO_MARGIN, Settings
-from koopilot.control.disturbances import channels
+from koopilot.control.disturbances import channels, moving_channels
 from koopilot.control.gains import Gains
 from koopilot.control.observers import Estimate
 from koopilot.model.frame import Frame
@@ -56,13 +56,20 @@ def design_rows(brief: Brief, settings: Settings) -> list[tuple[str, str]]:
         origin = "chosen" if brief.Q is None else "given"
         rows.append(("weights", f"Q {_weight(settings.Q)}, R {_weight(settings.R)} ({origin})"))
         rows.append(("filter", _filter(brief, settings)))
+    if (reference := brief.reference) is not None:
+        then = "repeated" if reference.repeats else "then held"
+        rows.append(("reference", f"{len(reference.rows)} samples, {then}"))
+    for i, j, _ in settings.splits:
+        rows.append(("split range", f"{frame.input_names[i]} or {frame.input_names[j]}"))
     if brief.plans:
         rows.append(("plan", f"{settings.steps} samples, {len(settings.moves)} moves"))
     if settings.preferred is not None:
         rows.append(("preferred", _numbers((frame.u_eq + frame.u_scale * settings.preferred)[:p])))
     if figures := settings.figures:
-        achieved = f"peak sensitivity {figures.peak_sensitivity:.2f}, chatter {figures.chatter:.1%}"
-        achieved = achieved if figures.peak_sensitivity < NO_MARGIN else "unstable on the model"
+        achieved = f"chatter {figures.chatter:.1%}"
+        if (peak := figures.peak_sensitivity) is not None:
+            achieved = f"peak sensitivity {peak:.2f}, {achieved}"
+            achieved = achieved if peak < NO_MARGIN else "unstable on the model"
         rows.append(("speed", f"{brief.speed:g}: {achieved}"))
     safe = brief.safe_input
     rows.append(("on a fault", "carries on" if safe is None else f"returns {_numbers(safe)}"))
@@ -107,7 +114,8 @@ def _filter(brief: Brief, settings: Settings) -> str:
     if (filter := settings.filter) is None:
         return "none"
     kind = "Kalman, with a fixed gain" if filter.fixed_gain else "extended Kalman"
-    frame, to_load = brief.model.frame, channels(brief.unitless).to_load
+    moving = len(filter.walks) > brief.model.frame.n
+    frame, to_load = brief.model.frame, (moving_channels if moving else channels)(brief.unitless)[0]
     walks = (frame.u_scale * np.linalg.norm(to_load * filter.walks, axis=1))[: frame.settable]
     noise = _numbers(filter.noise * frame.x_scale, 2)
     return f"{kind}; sensor noise {noise}; a load drifts by {_numbers(walks, 2)} in a sample"

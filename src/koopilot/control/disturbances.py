@@ -43,3 +43,11 @@ def channels(model: Model) -> Channels:
         strength * np.linalg.pinv(shows[:, : frame.order], 1e-3) @ directions[:, loads:]
     )
     return Channels(to_load, to_drift)
+
+
+def moving_channels(model: Model) -> Channels:
+    """For a machine on the move: those loads, and then a drift of each output."""
+    frame = model.frame
+    to_load = channels(model).to_load[:, : min(frame.settable, frame.n)]
+    to_drift = np.pad(np.eye(frame.m, frame.n), ((0, 0), (to_load.shape[1], 0)))
+    return Channels(np.pad(to_load, ((0, 0), (0, frame.n))), to_drift)

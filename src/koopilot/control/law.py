@@ -80,16 +80,41 @@ class Law(ABC):
     def _move_target(self, memory: Memory, set_point: Array) -> None:
         assert self.steady is not None
         (s, load, drift, _), guess = memory.estimate, memory.target
+        changed = memory.set_point is not None and set_point.tolist() != memory.set_point.tolist()
+        memory.moving = min(memory.moving + 1, 2) if changed else 0
         if guess is None or memory.set_point is None:
             guess = self._first_guess(memory, set_point, self.steady.limits)
-        elif set_point.tolist() != memory.set_point.tolist():
+        elif changed:
             guess = Target(guess.state, guess.input)
         elif not guess.found and np.all(np.abs(s[self.track] - set_point) < CONVERGED):
             guess = guess._replace(state=s)  # the search is stuck, and the plant has got there
-        memory.target, memory.set_point = (
-            self.steady.solve(set_point, load, drift, guess),
-            set_point,
-        )
+        target = self.steady.solve(set_point, load, drift, guess)
+        if changed:
+            memory.restarted = False
+        if not memory.restarted and self._stranded(target, set_point, load):
+            target = self.steady.solve(set_point, load, drift, self._equilibrium(load))
+            memory.restarted = True
+        memory.target, memory.set_point = target, set_point
+
+    def _stranded(self, target: Target, r: Array, load: Array) -> bool:
+        """Whether the search rests in a local minimum, as it may beyond a summit of the plant.
+
+        The nearest steady state would be nearer to r than those on the way to the equilibrium.
+        """
+        assert self.steady is not None
+        if not (self.model.lifting.size and misses(target, self.track, r)):
+            return False
+        if (self._equilibrium(load).input + load)[: self.model.frame.settable].any():
+            return False  # the limits cannot hold the equilibrium either
+        y, miss = (self.steady.weight @ (target.state[self.track] - point) for point in (0, r))
+        return bool(miss @ y > OUT_OF_REACH * np.abs(y).sum())
+
+    def _equilibrium(self, load: Array) -> Target:
+        """With the inputs that cancel the load, as far as they can."""
+        assert self.steady is not None
+        frame = self.model.frame
+        settable = np.arange(frame.p) < frame.settable  # no input undoes a measured disturbance
+        return Target(np.zeros(frame.m), np.clip(-load * settable, *self.steady.limits))
 
     def _first_guess(self, memory: Memory, set_point: Array, limits: Bounds) -> Target:
         """Where the plant is, or the equilibrium if that is nearer to the set point.
@@ -102,7 +127,7 @@ class Law(ABC):
         gap = s[self.track] - set_point
         if gap @ gap <= set_point @ set_point:
             return Target(s, np.clip(memory.v, *limits))
-        return Target(np.zeros_like(s), np.clip(-load, *limits))
+        return self._equilibrium(load)
 
     def _lift(self, s: Array) -> Array:
         z = self.model.embed(s)

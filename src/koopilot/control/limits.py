@@ -38,6 +38,17 @@ class Limits:
         return u, (u - frame.u_eq) / frame.u_scale
 
     @property
+    def off(self) -> Array:
+        """The input nearest to zero, in the plant's units."""
+        return np.clip(0, self.low, self.high)
+
+    def narrowed(self, share: float) -> "Limits":
+        """With this share of the way from each limit to `off` left out."""
+        p = self.frame.settable
+        low, high = ((1 - share) * side + share * self.off for side in (self.low, self.high))
+        return Limits(self.frame, (low[:p], high[:p]), (self.fall[:p], self.rise[:p]))
+
+    @property
     def lacking(self) -> list[str]:
         """The names of the inputs that lack a lower or an upper limit."""
         free = ~np.isfinite(self.high - self.low)[: self.frame.settable]

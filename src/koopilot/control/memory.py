@@ -20,6 +20,9 @@ class Memory:
     watch: Watch | None = None
     target: Target | None = None
     set_point: Array | None = None  # the one that the target is for
+    moving: int = 0  # 1 if the set point has just changed, and 2 if it keeps changing
+    restarted: bool = False  # the search for this set point's target, from the equilibrium
+    sample: int = 0  # since the reset
     elapsed: int = 1  # samples since the step before
     integral: Array | None = None  # the PID's, or the paper's servo's
     smoothed: Array | None = None  # the PID's rows: its filtered readings, their slopes, and r

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from koopilot.checks import Array
 from koopilot.control.design.settings import Filter
-from koopilot.control.disturbances import channels
+from koopilot.control.disturbances import Channels, channels
 from koopilot.control.regulator import rest_map
 from koopilot.control.riccati import cost_to_go
 from koopilot.control.signals import Seen
@@ -103,11 +103,11 @@ class Kalman(Observer):
         self, model: Model, filter: Filter, offset_free: bool, iterations: int | None
     ) -> None:
         super().__init__(model)
-        frame, (A, B) = model.frame, model.tangent
-        self.offset_free, self.variances = offset_free, filter.noise**2
-        self.channels = channels(model)
+        frame, (A, B, self.channels) = model.frame, self._linear_model()
+        self.offset_free, self.variances, self.fading = offset_free, filter.noise**2, filter.fading
         entry = self.channels.entry(B)
         self.transition = with_disturbances(A, entry)
+        self.transition[frame.m :][self.channels.to_drift.any(axis=0)] *= self.fading
         self.process = process_noise(entry, filter.jitters, offset_free * filter.walks)
         self.steady, self.gain = steady_filter(self.transition, self.process, self.variances)
         # The gain's rows for the state, the load and the drift.
@@ -121,6 +121,10 @@ class Kalman(Observer):
         self.rest = SteadyState.of(
             model, goal, searches=self.searches, iterations=iterations or ITERATIONS
         )
+
+    def _linear_model(self) -> tuple[Array, Array, Channels]:
+        """A and B for the steady gain, and where the disturbances enter."""
+        return *self.model.tangent, channels(self.model)
 
     @property
     def lag(self) -> float:
@@ -172,7 +176,7 @@ class ExtendedKalman(Kalman):
     ) -> None:
         super().__init__(model, filter, offset_free, iterations)
         doubt = START_DOUBT**2 * np.atleast_2d(np.cov(model.frame.starts.T))
-        self.first_covariance = self.steady + np.pad(doubt, (0, model.frame.n))
+        self.first_covariance = self.steady + np.pad(doubt, (0, len(self.steady) - len(doubt)))
 
     def knowing(self, s: Array) -> Estimate:
         return super().knowing(s)._replace(covariance=self.first_covariance)
@@ -182,12 +186,12 @@ class ExtendedKalman(Kalman):
         m, jacobian, F = len(s), self.model.jacobian(s, v + load), self.transition.copy()
         F[:m, :m], F[:m, m:] = jacobian[:, :m], self.channels.entry(jacobian[:, m:])
         P = F.dot(P).dot(F.T) + self.process  # type: ignore[arg-type]
-        return Estimate(self.model.advance(s, v + load) + drift, load, drift, P)
+        return Estimate(self.model.advance(s, v + load) + drift, load, self.fading * drift, P)
 
     def correct(self, expected: Estimate, y: Array, seen: Seen) -> Estimate:
         s, load, drift, P = expected
         assert P is not None
-        x, (to_load, to_drift) = np.concatenate([s, np.zeros(len(y))]), self.channels
+        x, (to_load, to_drift) = np.concatenate([s, np.zeros(len(P) - len(s))]), self.channels
         # The sensors' noises are independent, so their readings can be taken one at a time.
         for i in range(len(y)) if seen is None else np.flatnonzero(seen):
             gain = P[i] / (P[i, i] + self.variances[i])

@@ -13,6 +13,7 @@ from koopilot.control.design.settings import Settings
 from koopilot.control.gains import Gains
 from koopilot.control.law import Law
 from koopilot.control.memory import Memory
+from koopilot.control.trajectory.course import Course
 from koopilot.model.model import Model
 
 ROUNDING = 0.01  # of its range: an applied input this near the one asked for was only rounded
@@ -26,6 +27,9 @@ class Loops(Law):
 
     With the set-point weight b kept in I, gains can change with y_f and cause no bump. The integral
     grows only as far as it takes v to reach a limit. Inputs without a loop stay where preferred.
+
+    In a split range, a loop's v goes on below its input's lower limit, and there turns up the
+    `partner`. So much of the loop's own input as its `ratio` undoes one of the partner.
     """
 
     def __init__(self, brief: Brief, settings: Settings) -> None:
@@ -38,9 +42,20 @@ class Loops(Law):
         preferred = np.zeros(frame.p) if settings.preferred is None else settings.preferred
         self.idle = self.limits.clip(preferred)[1]
         self.low, self.high = (side[self.inputs] for side in self.limits.inputs)
-        idles = ~np.isin(range(frame.p), self.inputs) & (np.arange(frame.p) < frame.settable)
+        self.partners, self.ratios = self.inputs.copy(), np.zeros(len(self.inputs))
+        for i, j, ratio in settings.splits:
+            for own, other, factor in ((i, j, ratio), (j, i, 1 / ratio)):
+                if other not in self.inputs:
+                    self.partners[self.inputs == own] = other
+                    self.ratios[self.inputs == own] = factor
+        self.split = np.flatnonzero(self.ratios)
+        for k in self.split:
+            self.low[k] -= self.ratios[k] * np.ptp(self.limits.inputs, axis=0)[self.partners[k]]
+        idles = ~np.isin(range(frame.p), [self.inputs, self.partners])
+        idles &= np.arange(frame.p) < frame.settable
         low, high = (np.where(idles, self.idle, side) for side in self.limits.inputs)
-        self._aim_for(np.eye(len(self.track)), (low, high))  # only to tell if r is out of reach
+        if not brief.follows:
+            self._aim_for(np.eye(len(self.track)), (low, high))  # to tell if r is out of reach
 
     def act(self, memory: Memory, r: Array) -> Array:
         y, h = memory.reading[self.track], memory.elapsed
@@ -51,7 +66,7 @@ class Loops(Law):
         error = r[0] - level
         direct = kp * error - kd * slope
         if memory.integral is None:  # the plant was at rest at a set point of its own
-            integral = memory.v[self.inputs] - kp * (1 - b) * error
+            integral = self.net(memory.v) - kp * (1 - b) * error
         elif memory.smoothed is None:  # it is handed over in the first step
             integral = memory.integral - direct
         else:
@@ -60,19 +75,32 @@ class Loops(Law):
         most = np.maximum(self.high - direct, integral)
         memory.integral = np.minimum(np.maximum(integral + h * ki * error, least), most)
         memory.smoothed, v = np.array([level, slope, r[0]]), self.idle.copy()
-        v[self.inputs] = direct + memory.integral
+        v[self.inputs], off = direct + memory.integral, self.limits.inputs[0]
+        for own, other, ratio in self._sides():
+            v[other] = off[other] + max(off[own] - v[own], 0) / ratio
         return v
+
+    def net(self, v: Array) -> Array:
+        """Each loop's own input, less what its partner undoes."""
+        net = v[self.inputs]
+        for k, (_, other, ratio) in zip(self.split, self._sides(), strict=True):
+            net[k] -= ratio * (v[other] - self.limits.inputs[0][other])
+        return net
+
+    def _sides(self) -> list[tuple[int, int, float]]:
+        return [(self.inputs[k], self.partners[k], self.ratios[k]) for k in self.split]
 
     def take_over(self, memory: Memory, before: Memory | None) -> None:
         """Set the integral to the value that would have asked for the input applied."""
-        applied = memory.v[self.inputs]
+        applied = self.net(memory.v)
         if before is None or before.smoothed is None:
             memory.integral = applied
             return
         gaps = np.abs(memory.v - before.v) / self.settings.supervision.spans
         matching = applied - self._direct(before.smoothed)
         assert before.integral is not None
-        memory.integral = np.where(gaps[self.inputs] > ROUNDING, matching, before.integral)
+        overridden = np.maximum(gaps[self.inputs], gaps[self.partners]) > ROUNDING
+        memory.integral = np.where(overridden, matching, before.integral)
 
     def succeed(self, before: Law, memory: Memory) -> None:
         if isinstance(before, Loops) and memory.smoothed is not None:
@@ -97,17 +125,45 @@ class Loops(Law):
         return np.array(columns).T
 
 
+class LoopsAboutPlan(Loops):
+    """The same loops on the deviation from a nominal plan, with its input as their feed-forward.
+
+    The plan's changes are added to the filtered reading and to the integral, as they come.
+    """
+
+    def __init__(self, brief: Brief, settings: Settings) -> None:
+        super().__init__(brief, settings)
+        self.course = Course(brief, settings)
+        self.spare = ~np.isin(range(self.model.frame.p), [self.inputs, self.partners])
+
+    def act(self, memory: Memory, r: Array) -> Array:
+        m, nominal = self.model.frame.m, self.course.nominal
+        now, following = self.course.ahead(memory, r, 1)
+        goal, planned = now[self.track], following[m:]
+        if memory.smoothed is not None:
+            level, slope, last_goal = memory.smoothed
+            memory.smoothed = np.array([level + goal - last_goal, slope, goal])
+            rows = [nominal.place(memory.sample - k) + 1 for k in (0, memory.elapsed)]
+            new, old = (self.net(row) for row in nominal.rows[rows, m:])
+            memory.integral = memory.integral + new - old  # type: ignore[operator]
+        elif memory.integral is None:
+            memory.smoothed = np.array([memory.reading[self.track], 0 * goal, goal])
+            memory.integral = self.net(planned)
+        return np.where(self.spare, planned, super().act(memory, goal[None]))
+
+
 class PID(Tracking):
     """A PID loop for each tracked output, designed to the same margins as the other controllers.
 
     It has a filter on the reading and on its derivative, a set-point weight, anti-windup and a
     bumpless hand-over. On a nonlinear model the gains are scheduled on the reading. With several
     inputs, each output is paired with one by the relative gain array. `print` it for the numbers.
+    A heater and a cooler that the log never had on together share one loop, as a split range.
 
     track: the states to hold, by position; at most one for each input.
     gains: your own, in place of a design: {"kp": 2, "ki": 0.1, "kd": 5}, or with "ti" and "td", or
         a list of those. The other keys are the fields of an entry of `gains`.
-    The other arguments are those of `LQR`.
+    The other arguments are those of `Servo`.
     """
 
     kind = "PID"
@@ -123,10 +179,14 @@ class PID(Tracking):
         safe_input: ArrayLike | None = None,
         u_preferred: ArrayLike | None = None,
         gains: Any = None,
+        reference: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+        repeat: bool = False,
     ) -> None:
         super().__init__(
             model, track=track, u_min=u_min, u_max=u_max, speed=speed, safe_input=safe_input,
             u_preferred=u_preferred, gains=gains,
+            reference=reference, start=start, repeat=repeat,
         )  # fmt: skip
 
     @property
@@ -140,4 +200,4 @@ class PID(Tracking):
         return self.settings.schedules
 
     def _law(self, asked: Brief, settings: Settings) -> Law:
-        return Loops(asked, settings)
+        return (LoopsAboutPlan if asked.follows else Loops)(asked, settings)

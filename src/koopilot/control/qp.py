@@ -79,3 +79,21 @@ class Osqp:
                 raise KeyboardInterrupt
             self.solver.warm_start(np.zeros_like(result.x), np.zeros_like(result.y))
         return self.rescue.solve(low, high)
+
+
+def nearest_within(weight: Array, wanted: Array, low: Array, high: Array) -> Array:
+    """For many small problems at once, the v within its bounds with the least |v - wanted|²_weight.
+
+    This is the primal-dual active-set method, which seldom needs more rounds than v has entries.
+    """
+    p, v, held = wanted.shape[-1], wanted, np.zeros(wanted.shape, bool)
+    for _ in range(2 * p if p > 1 else 0):
+        edge = np.minimum(np.maximum(v, low), high)
+        if ((edge != v) == held).all():
+            break
+        held = edge != v
+        rows = np.where(held[..., None], np.eye(p), weight)
+        change = np.linalg.solve(rows, (held * (edge - wanted))[..., None])
+        push = (weight @ change)[..., 0] / np.diagonal(weight, axis1=-2, axis2=-1)
+        v = wanted + change[..., 0] - held * push
+    return np.minimum(np.maximum(v, low), high)

@@ -11,6 +11,7 @@ from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law
 from koopilot.control.lqr import StateFeedback
 from koopilot.control.paper.servo import IntegratingServo
+from koopilot.control.trajectory.laws import TimeVaryingServo
 from koopilot.model.model import Model
 
 
@@ -24,11 +25,15 @@ class Servo(Tracking):
     and there is no filter.
 
     track: the states to hold, by position; at most one for each input.
+    reference: rows of the tracked states, of which row k is for the k-th sample since `reset`. The
+        last is held, or with `repeat` they begin again. The law then works about a plan that
+        follows them, and R weighs the changes of the feedback.
+    start: all the states at the first sample. By default the plant rests at the first row.
     The other arguments are those of `LQR`.
     """
 
     kind = "Servo"
-    law: StateFeedback | IntegratingServo
+    law: StateFeedback | IntegratingServo | TimeVaryingServo
 
     def __init__(
         self,
@@ -44,15 +49,21 @@ class Servo(Tracking):
         filter: float | str = "auto",
         safe_input: ArrayLike | None = None,
         u_preferred: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+        repeat: bool = False,
     ) -> None:
         super().__init__(
             model, track=track, Q=Q, R=R, Q_integral=Q_integral, u_min=u_min, u_max=u_max,
             speed=speed, filter=filter, safe_input=safe_input, u_preferred=u_preferred,
+            reference=reference, start=start, repeat=repeat,
         )  # fmt: skip
 
     @property
     def K(self) -> Array:
         """The gain on z in the plant's units."""
+        if isinstance(self.law, TimeVaryingServo):
+            raise AttributeError("A servo that follows a reference has a gain for each sample.")
         return self.model.frame.u_scale[:, None] * self.law.gain / self.model.z_scale
 
     @property
@@ -64,4 +75,6 @@ class Servo(Tracking):
         return frame.u_scale[:, None] * self.law.integral_gain / frame.x_scale[self.track]
 
     def _law(self, asked: Brief, settings: Settings) -> Law:
+        if asked.follows:
+            return TimeVaryingServo(asked, settings)
         return (IntegratingServo if settings.paper else StateFeedback)(asked, settings)

@@ -13,7 +13,7 @@ from koopilot.files import PathLike
 from koopilot.model import storage
 from koopilot.model.model import Model
 
-FORMAT = storage.Format("koopilot-controller", 2, "controller")
+FORMAT = storage.Format("koopilot-controller", 3, "controller")
 
 
 def write(
@@ -34,6 +34,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, Gains | Mapping):
         items = (asdict(value) if isinstance(value, Gains) else value).items()
         return {name: plain(entry) for name, entry in items}
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
     if np.ndim(value):
         return [plain(entry) for entry in np.asarray(value, object)]
     value = value.item() if hasattr(value, "item") else value

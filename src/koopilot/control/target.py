@@ -114,7 +114,7 @@ class ClosedForm(SteadyState):
         point = self.free.dot(np.concatenate([r, load, drift[: frame.order], toward, ONE]))
         s, v = point[: frame.m], point[frame.m :]
         if not _between(self.room[0], v, self.room[1]):
-            dv = _bounded_step(self.corner, 0 * v, self.room[0] - v, self.room[1] - v)
+            dv = bounded_step(self.corner, 0 * v, self.room[0] - v, self.room[1] - v)
             s, v = s + self.shift.dot(dv), v + dv
         return Target(s, v, found=True)
 
@@ -181,7 +181,7 @@ class Search(SteadyState):
             return None
         room = self._room(_runs_away(motion[:, :m]))
         low, high = (np.minimum(np.maximum(side - v, -radius), radius) for side in room)
-        dv = _bounded_step(triangle[m:, m:-1], triangle[m:, -1], low, high)
+        dv = bounded_step(triangle[m:, m:-1], triangle[m:, -1], low, high)
         ds = dtrtrs(triangle[:m, :m], triangle[:m, -1] - triangle[:m, m:-1].dot(dv))[0]
         reach = max(STRIDE, np.abs(r - s[self.track]).max(initial=0))
         share = reach / max(np.abs(ds).max(), reach)
@@ -210,7 +210,7 @@ def _between(low: Array, v: Array, high: Array) -> bool:
     return all(a <= b <= c for a, b, c in zip(low.tolist(), v.tolist(), high.tolist(), strict=True))
 
 
-def _bounded_step(triangle: Array, wanted: Array, low: Array, high: Array) -> Array:
+def bounded_step(triangle: Array, wanted: Array, low: Array, high: Array) -> Array:
     """The δv within its bounds that minimises |triangle δv - wanted|²."""
     if not len(wanted):
         return wanted

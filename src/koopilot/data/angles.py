@@ -1,8 +1,9 @@
-"""Finding the outputs that are angles, wrapped into one turn."""
+"""The outputs that are angles: those that the user names, and those that a log shows to wrap."""
 
 import numpy as np
 
 from koopilot.checks import Array
+from koopilot.data.table import unit_of
 
 PERIODS = (2 * np.pi, 360.0)
 Turn = tuple[int, float, float]  # (column, the lowest value of the turn, its length)
@@ -21,6 +22,14 @@ def wrapped_angles(runs: list[Array]) -> tuple[Turn, ...]:
             if fills and 0 < wraps < 0.25 * len(changes) and others <= wraps / 4:
                 found.append((i, lowest, period))
     return tuple(found)
+
+
+def declared(column: int, name: str, values: Array) -> Turn:
+    """In radians, unless its name says degrees. The turn ends opposite the values' circular mean."""
+    period = PERIODS[unit_of(name).lower() in ("°", "deg", "degree", "degrees")]
+    middle = float(np.median(values))
+    direction = np.exp(2j * np.pi * (values - middle) / period).mean()
+    return column, middle + period * (float(np.angle(direction)) / (2 * np.pi) - 0.5), period
 
 
 def unwrapped(x: Array, turns: tuple[Turn, ...]) -> Array:

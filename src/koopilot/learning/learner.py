@@ -16,6 +16,8 @@ from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
 from koopilot.learning import evidence, selection
 from koopilot.learning.assembly import Fitted, annotated
+from koopilot.learning.exclusive import with_exclusive_inputs
+from koopilot.learning.periodic import repeating
 from koopilot.learning.preparation import Record, prepare
 from koopilot.model.model import Model
 
@@ -30,12 +32,15 @@ class Learner(ABC, Generic[Fitted]):
     equilibrium: (x_eq, u_eq), or None to estimate one from the data.
     delays: how many earlier outputs and inputs join the state, or "auto" to choose on validation.
     feedthrough: whether an output depends on the input of the same sample.
+    angles: the states, by position, with each turn of which the dynamics repeat. They are in
+        radians, unless the log wraps them at 360 or their name says degrees.
     """
 
     equilibrium: Any = None
     delays: Any = 0
     feedthrough: bool = False
     seed: int = 0
+    angles: Any = ()
 
     def __post_init__(self) -> None:
         if self.delays != "auto":
@@ -54,6 +59,8 @@ class Learner(ABC, Generic[Fitted]):
         # One thread is as fast at these sizes, and rounding then does not depend on the core count.
         with _THREADS.limit(limits=1), np.errstate(all="ignore"):
             model = self._learn(data)
+        if isinstance(model, Model):
+            model = with_exclusive_inputs(model, data)  # type: ignore[assignment]
         for notice in model.training.notices:
             log.warning(notice)
         return model
@@ -67,11 +74,16 @@ class Learner(ABC, Generic[Fitted]):
             model = replace(model, linear=evidence.linear_model(record))
         if isinstance(model, Model):
             model = self._with_noise(model, record)  # type: ignore[assignment]
-        return annotated(model, *evidence.input_warning(evidence.input_flaws(record)))
+        notices = *record.notices, *evidence.input_warning(evidence.input_flaws(record))
+        return annotated(repeating(model), *notices)
 
     def _prepared(self, data: Trajectories, mend: bool = False) -> Record:
         delays = 0 if self.delays == "auto" else self.delays
-        return prepare(data, delays, self.feedthrough, self.equilibrium, mend=mend)
+        named = checks.positions("angles", self.angles, data.n) if np.size(self.angles) else []
+        periodic = [int(i) for i in named]
+        return prepare(
+            data, delays, self.feedthrough, self.equilibrium, mend=mend, periodic=periodic
+        )
 
     def _with_noise(self, model: Model, record: Record) -> Model:
         """The model with its sensors' noise and, if there is any, a second fit as its rival."""
@@ -82,7 +94,7 @@ class Learner(ABC, Generic[Fitted]):
         if noise.any():
             with suppress(DataError):  # four fifths of the record may be too little
                 part = replace(record, samples=samples.split(2)[0])
-                second = replace(self, seed=self.seed + 1)._fit(part)
+                second = repeating(replace(self, seed=self.seed + 1)._fit(part))
         return replace(model, noise=noise, second=second)  # type: ignore[arg-type]
 
     def _scout(self) -> "Learner[Any]":

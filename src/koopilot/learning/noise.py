@@ -31,8 +31,9 @@ def sensor_noise(samples: Samples, misses: Array | None = None) -> Array:
     y, order = samples.readings, min(ORDER, samples.longest)
     last = samples.draw(ROWS, np.random.default_rng(0), order - 1) + 1
     signals = [y[last[:, None] + np.arange(-order, 1)]]
-    if misses is not None and misses.shape[1] > order:
-        stretches = np.lib.stride_tricks.sliding_window_view(misses, order + 1, axis=1)
+    steps = 0 if misses is None else np.isfinite(misses).all(axis=2).sum(axis=1).max()
+    if misses is not None and steps > 1:  # the errors of short runs allow a lower order only
+        stretches = np.lib.stride_tricks.sliding_window_view(misses, min(order + 1, steps), axis=1)
         stretches = stretches.reshape(-1, *stretches.shape[2:]).mT
         stretches = stretches[np.isfinite(stretches).all(axis=(1, 2))][:ROWS]
         signals += [stretches] * (len(stretches) > 10)

@@ -1,5 +1,6 @@
 """A log made ready for a learner, once and in order: angles, wild readings, origin and scale."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from koopilot.errors import DataError
 from koopilot.learning.assembly import STARTS, standardised
 from koopilot.learning.noise import sensor_noise
 from koopilot.learning.outliers import without_outliers
+from koopilot.learning.periodic import turn_by_turn
 from koopilot.model.frame import Frame
 
 ROWS = 12_000  # that a statistic of the record is taken from
@@ -68,22 +70,42 @@ class Record:
 
 
 def prepare(
-    data: Trajectories, delays: int, feedthrough: bool, equilibrium: Any, *, mend: bool
+    data: Trajectories,
+    delays: int,
+    feedthrough: bool,
+    equilibrium: Any,
+    *,
+    mend: bool,
+    periodic: Sequence[int] = (),
 ) -> Record:
-    """With `mend`, wrapped angles are unwrapped and wild readings replaced."""
-    turns, notices = angles.wrapped_angles(data.states) if mend else (), list[str]()
+    """`periodic` are the states that the user calls angles.
+
+    With `mend`, other angles that wrap are found too, and outliers are replaced.
+    """
+    wrapping = {turn[0]: turn for turn in angles.wrapped_angles(data.states)}
+    found = [i for i in wrapping if mend and i not in periodic]
+    turns = tuple(wrapping.get(i) or _turn(data, i, equilibrium) for i in [*periodic, *found])
     if turns:
         data = data.changed(states=[angles.unwrapped(x, turns) for x in data.states])
-    logged = data
+    logged, notices = data, list[str]()
     if mend:
         data, notices = without_outliers(data, feedthrough)
-    notices += [f"{data.state_names[i]!r} is taken for an angle that wraps." for i, *_ in turns]
+    elif turns and not delays:
+        logged = data = turn_by_turn(data, turns)
+    notices += [f"{data.state_names[i]!r} is taken for an angle that wraps." for i in found]
+    if periodic and delays:
+        notices.append("A model with delays does not repeat with each turn of its angles.")
 
     samples = within = Samples.of(data, delays, feedthrough)
     _check_length(data, samples)
     if turns and not delays:  # a network reads an angle within one turn, so that sets its scale
         within = replace(samples, x=angles.wrapped(samples.x, turns))
-    frame = replace(_frame(data, within, equilibrium), feedthrough=bool(feedthrough), turns=turns)
+    frame = replace(
+        _frame(data, within, equilibrium),
+        feedthrough=bool(feedthrough),
+        turns=turns,
+        unwrapped=tuple(i for i in periodic if i not in wrapping),
+    )
     samples, within = (
         replace(one, x=one.x - frame.x_eq, u=one.u - frame.u_eq) for one in (samples, within)
     )
@@ -91,6 +113,14 @@ def prepare(
     excited = data.excitation is not None
     unmended = None if logged is data else np.concatenate(logged.states) - frame.x_eq
     return Record(samples, frame, equilibrium is not None, excited, tuple(notices), unmended)
+
+
+def _turn(data: Trajectories, i: int, equilibrium: Any) -> angles.Turn:
+    """About the equilibrium if that is known, and else about the data."""
+    values = np.concatenate(data.states)[:, i]
+    if equilibrium is not None:
+        values = checks.operating_point(equilibrium, data.n, data.p)[0][[i]]
+    return angles.declared(i, data.state_names[i], values)
 
 
 def _check_length(data: Trajectories, samples: Samples) -> None:

@@ -34,7 +34,8 @@ class Frame:
     hidden: int = 0  # such states have a spread of about 1
     dead_times: tuple[int, ...] = ()  # in samples, for each input; or none at all
     feedthrough_found: bool = False  # by the learner, so the user does not expect it
-    turns: tuple[Turn, ...] = ()  # the outputs that are wrapped angles
+    turns: tuple[Turn, ...] = ()  # the outputs that are angles
+    unwrapped: tuple[int, ...] = ()  # those of them that count whole turns in the log
     disturbances: int = 0  # the last so many inputs are measured, but cannot be set
 
     @cached_property
@@ -104,7 +105,7 @@ class Frame:
         return np.r_[: self.order, self.order + kept]
 
     def nearest_turn(self, x: Array, near: Array) -> Array:
-        """The outputs x, with each wrapped angle moved by whole turns to lie nearest to `near`."""
+        """The outputs x, with each angle moved by whole turns to lie nearest to `near`."""
         x = x.copy() if self.turns else x
         for i, _, period in self.turns:
             x[..., i] -= period * np.round((x[..., i] - near[..., i]) / period)
@@ -112,7 +113,8 @@ class Frame:
 
     def wrapped(self, x: Array) -> Array:
         """Outputs in the plant's units, with angles wrapped as the log had them."""
-        return angles.wrapped(x, self.turns) if self.turns else x
+        turns = tuple(turn for turn in self.turns if turn[0] not in self.unwrapped)
+        return angles.wrapped(x, turns) if turns else x
 
     def unitless(self) -> "Frame":
         """Centred on the equilibrium, and in units of the data's spread."""

@@ -7,7 +7,7 @@ anchoring a lifting then touch only the matrices, whatever the basis.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -85,6 +85,23 @@ class Fence:
 
 
 @dataclass(frozen=True, eq=False)
+class Harmonics:
+    """sin(w frequencies + phases) weights is added to the basis's argument. So it reads angles."""
+
+    frequencies: Array
+    phases: Array
+    weights: Array
+
+    def __call__(self, w: Array) -> Array:
+        return np.sin(w.dot(self.frequencies) + self.phases).dot(self.weights)
+
+    def slope(self, w: Array, on_argument: Array) -> Array:
+        """By w, of a function that has the slope `on_argument` (..., rows, arguments)."""
+        steepness = np.cos(w.dot(self.frequencies) + self.phases)[..., None, :]
+        return (on_argument @ self.weights.T * steepness) @ self.frequencies.T
+
+
+@dataclass(frozen=True, eq=False)
 class Lifting:
     """`kind` names one of BASES, or is "function" or "module" for a user's own."""
 
@@ -97,6 +114,7 @@ class Lifting:
     tables: tuple[np.ndarray, ...] = ()
     function: UserFunction | None = None
     fence: Fence | None = None
+    harmonics: Harmonics | None = None
 
     @classmethod
     def plain(
@@ -117,7 +135,7 @@ class Lifting:
         return len(self.c)
 
     def basis(self, w: Array) -> Array:
-        a = w.dot(self.W) + self.b
+        a = self._argument(w)
         if self.function is None:
             return BASES[self.kind](a, *self.tables)
         values = self.function(a.reshape(-1, a.shape[-1]))
@@ -137,8 +155,10 @@ class Lifting:
             ahead, behind = self(w[..., None, :] + nudges), self(w[..., None, :] - nudges)
             return (ahead - behind).mT / (2 * NUDGE * scale)
         inside = w if self.fence is None else self.fence.inside(w)
-        steepness = SLOPES[self.kind](inside.dot(self.W) + self.b)
-        slope = (self.V.T * steepness[..., None, :]) @ self.W.T + self.L.T
+        on_argument = self.V.T * SLOPES[self.kind](self._argument(inside))[..., None, :]
+        slope = on_argument @ self.W.T + self.L.T
+        if self.harmonics is not None:
+            slope += self.harmonics.slope(inside, on_argument)
         if self.fence is None or not (clipped := (inside != w) & ~self.fence.wraps).any():
             return slope
         return np.where(clipped[..., None, :], self.fence.beyond.T, slope)
@@ -148,7 +168,9 @@ class Lifting:
         fence = self.fence and replace(
             self.fence, low=self.fence.low - origin, high=self.fence.high - origin
         )
-        moved = replace(self, b=self.b + origin @ self.W, fence=fence)
+        waves = self.harmonics
+        waves = waves and replace(waves, phases=waves.phases + origin @ waves.frequencies)
+        moved = replace(self, b=self.b + origin @ self.W, fence=fence, harmonics=waves)
         return replace(moved, c=moved.c - moved(np.zeros_like(origin)))
 
     def mixed(self, matrix: Array) -> "Lifting":
@@ -169,7 +191,7 @@ class Lifting:
             fence = Fence(
                 fence.low / factors, fence.high / factors, fence.wraps, fence.beyond * rows
             )
-        return replace(self, W=self.W * rows, L=self.L * rows, fence=fence)
+        return self._with_rows(lambda matrix: matrix * rows, fence)
 
     def reading(self, places: Index, width: int) -> "Lifting":
         """g(w[places]), as a function of a w of this width."""
@@ -183,4 +205,19 @@ class Lifting:
         if fence is not None:
             sides = spread(fence.low, -FAR), spread(fence.high, FAR)
             fence = Fence(*sides, spread(fence.wraps), spread(fence.beyond))
-        return replace(self, W=spread(self.W), L=spread(self.L), fence=fence)
+        return self._with_rows(spread, fence)
+
+    def leading(self, count: int) -> "Lifting":
+        """g([w, 0]), as a function of a w of this width."""
+        fence = self.fence and Fence(*(part[:count] for part in astuple(self.fence)))
+        return self._with_rows(lambda matrix: matrix[:count], fence)
+
+    def _argument(self, w: Array) -> Array:
+        a = w.dot(self.W) + self.b
+        return a if self.harmonics is None else a + self.harmonics(w)
+
+    def _with_rows(self, change: Callable[[Array], Array], fence: Fence | None) -> "Lifting":
+        """With this change to each matrix that has a row for each entry of w."""
+        waves = self.harmonics
+        waves = waves and replace(waves, frequencies=change(waves.frequencies))
+        return replace(self, W=change(self.W), L=change(self.L), fence=fence, harmonics=waves)

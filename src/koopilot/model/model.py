@@ -1,7 +1,7 @@
 """Fitted models: immutable, in the plant's units, and independent of how they were trained."""
 
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,7 @@ from koopilot.model import history, storage, trust
 from koopilot.model.characteristics import Characteristic
 from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
-from koopilot.model.lifting import Fence, Lifting, UserFunction
+from koopilot.model.lifting import Lifting, UserFunction
 
 
 @dataclass(frozen=True)
@@ -190,9 +190,7 @@ class Model(Predictor):
     @cached_property
     def features(self) -> Lifting:
         """g as a function of s alone."""
-        g, m = self.lifting, self.frame.m
-        fence = g.fence and Fence(*(part[:m] for part in astuple(g.fence)))
-        return replace(g, W=g.W[:m], L=g.L[:m], fence=fence)
+        return self.lifting.leading(self.frame.m)
 
     @cached_property
     def transition(self) -> Lifting:

@@ -15,7 +15,7 @@ from koopilot.model import modules
 from koopilot.model.characteristics import Characteristic, Interval
 from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
-from koopilot.model.lifting import BASES, Fence, Lifting, UserFunction
+from koopilot.model.lifting import BASES, Fence, Harmonics, Lifting, UserFunction
 
 
 class Format(NamedTuple):
@@ -24,7 +24,7 @@ class Format(NamedTuple):
     name: str
 
 
-FORMAT = Format("koopilot-model", 3, "model")
+FORMAT = Format("koopilot-model", 4, "model")
 READERS = {"koopilot-model": "koopilot.load", "koopilot-controller": "koopilot.load_controller"}
 OWN = ("function", "module")  # kinds of lifting whose code is the user's
 NESTED = ("linear", "second")
@@ -57,6 +57,7 @@ def fields_of(
 def flatten(model: Any) -> tuple[dict[str, Any], Arrays]:
     frame, lifting = model.frame, model.lifting
     owners = {"": model, "frame.": frame, "lifting.": lifting, "fence.": lifting.fence}
+    owners["harmonics."] = lifting.harmonics
     owners["disturbance."] = disturbance = getattr(model, "disturbance", None)
     arrays: Arrays = {
         prefix + field.name: value
@@ -104,13 +105,14 @@ def _gather(
     frame, kind, fence = Frame(**plain, **group("frame.")), header["lifting"], group("fence.")
     if kind not in (*BASES, *OWN):
         raise ValueError(f"unknown lifting {kind!r}")
-    tables = group("table.")
+    tables, harmonics = group("table."), group("harmonics.")
     lifting = Lifting(
         kind,
         **group("lifting."),
         tables=tuple(tables[str(i)] for i in range(len(tables))),
         function=function if kind in OWN else None,
         fence=Fence(**fence) if fence else None,
+        harmonics=Harmonics(**harmonics) if harmonics else None,
     )
     if kind in OWN:
         lifting = _with_own_code(path, lifting, frame, arrays.pop("witness"))

@@ -20,7 +20,7 @@ from koopilot.errors import SettingError, StorageError
 from koopilot.learning.baselines.direct import DirectLearner
 from koopilot.learning.learner import Learner
 from koopilot.model.model import Predictor
-from koopilot.pipeline import cache, firmware, folder, live
+from koopilot.pipeline import cache, firmware, folder, live, references, unheeded
 from koopilot.pipeline.linked import Linked
 from koopilot.pipeline.schema import Job, Settings, build, construct
 from koopilot.pipeline.summary import summary
@@ -29,11 +29,11 @@ from koopilot.pipeline.tracking import Store
 from koopilot.pipeline.user_files import load_function
 from koopilot.report.run import About
 from koopilot.tasks import trial
+from koopilot.tasks.closed_loop import ControlTask
 from koopilot.tasks.diagrams import diagrams
 from koopilot.tasks.task import Result, Scenario, Task
 
 log = logging.getLogger(__name__)
-PLANNED = "du_min", "du_max", "x_min", "x_max"
 
 
 class Done(NamedTuple):
@@ -100,9 +100,12 @@ class Run:
 
     def prepared(self, data: Trajectories, equilibrium: Any) -> Learner[Any]:
         job = self.job
+        if isinstance(self.task, ControlTask) and self.task.reference is not None:
+            rows = references.rows(self.task, data, self.source.seconds(data))
+            self.task = replace(self.task, reference=rows)
         self.task.check(data)
-        if not isinstance(self.source, Linked):
-            _warn_of_unkept_limits(job)
+        for notice in unheeded.notices(job, isinstance(self.source, Linked), self.overrides):
+            log.warning(notice)
         learner = _learner(job, equilibrium)
         if self.task.needs_lifted_model and isinstance(learner, DirectLearner):
             raise SettingError(
@@ -128,6 +131,7 @@ class Run:
         code = cache.code_version("systems", "tasks")
         fingerprint = cache.digest(
             [cached.stem, scenario.records, job.system, job.model, job.task, code]
+            + [getattr(self.task, "reference", None)]
         )
         if (
             job.resume
@@ -196,13 +200,6 @@ def _about(
         time_unit=scenario.time_unit,
         notes=notes,
     )
-
-
-def _warn_of_unkept_limits(job: Job) -> None:
-    asked = job.system.get("control", {})
-    unkept = [key for key in PLANNED if asked.get(key) is not None and key not in job.task]
-    if unkept and "u_min" in job.task:
-        log.warning("Only mpc and nmpc keep %s. This task ignores that.", ", ".join(unkept))
 
 
 def _learner(job: Job, equilibrium: Any) -> Learner[Any]:

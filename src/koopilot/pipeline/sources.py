@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from koopilot import checks
+from koopilot.checks import Array
 from koopilot.data.direction import FEWEST_MOVES, moves
 from koopilot.data.logs import read_log
 from koopilot.data.table import unit_of
 from koopilot.data.times import SECONDS, check_unit
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
-from koopilot.pipeline.user_files import load_function
+from koopilot.pipeline.user_files import load_function, names_function
 from koopilot.systems.plant import Plant
 from koopilot.systems.rig import Rig
 from koopilot.tasks.task import TEST_STREAM, Scenario
 
 log = logging.getLogger(__name__)
 WARM_UP = 20  # samples of a rig's test log that the model is shown
+CAGE = 2.0  # boxes. A run from the edge of the box still has some way to go
 LIVELY = 0.25  # of the log's spread: a part that moves less is at rest, but for noise and drift
 READING = (
     "path",
@@ -44,7 +46,7 @@ READING = (
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    """The task and model blocks read `control`, `paper`, `delays` and `feedthrough` from here."""
+    """The task and model blocks read `control`, `paper`, and the learner's keys from here."""
 
     equilibrium: Any
     control: dict[str, Any]
@@ -52,6 +54,7 @@ class Source:
     delays: int | str
     feedthrough: bool
     time_unit: str | None = None
+    angles: Any = ()
 
     def unit_of_time(self, data: Trajectories) -> str:
         """Empty if it is not known."""
@@ -77,6 +80,7 @@ class Simulated(Source):
     length: int
     noise: float
     hold: float = 10
+    cage: Any = None
     measured: Any = None
     sensor_noise: Any = 0.0
     dead_time: int = 0
@@ -107,16 +111,41 @@ class Simulated(Source):
             unit = checks.vector("system.unit", self.unit, len(unit))
         equilibrium = plant.equilibrium and (plant.x_eq[rig.measured], plant.u_eq)
         # A rig's hidden states cannot be set, so it is tested on a second log.
-        records = {} if rig.plain else {"test": self._record(rig, TEST_STREAM)}
-        return (
-            self._record(rig, seed),
-            equilibrium,
-            Scenario(unit, rig, records, WARM_UP if records else 1),
+        cage = self._cage(plant)
+        records = {} if rig.plain else {"test": self._record(rig, TEST_STREAM, cage)}
+        longest = (
+            max(len(x) for record in records.values() for x in record.states) if records else 0
         )
+        warmup = WARM_UP if longest > 2 * WARM_UP else max(longest // 4, 1)
+        scenario = Scenario(unit, rig, records, warmup, cage=cage)
+        return self._record(rig, seed, cage), equilibrium, scenario
 
-    def _record(self, rig: Rig, seed: int) -> Trajectories:
+    def _cage(self, plant: Plant) -> Array | None:
+        """How far each state may go from the equilibrium. An angle may go round for ever."""
+        boxes = self.cage
+        if boxes == "auto":
+            held = names_function(self.excitation)
+            boxes = CAGE if not held and plant.runs_away(self.length, CAGE) else None
+        if boxes is None:
+            return None
+        cage = plant.box * checks.vector("system.cage", boxes, plant.n)
+        if not np.all(cage > plant.box):
+            raise SettingError(f"system.cage counts in boxes, so it must be above 1, not {boxes}.")
+        measured = np.arange(plant.n) if self.measured is None else np.array(self.measured)
+        if np.size(self.angles):
+            cage[measured[checks.positions("angles", self.angles, len(measured))]] = np.inf
+        return cage
+
+    def _record(self, rig: Rig, seed: int, cage: Array | None) -> Trajectories:
+        excitation: Any = self.excitation
         data = rig.plant.simulate(
-            self.runs, self.length, self.excitation, self.noise, seed, hold=self.hold
+            self.runs,
+            self.length,
+            load_function(excitation) if names_function(excitation) else excitation,
+            self.noise,
+            seed,
+            hold=self.hold,
+            cage=cage,
         )
         if not rig.plain:
             data = rig.observed(data, np.random.default_rng([seed, 1]))

@@ -6,15 +6,19 @@ from pathlib import Path
 
 from koopilot.model.characteristics import Characteristic
 from koopilot.model.model import Predictor
-from koopilot.tasks import causes, trial
+from koopilot.tasks import causes, following, trial
 from koopilot.tasks.task import Result
 
 KEY_FIGURES = (
-    r"(?!\w*(step|load|final|trial)_error)\w*_error|(rmse|fit|linear_fit|coverage)(_(?!.*x\d+$)\w+)?"
+    r"(?!\w*(step|load|final|trial|tracking)_error)\w*_error|(rmse|fit|linear_fit|coverage)(_(?!.*x\d+$)\w+)?"
     r"|cost|settl\w+|overshoot|state_violation"
     r"|preflight_(passed|gain_margin|delay_margin|peak_sensitivity|chatter)"
 )
-KEY_CHECKS = {causes.HOLDS: "final error", trial.AS_PREDICTED: "trial"}
+KEY_CHECKS = {
+    causes.HOLDS: "final error",
+    following.FOLLOWS: "tracking error",
+    trial.AS_PREDICTED: "trial",
+}
 
 
 def summary(name: str, model: Predictor, result: Result, place: Path, store: str) -> str:

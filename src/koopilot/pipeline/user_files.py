@@ -1,6 +1,7 @@
 """A user's own files on the command line: `system=rig.yaml`, and functions named `file.py:f`."""
 
 import importlib
+import re
 import runpy
 import shlex
 import sys
@@ -46,6 +47,11 @@ class AsTyped:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
+
+
+def names_function(value: object) -> bool:
+    """Whether it has the form "file.py:name" or "package.module:name"."""
+    return isinstance(value, str) and bool(re.fullmatch(r"(.+\.py|[\w.]{2,}):\w+", value))
 
 
 def load_function(reference: object) -> Callable[..., Any]:
@@ -95,9 +101,17 @@ def _register(name: str, conf: Path) -> str:
         if isinstance(owner, DictConfig) and "path" in owner:
             owner.path = _beside(path, owner.path)
     link = node.link if isinstance(node.get("link"), DictConfig) else {}
-    for owner, key in ((node, "equations"), (link, "object"), (link, "fmu"), (node, "under")):
-        if owner.get(key) and (key in ("fmu", "under") or ".py:" in str(owner[key])):
-            owner[key] = _beside(path, owner[key])
+    control = node.control if isinstance(node.get("control"), DictConfig) else {}
+    for owner, keys in (
+        (node, "equations excitation under"),
+        (link, "object fmu"),
+        (control, "reference"),
+    ):
+        for key in keys.split():
+            value = owner.get(key)
+            is_file = key in ("fmu", "under", "reference") and not names_function(value)
+            if isinstance(value, str) and (is_file or ".py:" in value):
+                owner[key] = _beside(path, value)
     option = f"file_{zlib.crc32(bytes(path.resolve())):08x}"
     _TYPED[option] = name
     node = OmegaConf.merge(

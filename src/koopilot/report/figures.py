@@ -162,6 +162,20 @@ def view_limits(curves: Sequence[Array], known: Sequence[Array] = ()) -> tuple[f
     return float(values.min() - margin), float(values.max() + margin)
 
 
+def _path(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
+    """Each table's first run is the machine's, and its second the reference."""
+    for ax, tables in zip(axes[0], columns, strict=True):
+        for i, (machine, reference) in enumerate(map(_runs, tables)):
+            ax.plot(machine[plot.x], machine[plot.ys[0]], f"C{i % 10}", lw=2, label=plot.runs[0])
+            ax.plot(reference[plot.x], reference[plot.ys[0]], "k--", lw=0.8, label=plot.runs[1])
+        ax.plot(machine[plot.x][:1], machine[plot.ys[0]][:1], "ko", label="start")
+        for name, limit in ((plot.x, ax.set_xlim), (plot.ys[0], ax.set_ylim)):
+            limit(view_limits([machine[name].to_numpy(float)], [reference[name].to_numpy(float)]))
+        ax.grid(alpha=0.3)
+    entries = {label: line for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    ax.figure.legend(entries.values(), entries, loc="upper right", ncols=3, frameon=False)
+
+
 def _contour(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
     """The median over each column's tables, on one logarithmic scale."""
     grids = {
@@ -238,6 +252,7 @@ def _plain(text: str) -> str:
 
 KINDS: dict[str, Callable[[Plot, list[list[pd.DataFrame]], Any], None]] = {
     "lines": _lines,
+    "path": _path,
     "contour": _contour,
     "starts": _starts,
     "spectrum": _spectrum,

@@ -13,7 +13,7 @@ from koopilot.model.model import Predictor
 from koopilot.report.pages import render
 from koopilot.tasks.task import Result
 
-LOOP_PICTURES = "trial", "response", "basin", "sensitivity"
+LOOP_PICTURES = "trial", "path", "tracking_error", "response", "basin", "sensitivity"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +67,11 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
         coverages=[result.metrics[f"coverage{suffix}"] for suffix in suffixes if fits],
         input_unit=unit_of(frame.input_names[0]) if frame.settable == 1 else "",
         error_unit=unit_of(frame.state_names[law.watched[0]]) if law and len(law.track) else "",
+        tracked=[
+            (name, result.metrics[f"rms_error_x{i}"])
+            for i, name in enumerate(frame.state_names, 1)
+            if f"rms_error_x{i}" in result.metrics
+        ],
         limits=_limits(result.controller),
         design=[] if law is None else display.design_rows(law.brief, law.settings),
         gains=_gains(

@@ -16,6 +16,7 @@ from koopilot.systems.excitation import EXCITATIONS, steps
 
 log = logging.getLogger(__name__)
 Equations = Callable[[Array, Array], Any]
+Policy = Callable[[Array, float, np.random.Generator], Any]
 RUNAWAY = 1e3  # box widths from the equilibrium
 
 
@@ -82,38 +83,83 @@ class Plant:
         self,
         runs: int = 600,
         length: int = 50,
-        excitation: str = "steps",
+        excitation: str | Policy = "steps",
         noise: float = 0.0,
         seed: int = 0,
         *,
         hold: float = 10,
+        cage: ArrayLike | None = None,
     ) -> Trajectories:
         """Training data. `noise` is the sensors' standard deviation, as a share of each state's.
 
-        `hold` is the mean number of samples between the steps of that excitation.
+        excitation: a signal's name, or a function (x, t, rng) -> u that drives one run.
+        hold: the mean number of samples between the steps of that excitation.
+        cage: a run ends as a state gets this far from the equilibrium.
         """
         checks.positive("hold", hold)
         checks.whole("runs", runs, 1)
         checks.whole("length", length, 2)
-        checks.choice("excitation", excitation, EXCITATIONS)
         checks.positive("noise", noise, or_zero=True)
         rng = np.random.default_rng(seed)
         x0 = self.starts(runs, 1, rng)
-        signal = partial(steps, hold=hold) if excitation == "steps" else EXCITATIONS[excitation]
-        u = self.u_eq + self.amplitude * signal((runs, length - 1, self.p), rng)
-        x = self.respond(x0, u)
-        sound = np.logical_and.accumulate((np.abs(x - self.x_eq) < RUNAWAY * self.box).all(-1), 1)
+        if callable(excitation):
+            x, u = self._under(excitation, x0, length, rng)
+        else:
+            checks.choice("excitation", excitation, EXCITATIONS)
+            signal = partial(steps, hold=hold) if excitation == "steps" else EXCITATIONS[excitation]
+            u = self.u_eq + self.amplitude * signal((runs, length - 1, self.p), rng)
+            x = self.respond(x0, u)
+        far = (
+            RUNAWAY * self.box
+            if cage is None
+            else checks.vector("cage", cage, self.n, infinite=True)
+        )
+        ends = self.rows_within(x, far)
+        sound = np.arange(length) < ends[:, None]
         if not sound[:, 1].any():
             raise DataError("Every run diverges at its first step. Check f, or lower dt or box.")
-        if not sound.all():
+        if cage is None and not sound.all():
             log.warning("%d of %d runs diverged and are cut short.", (~sound[:, -1]).sum(), runs)
         if noise:
             x = x + noise * x[sound].std(axis=0) * rng.normal(size=x.shape)
-        ends = sound.sum(axis=1)
         states = [run[:end] for run, end in zip(x, ends, strict=True)]
         return Trajectories(
             states, [run[: end - 1] for run, end in zip(u, ends, strict=True)], self.dt
         )
+
+    def rows_within(self, x: Array, cage: Array) -> np.ndarray:
+        """For each of the runs x, how many rows come before it leaves the cage."""
+        return np.logical_and.accumulate((np.abs(x - self.x_eq) < cage).all(-1), 1).sum(axis=1)
+
+    def runs_away(self, length: int, boxes: float) -> bool:
+        """Whether runs of this length under random steps pass so many boxes, and gather pace.
+
+        A random walk grows by √2 in twice the time, and a steady ramp by 2.
+        """
+        rng, runs = np.random.default_rng(0), 100
+        u = self.u_eq + self.amplitude * steps((runs, length, self.p), rng)
+        distances = np.abs(self.respond(self.starts(runs, 1, rng), u) - self.x_eq) / self.box
+        half, whole = np.median(np.fmin(distances[:, [length // 2, -1]], RUNAWAY).max(axis=-1), 0)
+        return bool(whole > boxes and whole >= min(2 * half, RUNAWAY))
+
+    def _under(
+        self, policy: Policy, x0: Array, length: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """States and inputs, as for `respond`. The policy is held to the amplitude."""
+        x, u = np.tile(x0[:, None], (1, length, 1)), np.tile(self.u_eq, (len(x0), length - 1, 1))
+        for k in range(length - 1):
+            for run in np.flatnonzero(np.isfinite(x[:, k]).all(axis=1)):
+                try:
+                    asked = policy(x[run, k].copy(), k * self.dt, rng)
+                except Exception as error:
+                    raise SettingError(
+                        "The excitation must be a function (x, t, rng) -> u. It failed with "
+                        f"{type(error).__name__}: {error}"
+                    ) from error
+                u[run, k] = checks.vector("The excitation's input", asked, self.p)
+            u[:, k] = u[:, k].clip(self.u_eq - self.amplitude, self.u_eq + self.amplitude)
+            x[:, k + 1] = self.step(x[:, k], u[:, k])
+        return x, u
 
     def _batched(self) -> Callable[[Array, Array], Array]:
         """f on columns of states and inputs: in one call if that gives the same answer."""

@@ -7,7 +7,7 @@ from koopilot.control.controller import Controller
 from koopilot.control.law import misses
 from koopilot.control.loop import Loop
 from koopilot.control.preflight import findings
-from koopilot.control.preflight.check import Verdict
+from koopilot.control.preflight.verdict import Verdict
 from koopilot.control.target import rest_at
 from koopilot.data.table import bare, with_unit
 from koopilot.tasks.task import Check
@@ -20,11 +20,9 @@ INFEASIBLE = Check(
 BETTER_MODEL = "The loop holds on the model, so that is wrong here: train on more or richer data"
 
 
-def preflight(verdict: Verdict) -> Check:
+def preflight(verdict: Verdict, success: str = "it settles, and has margins to spare") -> Check:
     found = verdict.reason.removesuffix(f". {verdict.remedy}")
-    found = (
-        f"the pre-flight check fails: {found}" if found else "it settles, and has margins to spare"
-    )
+    found = f"the pre-flight check fails: {found}" if found else success
     return Check(PREFLIGHT, found, verdict.passed, verdict.remedy)
 
 

@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from koopilot import checks
 from koopilot.checks import Array
@@ -14,29 +14,27 @@ from koopilot.control.controller import Controller
 from koopilot.control.design import fixed
 from koopilot.control.gains import given_gains
 from koopilot.control.loop import Loop, close_loop, settling_steps
-from koopilot.control.preflight.check import FEW_STARTS, TOLERANCE, peak_input, verdict
+from koopilot.control.preflight.check import FEW_STARTS, verdict
 from koopilot.control.preflight.trials import patience
+from koopilot.control.preflight.verdict import TOLERANCE, peak_input
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DesignError, InfeasibleError, SettingError
+from koopilot.model.frame import Frame
 from koopilot.model.model import Model, Predictor
-from koopilot.tasks import causes, measures
+from koopilot.tasks import causes, following, measures
+from koopilot.tasks.response import response
 from koopilot.tasks.task import (
     TEST_STREAM,
     Check,
-    Plot,
     Result,
     Scenario,
     Task,
-    labels,
     lifted,
-    named,
-    time_table,
 )
 from koopilot.tasks.validation import validate
 from koopilot.tasks.yardstick import beside_pid
 
 C = TypeVar("C", bound=Controller)
-SHOWN_RUNS = 5
 NOT_THE_PLANT = (
     "This loop ran on the learned predictor, not on the plant. It is not a test of the rig."
 )
@@ -65,6 +63,10 @@ class ControlTask(Task, Generic[C]):
     u_preferred: Any = None
     present_pid: Any = None
     beside_pid: bool = True
+    reference: Any = None  # the pipeline turns what the user wrote into rows
+    start: Any = None
+    repeat: bool = False
+    duration: float | None = None
 
     share: ClassVar[float]  # of the box, for the starts
     mark: ClassVar[float]
@@ -76,13 +78,14 @@ class ControlTask(Task, Generic[C]):
         checks.positive("task.noise", self.noise, or_zero=True)
         checks.positive("task.speed", self.speed)
         checks.flag("task.beside_pid", self.beside_pid)
+        checks.flag("task.repeat", self.repeat)
         if self.filter != "auto":
             arguments.check_filter(self.filter)
 
     def check(self, data: Trajectories) -> None:
         if not (p := data.p - data.disturbances):
             raise SettingError("This plant has no inputs, so it can only be predicted.")
-        arguments.weights(self.Q, self.R, self.weighted(data.n), p)
+        self.weights(data.n, p)
         arguments.bounds("u", self.u_min, self.u_max, p)
         checks.vector("task.disturbance", self.disturbance, p)
         for name in ("safe_input", "u_preferred"):
@@ -104,17 +107,25 @@ class ControlTask(Task, Generic[C]):
         names = "u_min", "u_max", "speed", "safe_input", "u_preferred"
         return {name: getattr(self, name) for name in names}
 
+    def course(self, scenario: Scenario) -> dict[str, Any]:
+        """The arguments of a controller that follows the task's reference, if it has one."""
+        if self.reference is None:
+            return {}
+        start = self.start
+        if (rig := scenario.rig) is not None:
+            start = following.true_start(rig, start)[rig.measured]
+        return {"reference": self.reference, "start": start, "repeat": self.repeat}
+
     @property
     def previews(self) -> bool:
         """Whether the controller is shown the set points to come."""
         return False
 
-    def weighted(self, n: int) -> int:
-        """The size of Q."""
-        return n
+    def weights(self, n: int, p: int) -> tuple[Array, Array] | tuple[None, None]:
+        return arguments.weights(self.Q, self.R, n, p)
 
     @abstractmethod
-    def design(self, model: Model) -> C: ...
+    def design(self, model: Model, **course: Any) -> C: ...
 
     @abstractmethod
     def final_errors(self, misses: Array, controller: C) -> Array:
@@ -138,7 +149,7 @@ class ControlTask(Task, Generic[C]):
         waiting = 3 * patience(controller) if controller.filter else 0
         return self.steps or max(settling_steps(controller), waiting)
 
-    def reference(self, controller: C, scenario: Scenario, steps: int) -> Array:
+    def set_points(self, controller: C, scenario: Scenario, steps: int) -> Array:
         """A row of set points for each sample and as far ahead as the controller looks."""
         return np.zeros((1, len(controller.watched)))
 
@@ -149,14 +160,16 @@ class ControlTask(Task, Generic[C]):
     def run(self, model: Predictor, scenario: Scenario) -> Result:
         notes: tuple[str, ...] = (NOT_THE_PLANT,) if scenario.plant is None else ()
         try:
-            controller = self.design(lifted(model))
+            controller = self.design(lifted(model), **self.course(scenario))
         except DesignError as error:
             valid = validate(model, scenario, np.array(self.track, ndmin=1), gains=True)
             refused = Check("A controller can be designed", f"the design failed. {error}", False)
             metrics = {"preflight_passed": 0.0, **valid.metrics}
             return Result(checks=(*valid.checks, refused), metrics=metrics, notes=notes)
+        if controller.brief.follows:
+            return self._followed(controller, scenario, notes)
         valid = validate(controller.model, scenario, controller.watched, gains=True)
-        reference = self.reference(controller, scenario, self.length(controller))
+        reference = self.set_points(controller, scenario, self.length(controller))
         checked, facts = self._preflight(controller, scenario, reference)
         notes += controller.settings.notices + (PREVIEWED,) * self.previews
         if scenario.plant is not None and not checked.passed:  # the plant has the last word
@@ -181,6 +194,33 @@ class ControlTask(Task, Generic[C]):
             yardstick=beside.yardstick,
             set_point=last,
         )
+
+    def _followed(self, controller: C, scenario: Scenario, notes: tuple[str, ...]) -> Result:
+        frame = controller.model.frame
+        valid = validate(controller.model, scenario, controller.watched, gains=False)
+        trial = following.Run(
+            scenario, self.steps, self._push(frame), self._noise(controller, scenario), self.start
+        )
+        ran = following.judged(controller, trial, partial(self.extras, scenario=scenario))
+        beside = Result()
+        if self.beside_pid and ran.series:
+            beside = following.beside_pid(controller, trial, self.present_pid)
+        return replace(
+            ran,
+            checks=valid.checks + ran.checks,
+            metrics=ran.metrics | valid.metrics | beside.metrics,
+            series=ran.series | beside.series,
+            notes=notes + controller.settings.notices + ran.notes + beside.notes,
+            yardstick=beside.yardstick,
+        )
+
+    def _push(self, frame: Frame) -> Array:
+        push = checks.vector("task.disturbance", self.disturbance, frame.settable)
+        return np.pad(push, (0, frame.disturbances))
+
+    def _noise(self, controller: C, scenario: Scenario) -> Array:
+        model = controller.model
+        return np.hypot(self.noise * model.frame.x_scale, scenario.noise(model))
 
     def _judged(
         self, controller: C, scenario: Scenario, reference: Array, loop: Loop, checked: Check
@@ -218,7 +258,7 @@ class ControlTask(Task, Generic[C]):
             "peak_input": peak_input(controller, loop),
             "step_time": measures.step_time(controller, loop, target),
         }
-        series = {"response": _response(controller, loop, target, scenario, mark), **extras.series}
+        series = {"response": response(controller, loop, target, scenario, mark), **extras.series}
         notes = extras.notes + (loop.notice,) * bool(loop.notice)
         return Result(checks=tuple(found), metrics=metrics, series=series, notes=notes)
 
@@ -253,9 +293,7 @@ class ControlTask(Task, Generic[C]):
     def _on_the_plant(self, controller: C, scenario: Scenario, reference: Array) -> Loop:
         model, frame, steps = controller.model, controller.model.frame, self.length(controller)
         starts, advance = scenario.truth(model, self.starts, self.share)
-        push = checks.vector("task.disturbance", self.disturbance, frame.settable)
-        push = np.pad(push, (0, frame.disturbances))
-        spread = np.hypot(self.noise * frame.x_scale, scenario.noise(model))
+        push, spread = self._push(frame), self._noise(controller, scenario)
         noise = np.random.default_rng(TEST_STREAM).normal(size=(steps + 1, len(starts), frame.n))
         return close_loop(
             controller,
@@ -283,33 +321,11 @@ def _misses(
     return target, (loop.x[..., watched] - target) / scenario.unit[watched]
 
 
-def _response(
-    controller: Controller, loop: Loop, target: Array, scenario: Scenario, mark: float
-) -> tuple[pd.DataFrame, Plot]:
-    frame, (states, inputs) = controller.model.frame, labels(controller.model.frame)
-    x, u = loop.x[:SHOWN_RUNS, :-1] + frame.x_eq, loop.v[:SHOWN_RUNS] + frame.u_eq
-    goals = np.broadcast_to(
-        target[:-1] + frame.x_eq[controller.watched], (*x.shape[:2], target.shape[1])
-    )
-    watched, inputs = tuple(states[i] for i in controller.watched), inputs[: frame.settable]
-    columns = named(states, x) | named(inputs, u)
-    truths = [f"{name} (target)" if name in watched else "" for name in columns]
-    title = "Closed loop" if scenario.plant else "Closed loop on the predictor, not the plant"
-    table = time_table(frame.dt, columns | named(watched, goals, " (target)"))
-    free = np.full(frame.n, np.inf)
-    lows = [*getattr(controller, "x_min", -free), *controller.u_min]
-    highs = [*getattr(controller, "x_max", free), *controller.u_max]
-    limits = {
-        name: [float(x) for x in pair if np.isfinite(x)]
-        for name, *pair in zip(columns, lows, highs, strict=False)
-    }
-    marks = {states[i]: float(mark * scenario.unit[i]) for i in controller.watched}
-    return table, Plot(title, "lines", "time", list(columns), truths, limits=limits, marks=marks)
-
-
 def set_point(given: Any, controller: Controller, scenario: Scenario, sign: float = 1.0) -> Array:
     """Measured from the equilibrium. If not given, a third of a unit away from it."""
-    track = controller.track
+    track, reference = controller.track, controller.brief.reference
+    if reference is not None:  # one that stands still
+        return reference.rows[0] * controller.model.frame.x_scale[track]
     if given is None:
         return sign * scenario.unit[track] / 3
     return checks.vector("task.set_point", given, len(track)) - controller.model.frame.x_eq[track]

@@ -23,7 +23,7 @@ class Stabilise(ControlTask[LQR]):
     share = 1.0
     mark = 0.05
 
-    def design(self, model: Model) -> LQR:
+    def design(self, model: Model, **course: Any) -> LQR:
         return LQR(model, self.Q, self.R, filter=self.filter, **self.shared)
 
     def final_errors(self, misses: Array, controller: LQR) -> Array:

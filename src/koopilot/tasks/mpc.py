@@ -18,7 +18,7 @@ from koopilot.model.model import Model
 from koopilot.tasks.closed_loop import ControlTask, set_point
 from koopilot.tasks.task import Check, Result, Scenario
 
-PASSED_ON = ("Q", "du_min", "du_max", "x_min", "x_max", "soft", "offset_free",
+PASSED_ON = ("du_min", "du_max", "x_min", "x_max", "soft", "offset_free",
              "offset_gain", "backend", "filter")  # fmt: skip
 FEWEST_STEPS = 400
 BREACH = 0.05  # units past a state bound, at which the run fails
@@ -45,6 +45,7 @@ class Follow(ControlTask[Planner]):
     offset_gain: float | None
     backend: str
     preview: bool = True
+    lqr_Q: Any = None  # the paper's for its LQR, which is not for its MPC
     share = 0.0
     mark = 0.01
     planner: ClassVar[type[Planner]] = MPC
@@ -59,23 +60,29 @@ class Follow(ControlTask[Planner]):
         arguments.bounds("x", self.x_min, self.x_max, data.n)
         for given in (self.first_set_point, self.set_point):
             if given is not None:
-                checks.vector("task.set_point", given, self.weighted(data.n))
+                checks.vector("task.set_point", given, np.size(self.track))
 
     @property
     def previews(self) -> bool:
         return self.preview
 
-    def weighted(self, n: int) -> int:
-        return len(checks.positions("track", self.track, n))
+    def weights(self, n: int, p: int) -> tuple[Array, Array] | tuple[None, None]:
+        """Of a Q on all the states, as the other tasks take it, the tracked ones' part counts."""
+        track = checks.positions("track", self.track, n)
+        Q = None if self.lqr_Q == self.Q else self.Q
+        if np.ndim(Q) and len(Q) == n > len(track):
+            Q = arguments.weight("Q", Q, n, definite=False)[np.ix_(track, track)]
+        return arguments.weights(Q, self.R, len(track), p)
 
-    def design(self, model: Model) -> Planner:
-        settings = {name: getattr(self, name) for name in PASSED_ON}
-        return self.planner(model, self.track, self.horizon, self.R, **settings, **self.shared)
+    def design(self, model: Model, **course: Any) -> Planner:
+        Q, R = self.weights(model.frame.n, model.frame.settable)
+        settings = {name: getattr(self, name) for name in PASSED_ON} | self.shared | course
+        return self.planner(model, self.track, self.horizon, R, Q=Q, **settings)
 
     def length(self, controller: Planner) -> int:
         return (self.steps or max(3 * patience(controller), FEWEST_STEPS)) + _wait(controller)
 
-    def reference(self, controller: Planner, scenario: Scenario, steps: int) -> Array:
+    def set_points(self, controller: Planner, scenario: Scenario, steps: int) -> Array:
         first = set_point(self.first_set_point, controller, scenario, -1)
         early = np.arange(steps + controller.horizon + 1) <= (steps + _wait(controller)) // 2
         return np.where(early[:, None], first, set_point(self.set_point, controller, scenario))

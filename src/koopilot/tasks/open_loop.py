@@ -17,7 +17,10 @@ Run = tuple[Array, Array]
 
 
 def true_runs(scenario: Scenario, count: int, steps: int) -> dict[str, list[Run]]:
-    """(states, inputs) of each test record, or of the plant left alone in 2/3 of its box."""
+    """(states, inputs) of each test record, or of the plant left alone in 2/3 of its box.
+
+    Such a run ends where a training run would have, as it leaves the cage.
+    """
     if (plant := scenario.plant) is None or scenario.records:
         return {
             name: list(zip(record.states, record.inputs, strict=True))
@@ -25,7 +28,9 @@ def true_runs(scenario: Scenario, count: int, steps: int) -> dict[str, list[Run]
         }
     x0 = scenario.true_starts(count, 2 / 3)
     inputs = np.tile(plant.u_eq, (count, steps + 1, 1))
-    return {"test": list(zip(plant.respond(x0, inputs[:, :-1]), inputs, strict=True))}
+    states = plant.respond(x0, inputs[:, :-1])
+    ends = [None] * count if scenario.cage is None else plant.rows_within(states, scenario.cage)
+    return {"test": [(x[:end], u[:end]) for x, u, end in zip(states, inputs, ends, strict=True)]}
 
 
 def after_rest(data: Trajectories, warmup: int) -> Trajectories:

@@ -27,17 +27,18 @@ class Hold(ControlTask[Tracking]):
 
     def check(self, data: Trajectories) -> None:
         super().check(data)
-        count = len(arguments.tracked(self.track, data.n, data.p - data.disturbances))
+        inputs = data.p - data.disturbances if self.reference is None else None
+        count = len(arguments.tracked(self.track, data.n, inputs))
         if self.set_point is not None:
             checks.vector("task.set_point", self.set_point, count)
         if self.Q_integral is not None:
             arguments.weight("Q_integral", self.Q_integral, count, definite=True)
 
-    def design(self, model: Model) -> Tracking:
+    def design(self, model: Model, **course: Any) -> Tracking:
         own = {"Q_integral": self.Q_integral, "filter": self.filter}
-        return Servo(model, self.track, self.Q, self.R, **own, **self.shared)
+        return Servo(model, self.track, self.Q, self.R, **own, **self.shared, **course)
 
-    def reference(self, controller: Tracking, scenario: Scenario, steps: int) -> Array:
+    def set_points(self, controller: Tracking, scenario: Scenario, steps: int) -> Array:
         return set_point(self.set_point, controller, scenario)[None]
 
     def final_errors(self, misses: Array, controller: Tracking) -> Array:

@@ -32,6 +32,7 @@ class Scenario:
     warmup: int = 1
     training: Trajectories | None = None  # if it is a log
     time_unit: str = ""
+    cage: Array | None = None  # how far from the equilibrium the training runs were let go
 
     @property
     def held_out(self) -> bool:
@@ -68,9 +69,14 @@ class Scenario:
 
     def truth(self, model: Predictor, count: int, share: float) -> tuple[Array, Advance]:
         """Starts and a step for `close_loop`: the rig's, or failing that the model's own."""
-        frame, rig = model.frame, self.rig
-        if rig is None:
+        if self.rig is None:
             return self.model_starts(model, count, share), model.advance
+        return self.from_states(model, self.true_starts(count, share))
+
+    def from_states(self, model: Predictor, x: Array) -> tuple[Array, Advance]:
+        """The same for the rig, with its plant at these states."""
+        frame, rig = model.frame, self.rig
+        assert rig is not None
 
         def shown(state: Array) -> Array:
             return np.concatenate([state[:, rig.measured] - frame.x_eq, state], axis=1)
@@ -78,12 +84,12 @@ class Scenario:
         def advance(rows: Array, v: Array) -> Array:
             return shown(rig.step(rows[:, frame.n :], v + frame.u_eq))
 
-        return shown(rig.at(self.true_starts(count, share))), advance
+        return shown(rig.at(x)), advance
 
 
 @dataclass(frozen=True)
 class Plot:
-    """How to draw a table: `kind` is "lines", "contour", "starts", "spectrum" or "roots".
+    """How to draw a table: `kind` is "lines", "path", "contour", "starts", "spectrum" or "roots".
 
     Lines have a panel for each of `ys`, dashed over by the column at the same place in `truths`.
     A contour or a set of starts is coloured by the column `value`.

@@ -5,16 +5,15 @@ from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from koopilot import checks
 from koopilot.control.arguments import UNFILTERED
 from koopilot.control.brief import Brief, brief_from
-from koopilot.control.design import fixed, horizon, model_choice, observer_based, pid
+from koopilot.control.design import fixed, horizon, model_choice, observer_based, pid, spare
 from koopilot.control.design.objective import Objective
 from koopilot.control.design.settings import Budget, Settings
 from koopilot.control.operating import band_for, operating_points
 from koopilot.control.storage import plain
+from koopilot.control.trajectory import tuning
 from koopilot.errors import DesignError
 from koopilot.model.model import Model
 
@@ -37,7 +36,7 @@ def design(kind: str, model: Model, given: dict[str, Any]) -> tuple[Brief, Setti
     if linear := model_choice.better_model(asked):
         asked = brief_from(kind, linear, given)
     if key not in made:
-        settings = choose(asked)
+        settings = _with_reference(asked) if asked.follows else choose(asked)
         notices = (model_choice.NOTICE,) * bool(linear) + settings.notices
         made[key] = replace(settings, notices=notices)
     return asked, made[key]
@@ -48,7 +47,9 @@ def choose(brief: Brief, fixed_gain: bool | None = None) -> Settings:
         scaled = brief.Q is None or (bool(brief.filter) and not brief.own_filter)
         return _unsearched(brief, _screening(brief, fixed.settings(brief)), scaled)
     usual = _screening(brief, fixed.settings(replace(brief, speed=1.0)))
-    usual = replace(usual, searches=False, preferred=_preferred(brief))
+    usual = replace(
+        usual, searches=False, preferred=spare.preferred(brief), splits=spare.splits(brief)
+    )
     if brief.kind != "PID" and not observer_based.anything_to_choose(brief, usual):
         return _unsearched(brief, usual, False)
     if brief.horizon is None:  # one who gives a horizon has a manoeuvre in mind, and needs the work
@@ -70,6 +71,13 @@ def choose(brief: Brief, fixed_gain: bool | None = None) -> Settings:
     return pid.tune(brief, replace(usual, notices=()), objective, points)
 
 
+def _with_reference(brief: Brief) -> Settings:
+    """A PID's gains are those for set points, and the plan is its feed-forward."""
+    if brief.kind == "PID":
+        return tuning.with_plan(brief, choose(replace(brief, reference=None)))
+    return tuning.tune(brief)
+
+
 def check_retunable(name: str) -> None:
     checks.choice("What is retuned", name, RETUNABLE)
 
@@ -78,10 +86,15 @@ def revise(settings: Settings, brief: Brief, changed: Collection[str]) -> Settin
     """New limits change no setting. A new speed or weight changes numbers, but no size or kind."""
     if not {"speed", "Q", "R"} & set(changed):
         return settings
-    new = choose(brief, fixed_gain=bool(settings.filter and settings.filter.fixed_gain))
+    if brief.follows and brief.kind != "PID":
+        return tuning.tune(brief, settings)
+    new = choose(
+        replace(brief, reference=None),
+        fixed_gain=bool(settings.filter and settings.filter.fixed_gain),
+    )
     if new.paper != settings.paper:
         return new
-    kept = "steps", "moves", "searches", "budget", "preferred", "supervision"
+    kept = "steps", "moves", "searches", "budget", "preferred", "supervision", "nominal", "splits"
     return replace(new, **{name: getattr(settings, name) for name in kept})
 
 
@@ -100,14 +113,3 @@ def _few_moves(brief: Brief, steps: int) -> tuple[int, ...]:
 def _unsearched(brief: Brief, settings: Settings, speed_counts: bool) -> Settings:
     idle = brief.speed != 1 and not speed_counts
     return replace(settings, notices=(NOTHING_TO_CHOOSE,) * idle)
-
-
-def _preferred(brief: Brief) -> np.ndarray | None:
-    """The user's, or the middle of the data."""
-    if not brief.spare:
-        return None
-    frame = brief.model.frame
-    u = frame.u_range.mean(axis=0)
-    if brief.u_preferred is not None:
-        u[: frame.settable] = brief.u_preferred
-    return brief.limits.unitless(u) * (np.arange(frame.p) < frame.settable)

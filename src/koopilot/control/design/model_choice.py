@@ -22,7 +22,7 @@ NOTICE = (
 def better_model(brief: Brief) -> Model | None:
     """The linear model, with the network as its rival, if the design should be made on that."""
     model, linear = brief.unitless, brief.model.linear
-    if linear is None or not model.lifting.size or brief.Q is not None:
+    if linear is None or not model.lifting.size or brief.Q is not None or brief.follows:
         return None
     rests = [rest for rest, _ in operating.steady_states(brief)]
     hidden = [rest for rest in rests if operating.hides_small_inputs(model, rest)]

@@ -1,7 +1,7 @@
 """All that a design decides. A controller is built from these and its brief alone."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,44 @@ class Filter:
     jitters (n,): of the white part of each disturbance.
     walks (n,): of the steps of its random walk.
     fixed_gain: whether the steady gain at the equilibrium serves throughout.
+    fading: the share of a drift that is left after a sample.
+
+    About a nominal plan there are more disturbances than sensors: see `trajectory.observer`.
     """
 
     noise: Array
     jitters: Array
     walks: Array
     fixed_gain: bool = False
+    fading: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Nominal:
+    """The plan that follows a reference on the model.
+
+    rows: unitless [s_k, v_{k-1}], for `length` samples and a horizon beyond.
+    period: its last so many samples repeat for ever. It is 1 if the reference ends in a hold.
+    reach: the samples in which the inputs can move the tracked outputs by a standard deviation.
+    """
+
+    rows: Array
+    length: int
+    period: int
+    reach: int
+
+    def place(self, sample: int) -> int:
+        """The row for this sample."""
+        first = self.length - self.period
+        return sample if sample < first else first + (sample - first) % self.period
+
+
+class Split(NamedTuple):
+    """Two inputs that oppose each other, and are off at their lower limits. One at most is on."""
+
+    first: int
+    second: int
+    ratio: float  # so much of the first, unitless, undoes one of the second
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +94,7 @@ class Budget:
 class Figures:
     """What the design achieves on the model, at the worst of its operating points."""
 
-    peak_sensitivity: float
+    peak_sensitivity: float | None  # a loop about a nominal plan has none
     chatter: float
 
 
@@ -78,6 +110,7 @@ class Settings:
     searches: whether the target is searched for in every sample, even where it is known, and
         at first from the equilibrium even where the plant is nearer.
     schedules: for each PID loop, its gains at rising levels.
+    nominal: the plan that the law works about, if there is a reference that moves.
     """
 
     paper: bool = False
@@ -96,6 +129,8 @@ class Settings:
     supervision: Supervision
     figures: Figures | None = None
     notices: tuple[str, ...] = ()
+    nominal: Nominal | None = None
+    splits: tuple[Split, ...] = ()
 
     def __post_init__(self) -> None:
         self.Q.flags.writeable = self.R.flags.writeable = (
@@ -117,6 +152,9 @@ class Settings:
         kinds = {"filter": Filter, "supervision": Supervision, "budget": Budget, "figures": Figures}
         for name, kind in kinds.items():
             parts[name] = stored[name] and kind(**_arrays(stored[name]))
+        if stored.get("nominal"):  # from format 3 on
+            parts["nominal"] = Nominal(**_arrays(stored["nominal"]))
+        parts["splits"] = tuple(Split(*one) for one in stored.get("splits", ()))
         schedules = tuple(tuple(Gains(**one) for one in loop) for loop in stored["schedules"])
         return cls(**parts, schedules=schedules)
 

@@ -63,6 +63,7 @@ def condense(problem: Problem) -> Condensed:
             change[:, column : column + p] = move.spread
             point = point.copy()
             point[held] += change
+            change[:, size:width] += dynamics[held, size:]  # the feed-forward counts to the rate
             changes.append(change)
             column += p
         point = dynamics.dot(point)

@@ -16,6 +16,7 @@ from koopilot.control.mpc.nonlinear import NonlinearPlanning
 from koopilot.control.mpc.planning import Planning
 from koopilot.control.paper.mpc import PapersPlanning
 from koopilot.control.signals import Missing
+from koopilot.control.trajectory.laws import LinearisedPlanning, Replanning
 from koopilot.model.model import Model
 
 
@@ -50,12 +51,16 @@ class Planner(Tracking):
         filter: float | str = "auto",
         safe_input: ArrayLike | None = None,
         u_preferred: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+        repeat: bool = False,
     ) -> None:
         super().__init__(
             model, track=track, horizon=horizon, R=R, Q=Q, u_min=u_min, u_max=u_max, du_min=du_min,
             du_max=du_max, x_min=x_min, x_max=x_max, soft=soft, offset_free=offset_free,
             offset_gain=offset_gain, backend=backend, constraints=constraints, speed=speed,
-            filter=filter, safe_input=safe_input, u_preferred=u_preferred,
+            filter=filter, safe_input=safe_input, u_preferred=u_preferred, reference=reference,
+            start=start, repeat=repeat,
         )  # fmt: skip
 
     @property
@@ -88,18 +93,20 @@ class MPC(Planner):
     offset_gain: without a filter, the share of each one-step model error that joins that estimate.
     backend: "osqp" (the default), "daqp" (the quickest) or "cvxpy" (the reference).
     constraints: with "cvxpy", a function (x, u) -> further constraints on the plan's rows.
-    The other arguments are those of `LQR`, with Q on the tracked states.
+    The other arguments are those of `Servo`, with Q on the tracked states.
     """
 
     kind = "MPC"
 
     def _law(self, asked: Brief, settings: Settings) -> Law:
+        if asked.follows:
+            return LinearisedPlanning(asked, settings)
         return (PapersPlanning if settings.paper else LiftedPlanning)(asked, settings)
 
     def _step(
         self,
         x: ArrayLike,
-        r: ArrayLike,
+        r: ArrayLike | None,
         applied: ArrayLike | None,
         missing: Missing,
         disturbances: ArrayLike | None,
@@ -124,6 +131,8 @@ class NMPC(Planner):
     kind = "NMPC"
 
     def _law(self, asked: Brief, settings: Settings) -> Law:
+        if asked.follows:
+            return Replanning(asked, settings)
         if settings.searches or asked.model.lifting.size:
             return NonlinearPlanning(asked, settings)
         return LiftedPlanning(asked, settings)  # on a linear model the plan is the same

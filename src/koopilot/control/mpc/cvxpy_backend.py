@@ -40,7 +40,9 @@ class CvxpyBackend:
                 for k, F in enumerate(problem.dynamics)
             ),
             *_within(inputs, terms.inputs),
-            *_within(np.diag(1 / terms.gaps) @ moves, terms.changes),
+            *_within(
+                np.diag(1 / terms.gaps) @ (x[1:] - x[:-1])[terms.moves, size - p :], terms.changes
+            ),
             *_within(outputs - self.excess if terms.soft else outputs, terms.states),
             *extra(outputs, inputs),
         ]

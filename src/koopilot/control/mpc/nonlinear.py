@@ -1,5 +1,7 @@
 """Planning along the nonlinear predictor, which lifts the state anew at each step."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
@@ -16,6 +18,16 @@ from koopilot.control.regulator import holding_input
 FAITHFUL = 0.02  # a plan stands if the predictor's steps differ from it by no more, in all
 STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0])
 RUNAWAY = 1e3
+
+
+class Aim(NamedTuple):
+    """What one sample's plan is for."""
+
+    outputs: Array  # the tracked ones, after each step
+    rest: Array  # the last row costs |x - rest|²_terminal
+    terminal: Array
+    moves: Array  # the input's change in each step that costs nothing
+    nominal: Array | None = None  # the rows of a plan that does just that, from the present one on
 
 
 class NonlinearPlanning(Planning):
@@ -41,46 +53,44 @@ class NonlinearPlanning(Planning):
         self.sallies = self._sallies()
 
     def act(self, memory: Memory, r: Array) -> Array:
-        estimate, target, (low, high) = memory.estimate, memory.target, self.terms.states
-        self._lift(estimate.state)  # refuses a measurement at which the model overflows
-        start = np.concatenate([estimate.state, memory.v])
-        rest = 0 * start if target is None else np.concatenate([target.state, target.input])
-        if memory.plan is None:
-            plan = np.tile(start, (self.steps, 1))
-        else:  # a warm start
-            plan = np.concatenate([memory.plan[1:], memory.plan[-1:]])
+        s, (low, high) = memory.estimate.state, self.terms.states
+        self._lift(s)  # refuses a measurement at which the model overflows
+        start, aim = np.concatenate([s, memory.v]), self._aim(memory, r)
         with np.errstate(all="ignore"):
-            plan, converged = self._improved(plan, start, estimate, self._each_step(r), rest)
+            plan, converged = self._improved(self._guess(memory, start, aim), start, memory, aim)
         outputs = plan[:, : len(low)]
         memory.plan, memory.cut_short = plan, not converged
         memory.violation = float(np.maximum(low - outputs, outputs - high).max(initial=0))
-        return plan[0, len(estimate.state) :]
+        return plan[0, len(s) :]
 
     def planned(self, memory: Memory) -> Array | None:
         return memory.plan
 
-    def _improved(
-        self, plan: Array, start: Array, estimate: Estimate, r: Array, rest: Array
-    ) -> tuple[Array, bool]:
+    def _aim(self, memory: Memory, r: Array) -> Aim:
+        """At the set points, and in the end at their steady state."""
+        target, terminal = memory.target, self.terms.terminal
+        rest = np.zeros(len(terminal)) if target is None else np.concatenate(target[:2])
+        return Aim(self._each_step(r), rest, terminal, np.zeros((self.steps, len(memory.v))))
+
+    def _guess(self, memory: Memory, start: Array, aim: Aim) -> Array:
+        if memory.plan is None:
+            return np.tile(start, (self.steps, 1))
+        return np.concatenate([memory.plan[1:], memory.plan[-1:]])
+
+    def _improved(self, plan: Array, start: Array, memory: Memory, aim: Aim) -> tuple[Array, bool]:
         """A better plan, and whether no more iterations would improve it."""
-        given, m = np.append(start, 1.0), len(estimate.state)
+        estimate, m = memory.estimate, self.model.frame.m
         for iteration in range(self.settings.budget.nmpc):
-            dynamics = self._linearised(plan, estimate)
-            problem = Problem(self.terms, dynamics, r[..., None], rest[:, None])
-            condensed = condense(problem)
+            dynamics = self._linearised(*self._points(plan, estimate), estimate, aim)
+            proposal, solved, condensed = self._proposed(dynamics, start, aim)
             if not np.isfinite(condensed.states[-1]).all():
                 break
-            found = self._make_backend(problem, condensed, len(plan)).solve(given)
-            if found is None:
-                self._refuse_if_hard()
-                proposal = condensed.states[..., : len(given)] @ given  # to be clipped
-            else:
-                proposal = found.states
+            if solved:
                 predicted = self._predicted(*self._points(proposal, estimate), estimate)
                 if np.abs(predicted - proposal[:, :m]).sum() < FAITHFUL:
                     return proposal, True
-            runs = self._steered(plan, proposal, condensed, start, estimate, iteration == 0)
-            costs = self._costs(runs, start, r, rest)
+            runs = self._steered(plan, proposal, condensed, start, estimate, aim, iteration == 0)
+            costs = self._costs(runs, start, aim)
             best = int(costs.argmin())
             if not np.isfinite(costs[best]):
                 break
@@ -88,6 +98,17 @@ class NonlinearPlanning(Planning):
             if best == len(STEP_LENGTHS) - 1:
                 return plan, True
         return plan, False
+
+    def _proposed(self, dynamics: Array, start: Array, aim: Aim) -> tuple[Array, bool, Condensed]:
+        """The linearised problem's plan, and whether it keeps the bounds. If not, it ignores them."""
+        terms, given = self.terms._replace(terminal=aim.terminal), np.append(start, 1.0)
+        problem = Problem(terms, dynamics, aim.outputs[..., None], aim.rest[:, None])
+        condensed = condense(problem)
+        if np.isfinite(condensed.states[-1]).all():
+            if found := self._make_backend(problem, condensed, self.steps).solve(given):
+                return found.states, True, condensed
+            self._refuse_if_hard()
+        return condensed.states[..., : len(given)] @ given, False, condensed
 
     def _points(self, plan: Array, estimate: Estimate) -> tuple[Array, Array]:
         """The state and the input at which each step of a plan begins."""
@@ -97,14 +118,13 @@ class NonlinearPlanning(Planning):
     def _predicted(self, s: Array, v: Array, estimate: Estimate) -> Array:
         return self.model.advance(s, v + estimate.load) + estimate.drift
 
-    def _linearised(self, plan: Array, estimate: Estimate) -> Array:
-        """`Problem.dynamics` along the plan, with θ = [1]."""
-        s, v = self._points(plan, estimate)
-        dynamics = self._dynamics.copy()
-        m = len(estimate.state)
+    def _linearised(self, s: Array, v: Array, estimate: Estimate, aim: Aim) -> Array:
+        """`Problem.dynamics` about these states and inputs, with θ = [1]."""
+        dynamics, m = self._dynamics.copy(), len(estimate.state)
         jacobian = dynamics[:, :m, :-1] = self.model.jacobian(s, v + estimate.load)
-        linear = jacobian @ np.concatenate([s, v], axis=1)[..., None]
+        linear = jacobian @ np.concatenate([s, v - aim.moves], axis=1)[..., None]
         dynamics[:, :m, -1] = self._predicted(s, v, estimate) - linear[..., 0]
+        dynamics[:, m:-1, -1] = aim.moves
         return dynamics
 
     def _steered(
@@ -114,6 +134,7 @@ class NonlinearPlanning(Planning):
         condensed: Condensed,
         start: Array,
         estimate: Estimate,
+        aim: Aim,
         explore: bool,
     ) -> Array:
         """Runs of the predictor, (steps, runs, len(x)), toward blends of the two plans.
@@ -129,7 +150,7 @@ class NonlinearPlanning(Planning):
         runs, x = np.empty((*inputs.shape[:2], size)), np.tile(start, (inputs.shape[1], 1))
         gaps = dict(zip(terms.moves.tolist(), terms.gaps.tolist(), strict=True))
         for k, wanted in enumerate(inputs):
-            v = x[:, m:]
+            v = x[:, m:] + aim.moves[k]
             if k in gaps:
                 wanted = wanted.copy()
                 if k:
@@ -137,23 +158,25 @@ class NonlinearPlanning(Planning):
                     gain = condensed.laws[k].gain[:, :size]
                     wanted[:count] += strayed[:, m:] + strayed.dot(gain.T)
                 if self.limits.paced:
-                    slowest, fastest = (v + gaps[k] * side for side in terms.changes)
+                    slowest, fastest = (x[:, m:] + gaps[k] * side for side in terms.changes)
                     wanted = np.minimum(np.maximum(wanted, slowest), fastest)
-                v = np.minimum(np.maximum(wanted, terms.inputs[0]), terms.inputs[1])
+                v = wanted
+            v = np.minimum(np.maximum(v, terms.inputs[0]), terms.inputs[1])
             s = np.minimum(np.maximum(self._predicted(x[:, :m], v, estimate), -RUNAWAY), RUNAWAY)
             x = runs[k] = np.concatenate([s, v], axis=1)
         return runs
 
-    def _costs(self, runs: Array, start: Array, r: Array, rest: Array) -> Array:
+    def _costs(self, runs: Array, start: Array, aim: Aim) -> Array:
         terms, m, (low, high) = self.terms, self.model.frame.m, self.terms.states
-        errors = runs[..., self.track] - r[:, None]
+        errors = runs[..., self.track] - aim.outputs[:, None]
         changes = np.diff(runs[..., m:], axis=0, prepend=np.tile(start[m:], (1, runs.shape[1], 1)))
-        outputs, last = runs[..., : len(low)], runs[-1] - rest
+        changes -= aim.moves[:, None]
+        outputs, last = runs[..., : len(low)], runs[-1] - aim.rest
         excess = np.maximum(np.maximum(low - outputs, outputs - high), 0)
         costs = (
             (errors @ terms.Q * errors).sum(axis=(0, 2))
             + (changes @ terms.R * changes).sum(axis=(0, 2))
-            + (last @ terms.terminal * last).sum(axis=1)
+            + (last @ aim.terminal * last).sum(axis=1)
             + SOFT_PENALTY * (excess**2).sum(axis=(0, 2))
         )
         return np.where(np.isnan(costs), np.inf, costs)
@@ -172,4 +195,5 @@ class NonlinearPlanning(Planning):
         for i, (low, high) in enumerate(ends.T[: frame.settable]):
             sallies[:, i, 0, :, i] = np.where(early, low, high)
             sallies[:, i, 1, :, i] = np.where(early, high, low)
-        return sallies.reshape(steps, -1, frame.p)[:, : 0 if self.brief.constraints else None]
+        count = 0 if self.brief.constraints else 2 * switches * frame.settable
+        return sallies.reshape(steps, 2 * switches * frame.settable, frame.p)[:, :count]

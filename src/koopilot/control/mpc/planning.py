@@ -44,7 +44,7 @@ class Planning(Law):
         Q, R = arguments.plan_weights(frame, track, settings.Q, settings.R)
         terminal = np.zeros((len(A) + frame.p,) * 2)
         # With more outputs than inputs no steady state holds them all, to end the plan at.
-        if not settings.paper and len(track) <= frame.settable:
+        if not (settings.paper or brief.follows) and len(track) <= frame.settable:
             self._aim_for(Q)
             terminal = terminal_cost(A, B, track, Q, R, settings.preferred is not None)
         low, high = (np.array(brief.states) - frame.x_eq) / frame.x_scale
@@ -62,7 +62,9 @@ class Planning(Law):
         goal = r[self.aimed_row]
         self._move_target(memory, goal if self._allowed is None else goal.clip(*self._allowed))
         assert memory.target is not None
-        if misses(memory.target, self.track, r[0]) and (r == r[-1]).all():
+        if (r != r[-1]).any():
+            memory.moving = 2
+        elif misses(memory.target, self.track, r[0]):
             return memory.target.state[None, self.track]
         return r
 

@@ -4,8 +4,6 @@ A design can be stable on the lifted linear model and still fail, because that m
 features drift away from the state they belong to. The predictor lifts anew at each step.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,13 +21,13 @@ from koopilot.control.operating import (
     operating_points,
     point_at,
 )
-from koopilot.control.preflight import findings, trials
+from koopilot.control.preflight import findings, following, trials
 from koopilot.control.preflight.findings import Finding
 from koopilot.control.preflight.margins import Margins, linearised, margins
+from koopilot.control.preflight.verdict import TOLERANCE, Verdict, excursion, peak_input
 from koopilot.control.target import Target, rest_at
 from koopilot.errors import InfeasibleError, SettingError
 
-TOLERANCE = 0.05  # standard deviations of the training data
 FEW_STARTS = 8  # for a controller with a filter, whose runs cost more
 # A mode that the loop leaves undamped, as RTAC's cart, is not its fault. No model knows a damping
 # ratio more closely than this.
@@ -37,32 +35,6 @@ NEUTRAL = 1e-3
 # Thinner margins than these are within what a good model gets wrong.
 GAIN_MARGIN = 1.3
 DELAY_MARGIN, DELAY_SHARE = 0.5, 0.1  # samples, and a share of the dead time
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """
-    state_excursion, input_excursion: how far the loop leaves the data, in widths of its range.
-    gain_margin: the factor by which the plant's gain may rise or fall before the loop is unstable.
-    delay_margin: the extra delay that it can bear, in the data's unit of time.
-    chatter: the RMS change of an input in a sample once settled, as a share of its range.
-    peak_sensitivity: the largest gain of the sensitivity and of its complement.
-    reason: why it did not pass, ending with the `remedy`.
-
-    The margins are the worst across the range of set points.
-    """
-
-    passed: bool
-    settled_share: float
-    peak_input: float
-    state_excursion: float
-    input_excursion: float
-    gain_margin: float = np.nan
-    delay_margin: float = np.nan
-    chatter: float = np.nan
-    reason: str = ""
-    peak_sensitivity: float = np.nan
-    remedy: str = ""
 
 
 def preflight(
@@ -82,14 +54,23 @@ def preflight(
     At r and across the range of the data, the loop must have a margin of gain and of delay, and be
     stable on the model's rivals. If the sensors are noisy, it must also settle without chatter
     under that noise and a load step.
+
+    A controller with a reference is run along that instead, from its start. Its RMS error must be
+    within `tolerance`, and it must stay calm and hold the plant when the model is somewhat wrong.
     """
-    model, frame = controller.model, controller.model.frame
+    model, frame, reference = controller.model, controller.model.frame, controller.brief.reference
+    if controller.brief.follows:
+        if not (r is None and starts is None and steps is None):
+            raise SettingError("This controller has a reference: leave r, starts and steps out.")
+        return following.along_reference(controller, tolerance)
     if steps is None:
         steps = 2 * trials.patience(controller) if controller.filter else settling_steps(controller)
     checks.whole("steps", steps, 1)
     watched = controller.watched
     target = np.zeros(len(watched))
-    if r is not None:
+    if r is None and reference is not None:
+        target = reference.rows[0] * frame.x_scale[watched]
+    elif r is not None:
         if not len(controller.track):
             raise SettingError("An LQR has no set point: leave r out.")
         target = checks.vector("r", r, len(watched)) - frame.x_eq[watched]
@@ -144,8 +125,8 @@ def verdict(
         passed=not found,
         settled_share=float(settled.mean()),
         peak_input=peak_input(controller, loop),
-        state_excursion=_excursion(loop.x + frame.x_eq, frame.x_range),
-        input_excursion=_excursion(loop.v + frame.u_eq, frame.u_range),
+        state_excursion=excursion(loop.x + frame.x_eq, frame.x_range),
+        input_excursion=excursion(loop.v + frame.u_eq, frame.u_range),
         gain_margin=worst.gain,
         delay_margin=worst.delay * frame.dt,
         peak_sensitivity=worst.peak_sensitivity,
@@ -187,13 +168,3 @@ def _ends(controller: Controller, points: list[OperatingPoint]) -> list[Target]:
         line = sorted((one.rest for one in points if one.moved == k), key=lambda x: x.state[output])
         ends += line[:1] + line[1:][-1:]
     return ends
-
-
-def peak_input(controller: Controller, loop: Loop) -> float:
-    u = loop.v + controller.model.frame.u_eq
-    return float(np.fmax.reduce(np.abs(u), axis=None, initial=0))
-
-
-def _excursion(values: Array, seen: Array) -> float:
-    beyond = np.maximum(seen[0] - values, values - seen[1]) / (seen[1] - seen[0])
-    return float(np.fmax.reduce(beyond, axis=None, initial=0))

@@ -10,6 +10,8 @@ RAISE_SPEED = "Raise `speed`, and leave the weights, the filter and `offset_free
 RICHER_LOG = "The log leaves the plant in doubt: record a longer one, with larger steps"
 NONLINEAR = "The plant changes too much across its range for this law: try NMPC, or a linear model"
 WIDER_LIMITS = "Choose a set point that the limits can hold, or widen them"
+GENTLER_REFERENCE = "Make the reference gentler there, or widen that limit"
+NO_RESERVE = "This law has too little in hand for the reference: make that gentler, or use NMPC"
 SOFT_BOUNDS = "Relax the state bounds, or make them soft"
 
 

@@ -9,10 +9,11 @@ from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.design import horizon
 from koopilot.control.loop import Loop, close_loop
+from koopilot.control.plants import Plausible, plausible_plants
 from koopilot.control.preflight.findings import LOWER_SPEED, RAISE_SPEED, RICHER_LOG, Finding, at
-from koopilot.control.target import Target, rest_at
-from koopilot.model.model import Model
+from koopilot.control.target import Target
 
+GAINS = 1.2, 1 / 1.2  # of the plant, over the model's. The input that holds it stays the same
 LOAD = 0.05  # of each input's range
 CHATTER = 0.02  # the most allowed: the RMS change of an input in a sample, as a share of its range
 HEADROOM = 0.9  # of that, on the model itself: a short log may put the noise a tenth too low
@@ -21,9 +22,8 @@ SETTLING_TIMES, SHORTEST, LONGEST = 6, 150, 1500  # the length of each half of a
 
 class Trial(NamedTuple):
     name: str
-    plant: Model
+    plant: Plausible
     rest: Target  # unitless: the steady state to step to
-    gain: float = 1.0
     remedy: str = ""  # if the usual ones do not apply
     most_chatter: float = CHATTER
 
@@ -62,15 +62,13 @@ def run_trials(
     model = controller.model
     if model.noise is None or not model.noise.any():
         return
+    own, *others = plausible_plants(model, GAINS, model.frame.u_scale * rest.input)
     trials = [
-        Trial("with noise and a load step", model, rest, most_chatter=HEADROOM * CHATTER),
-        Trial("with 20% more gain", model, rest, gain=1.2),
-        Trial("with 20% less gain", model, rest, gain=1 / 1.2),
-        *(Trial(at(controller, end), model, end) for end in ends),
+        Trial("with noise and a load step", own, rest, most_chatter=HEADROOM * CHATTER),
+        *(Trial(one.name, one, rest) for one in others if one.model is model),
+        *(Trial(at(controller, end), own, end) for end in ends),
+        *(Trial(one.name, one, rest, RICHER_LOG) for one in others if one.model is not model),
     ]
-    for k, rival in enumerate(model.rivals):
-        name = f"on a {'further' if k else 'second'} fit of the data"
-        trials.append(Trial(name, rival, rest, remedy=RICHER_LOG))
     half, scale = patience(controller), model.frame.x_scale
     lasts = np.r_[half - half // 3 : half, 2 * half - half // 3 : 2 * half].reshape(2, -1)
     for trial in trials:
@@ -103,22 +101,15 @@ def reachable_load(controller: Controller, rest: Target) -> Array:
 
 def _run(controller: Controller, trial: Trial, r: Array, half: int) -> Loop:
     frame, plant, rest = controller.model.frame, trial.plant, trial.rest
-    n, held = frame.n, frame.u_scale * rest.input  # a changed gain leaves this input's effect alone
     loads = iter(np.arange(2 * half)[:, None] // half * reachable_load(controller, rest))
-    dx, du = plant.frame.x_eq - frame.x_eq, plant.frame.u_eq - frame.u_eq
 
     def advance(state: Array, v: Array) -> Array:
-        """On rows [outputs, the plant's own state]."""
-        s = plant.advance(state[:, n:], held + trial.gain * (v - held) + next(loads) - du)
-        return np.concatenate([s[:, :n] + dx, s], axis=1)
+        return plant.advance(state, v + next(loads) / plant.gain)
 
     # A plant that is at its set point already is started half a spread away from it.
-    origin = np.where(np.abs(rest.state[:n]).max() < 0.5, rest.state[:n] - 0.5, 0)
-    s = (
-        rest_at(plant.unitless, np.arange(n), origin - dx / frame.x_scale).state
-        * plant.frame.s_scale
-    )
+    y = rest.state[: frame.n]
+    start = plant.at_rest(np.where(np.abs(y).max() < 0.5, y - 0.5, 0) * frame.x_scale)
     noise = np.random.default_rng(0).normal(
-        0, np.asarray(controller.model.noise), (2 * half + 1, 1, n)
+        0, np.asarray(controller.model.noise), (2 * half + 1, 1, frame.n)
     )
-    return close_loop(controller, advance, np.r_[s[:n] + dx, s][None], 2 * half, r[None], noise)
+    return close_loop(controller, advance, start[None], 2 * half, r[None], noise)

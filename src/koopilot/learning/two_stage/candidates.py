@@ -123,7 +123,7 @@ class Candidate:
         def grown(trainer: Trainer, fit: Fit) -> Fit:
             layer, old = new_layer(trainer, design), fit.net.layer
             if self.neurons:
-                layer = Neurons(design.activation, torch.cat([old.W, layer.W]))  # type: ignore[list-item]
+                layer = old.with_weights(torch.cat([old.W, layer.W]))  # type: ignore[list-item, operator]
             return replace(fit, net=fit.net.with_layer(layer), prior=None)
 
         return replace(self.each(grown), process=None)
@@ -219,7 +219,9 @@ def new_layer(trainer: Trainer, design: Design) -> Layer:
             f"{MOST_WEIGHTS:,}. Use fewer delays, states or hidden neurons, or EDMD."
         )
     size = design.neurons or recipe.hidden or min(usual, max((MOST_WEIGHTS - linear) // each, 1))
-    return Neurons.random(design.activation, columns, size, design.spread, setting.rng)
+    return Neurons.random(
+        design.activation, columns, size, design.spread, setting.rng, layout.angles
+    )
 
 
 def width(trainer: Trainer, design: Design) -> int:

@@ -56,7 +56,7 @@ def as_model(
 
     g = g.reading(places, frame.m + frame.p)
     if not net.sees_input and g.fence is None and not frame.dead_times:
-        g = replace(g, W=g.W[:m], L=g.L[:m])
+        g = g.leading(m)
     kept = visited[np.linspace(0, len(visited) - 1, STARTS).astype(int)]
     first_tap = m + np.searchsorted([tap.input for tap in taps], frame.stored_inputs[:, 1])
     starts = np.c_[kept[:, :m], kept[:, first_tap][:, : frame.m - m]]
@@ -75,8 +75,7 @@ def _change(net: Predictor) -> Lifting:
     """x+ - x as a function of w, in NumPy."""
     layout, layer, K = net.layout, net.layer, net.K.detach().numpy()
     if isinstance(layer, Neurons):
-        W = layer.W.detach().numpy()
-        h = Lifting.plain(layer.activation, W[:, :-1].T.copy(), W[:, -1].copy())
+        h = layer.as_lifting()
     else:
         h = modules.lifting(layer.module, layer.width)
     g = h.about(np.zeros(layer.width)).mixed(K[:, layout.linear :].T)

@@ -27,6 +27,7 @@ def run(
     inputs: Array,
     readings: Array,
     lengths: Index,
+    waves: Array,
     layer: Array,
     step: Array,
     kind: int,
@@ -38,13 +39,13 @@ def run(
 ) -> tuple[Array, Array]:
     """The innovations, and the states from the start on.
 
-    Here s+ = step @ [w, 1, σ(layer @ [w, 1])], plus M d. Unless it is `filtered`, the readings
-    correct nothing.
+    The step is that of `Predictor.tables`, plus M d. Unless it is `filtered`, the readings correct
+    nothing.
     """
     windows, steps, p = inputs.shape
     m, neurons, n = len(step), len(layer), readings.shape[2]
     errors, states = np.zeros((windows, steps, n)), np.zeros((windows, steps + 1, m + n))
-    psi = np.ones(m + p + 1 + neurons)
+    psi, sines = np.ones(m + p + 1 + neurons), np.zeros(len(waves))
     for window in range(windows):
         _copy(start[window], states[window, 0])
         for t in range(lengths[window]):
@@ -54,8 +55,15 @@ def run(
                 psi[i] = now[i] - turn * np.floor((now[i] - lowest) / turn) if turn else now[i]
             for i in range(p):
                 psi[m + i] = inputs[window, t, i]
+            for j in range(len(waves)):
+                total = 0.0
+                for i in range(m + p + 1):
+                    total += waves[j, i] * psi[i]
+                sines[j] = np.sin(total)
             for j in range(neurons):
                 total = 0.0
+                for i in range(len(waves)):
+                    total += layer[j, m + p + 1 + i] * sines[i]
                 for i in range(m + p + 1):
                     total += layer[j, i] * psi[i]
                 psi[m + p + 1 + j] = _activate(kind, total)

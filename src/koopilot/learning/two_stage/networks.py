@@ -1,6 +1,7 @@
 """The features and the test functions, as PyTorch modules. Rows are samples, in float64."""
 
 import copy
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -12,8 +13,10 @@ from koopilot.errors import SettingError
 from koopilot.learning.layers import ACTIVATIONS, SLOPES, affine, random_layer
 from koopilot.learning.projection import project, pseudo_inverse
 from koopilot.learning.recipe import Factory
+from koopilot.model.lifting import Harmonics, Lifting
 
 SPREAD = 0.5  # of a new neuron's argument: over the data it bends, but only once
+Angles = tuple[tuple[int, float], ...]
 M = TypeVar("M", bound=nn.Module)
 
 
@@ -46,36 +49,89 @@ class Layer(nn.Module):
 
 
 class Neurons(Layer):
-    """h(w) = σ(W [w, 1]) - σ(W [0, 1]), with its derivatives in closed form."""
+    """h(w) = σ(W [q(w), 1]) - σ(W [0, 1]), with its derivatives in closed form.
 
-    def __init__(self, activation: str, W: Tensor) -> None:
+    q is w, but for the `angles`: pairs of a column and the radius r of its circle. There it has
+    a sin(θ/r), and after the other columns a (cos(θ/r) - 1), where a keeps their spread near 1.
+    """
+
+    def __init__(self, activation: str, W: Tensor, angles: Angles = ()) -> None:
         nn.Module.__init__(self)
-        self.activation, self.W = activation, nn.Parameter(W)
-        self.size, self.width = len(W), W.shape[1] - 1
+        self.activation, self.W, self.angles = activation, nn.Parameter(W), angles
+        self.size, self.width = len(W), W.shape[1] - 1 - len(angles)
 
     @classmethod
     def random(
-        cls, activation: str, width: int, size: int, spread: float, rng: np.random.Generator
+        cls,
+        activation: str,
+        width: int,
+        size: int,
+        spread: float,
+        rng: np.random.Generator,
+        angles: Angles = (),
     ) -> "Neurons":
-        return cls(activation, random_layer(width, size, spread, rng))
+        return cls(activation, random_layer(width + len(angles), size, spread, rng), angles)
+
+    def with_weights(self, W: Tensor) -> "Neurons":
+        return Neurons(self.activation, W, self.angles)
 
     def forward(self, w: Tensor) -> Tensor:
         sigma = ACTIVATIONS[self.activation]
-        return sigma(affine(self.W, w)) - sigma(self.W[:, -1])
+        return sigma(affine(self.W, self._read(w))) - sigma(self.W[:, -1])
 
     def slopes(self, w: Tensor, V: Tensor) -> Tensor:
         through = (V.T[:, :, None] * self.W[:, None, :-1]).flatten(1)
-        steepness = SLOPES[self.activation](affine(self.W, w))
-        return (steepness @ through).reshape(len(w), len(V), self.width)
+        steepness = SLOPES[self.activation](affine(self.W, self._read(w)))
+        slopes = (steepness @ through).reshape(len(w), len(V), self.W.shape[1] - 1)
+        for k, (i, radius) in enumerate(self.angles, self.width):
+            phase = w[:, i, None] / radius
+            along = slopes[..., i] * phase.cos() - slopes[..., k] * phase.sin()
+            slopes[..., i] = _amplitude(radius) / radius * along
+        return slopes[..., : self.width]
 
     def weight_slopes(self, w: Tensor) -> Tensor:
-        """Of each neuron by its own weights only, (rows, size, width + 1)."""
-        slope = SLOPES[self.activation]
+        """Of each neuron by its own weights only, (rows, size, W's columns)."""
+        slope, q = SLOPES[self.activation], self._read(w)
         slopes = (
-            slope(affine(self.W, w))[:, :, None] * nn.functional.pad(w, (0, 1), value=1)[:, None]
+            slope(affine(self.W, q))[:, :, None] * nn.functional.pad(q, (0, 1), value=1)[:, None]
         )
         slopes[:, :, -1] -= slope(self.W[:, -1])
         return slopes
+
+    def as_lifting(self) -> Lifting:
+        """σ(W [q(w), 1]) in NumPy."""
+        weights = self.W.detach().numpy().T
+        W, on_cosines, b = (
+            weights[: self.width].copy(),
+            weights[self.width : -1],
+            weights[-1].copy(),
+        )
+        if not self.angles:
+            return Lifting.plain(self.activation, W, b)
+        columns, radii = map(list, zip(*self.angles, strict=True))
+        amplitudes = np.array([[_amplitude(radius)] for radius in radii])
+        harmonics = Harmonics(
+            frequencies=np.tile(np.eye(self.width)[:, columns] / radii, 2),
+            phases=np.repeat([0, np.pi / 2], len(radii)),
+            weights=np.vstack([amplitudes * W[columns], amplitudes * on_cosines]),
+        )
+        W[columns] = 0
+        plain = Lifting.plain(self.activation, W, b - (amplitudes * on_cosines).sum(axis=0))
+        return replace(plain, harmonics=harmonics)
+
+    def _read(self, w: Tensor) -> Tensor:
+        if not self.angles:
+            return w
+        q = nn.functional.pad(w, (0, len(self.angles)))
+        for k, (i, radius) in enumerate(self.angles, self.width):
+            q[:, i] = _amplitude(radius) * (w[:, i] / radius).sin()
+            q[:, k] = _amplitude(radius) * ((w[:, i] / radius).cos() - 1)
+        return q
+
+
+def _amplitude(radius: float) -> float:
+    """Over a small arc, r sin(θ/r) is θ. Over whole turns, √2 sin has a spread of 1."""
+    return max(radius, 2**0.5)
 
 
 class Features(nn.Module):
@@ -140,7 +196,7 @@ def flat(tensors: list[Tensor] | tuple[Tensor, ...]) -> Tensor:
 def moved(module: M, step: Tensor) -> M:
     """A copy, with the step added to its weights."""
     if isinstance(module, Neurons):
-        return Neurons(module.activation, module.W.detach() + step.view_as(module.W))  # type: ignore[return-value]
+        return module.with_weights(module.W.detach() + step.view_as(module.W))  # type: ignore[return-value]
     module = copy.deepcopy(module)
     own = weights(module)
     for one, part in zip(own, step.split([one.numel() for one in own]), strict=True):

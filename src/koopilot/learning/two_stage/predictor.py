@@ -24,7 +24,6 @@ from koopilot.checks import Array, Index
 from koopilot.learning.two_stage import networks
 from koopilot.learning.two_stage.networks import Layer, Neurons
 from koopilot.model.frame import Frame
-from koopilot.model.lifting import BASES
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +67,12 @@ class Layout:
         for i, *turn in () if self.frame.delays else self.frame.turns:
             turns[:, i] = turn
         return turns
+
+    @cached_property
+    def angles(self) -> networks.Angles:
+        """Among the entries that are read: where each angle is, and the radius of its circle."""
+        periods = enumerate(self.turns[1, self.read].tolist())
+        return tuple((i, period / (2 * np.pi)) for i, period in periods if period)
 
     def arguments(self, s: Tensor, v: Tensor) -> Tensor:
         """The entries of w that are read, with each wrapped angle taken into one turn."""
@@ -145,17 +150,23 @@ class Predictor:
         return np.linalg.eigvals(np.nan_to_num(self.step_matrix[:, : self.frame.m].numpy()))
 
     @cached_property
-    def tables(self) -> tuple[Array, Array]:
-        """(layer, step) such that s+ = step @ [w, 1, σ(layer @ [w, 1])], for built-in neurons."""
+    def tables(self) -> tuple[Array, Array, Array]:
+        """(waves, layer, step), for built-in neurons. With a = [w, 1] and ψ = [a, sin(waves @ a)],
+
+        s+ = step @ [a, σ(layer @ ψ)].
+        """
         assert isinstance(self.layer, Neurons)
-        layout, W, K = self.layout, self.layer.W.detach().numpy(), self.K.detach().numpy()
-        layer, V = np.zeros((len(W), layout.width + 1)), K[:, layout.linear :]
-        layer[:, [*layout.read[: self.layer.width], -1]] = W
-        step = np.zeros((self.frame.m, layout.width + 1 + len(W)))
+        layout, K = self.layout, self.K.detach().numpy()
+        h = self.layer.as_lifting().reading(layout.read[: self.layer.width], layout.width)
+        waves, layer, V = np.zeros((0, layout.width + 1)), np.c_[h.W.T, h.b], K[:, layout.linear :]
+        if h.harmonics:
+            waves = np.c_[h.harmonics.frequencies.T, h.harmonics.phases]
+            layer = np.c_[layer, h.harmonics.weights.T]
+        step = np.zeros((self.frame.m, layout.width + 1 + len(layer)))
         constant = K[:, len(layout.read) : layout.linear].sum(axis=1)
-        step[: len(K), layout.width] = constant - V @ BASES[self.layer.activation](W[:, -1])
+        step[: len(K), layout.width] = constant - V @ h.basis(np.zeros(layout.width))
         step[:, : layout.width], step[: len(K), layout.width + 1 :] = self.step_matrix, V
-        return layer, step
+        return np.ascontiguousarray(waves), np.ascontiguousarray(layer), step
 
     def regressors(self, w: Tensor) -> Tensor:
         return torch.cat([self.layout.with_constant(w), self.layer(w[:, : self.layer.width])], 1)

@@ -103,7 +103,7 @@ class Trainer:
             if isinstance(layer, networks.Neurons) and layer.size:
                 W = layer.W.detach().clone()
                 W[:, older] = 0
-                net = replace(net, layer=networks.Neurons(layer.activation, W))
+                net = replace(net, layer=layer.with_weights(W))
             trained, losses = stage1.train(net, w, change, recipe.ridge, iterations)
             fit = replace(self._started(trained, part, recipe.pairs), losses={"stage1": losses})
             fits.append(self.judged(fit))

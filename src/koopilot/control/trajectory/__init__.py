@@ -1,0 +1,1 @@
+"""Following a reference: one nominal plan on the model, and laws that keep the plant near it."""

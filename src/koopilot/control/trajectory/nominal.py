@@ -1,0 +1,175 @@
+"""The nominal plan: the states and inputs that follow the reference from its start, on the model.
+
+It is built a window at a time, each from where the last one has got to, so that an unstable machine
+is never far from a plan that holds it. Where a window ends off the reference, as before a swing-up,
+longer and longer ones are searched from several starts. The whole is then refined, for as long as the inputs
+stay calm.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from koopilot.checks import Array
+from koopilot.control import arguments
+from koopilot.control.brief import Brief
+from koopilot.control.design.objective import CHATTER
+from koopilot.control.design.settings import Nominal, Settings
+from koopilot.control.reference import within_a_turn
+from koopilot.control.target import rest_at
+from koopilot.control.trajectory import shortfall
+from koopilot.control.trajectory.ilqr import RUNAWAY, IterativeLQR
+from koopilot.errors import DesignError
+
+SHORTEST_REACH, LONGEST_REACH = 5, 200  # samples
+WINDOW, MANOEUVRES = 3, (4, 6, 9)  # reach times. The longest has room to swing back and forth
+# The error, in standard deviations, that it is worth to move an input by one over a reach time.
+# Gentle inputs keep off their limits, and the search then converges from afar. So it begins there.
+SEARCHING, BUILDING, REFINING = (0.1, 0.03), 0.01, (0.01, 0.005, 0.0025, 0.00125)
+STARTS = 16  # about a third of them find the best swing-up of a cart-pole
+ON_COURSE = 0.05  # standard deviations from the reference
+GAIN_ERROR = 0.1  # of a plausible plant: a payload, a sagging battery or a worn motor
+
+
+def nominal_plan(brief: Brief, settings: Settings) -> Nominal:
+    """`settings` gives the weights' proportions, the horizon, and what spare inputs are to do.
+
+    It leaves some of each input's range to make up for a weaker plant, unless the reference cannot
+    be followed without that. A law that plans within the limits itself needs only half as much.
+    """
+    reserve = GAIN_ERROR / 2 if brief.plans else GAIN_ERROR
+    with np.errstate(all="ignore"):
+        nominal = _Planner(replace(brief, limits=brief.limits.narrowed(reserve)), settings).plan()
+        return _Planner(brief, settings).plan() if shortfall.shortfall(brief, nominal) else nominal
+
+
+def first_row(brief: Brief) -> Array:
+    """[s, v] at the start. What is not measured is as it would be at rest there."""
+    assert brief.reference is not None
+    model, start = brief.unitless, brief.reference.start
+    outputs = brief.track if start is None else np.arange(model.frame.n)
+    values = brief.reference.rows[0] if start is None else start
+    rest = rest_at(model, outputs, values, brief.limits.inputs)
+    x = np.r_[rest.state, rest.input]
+    x[outputs] = values
+    return x
+
+
+def reach_time(brief: Brief, x: Array) -> int:
+    """Samples in which the inputs could move each tracked output by a standard deviation, from x.
+
+    It is the machine's own pace, and all lengths of time in the design are multiples of it. An
+    output that cannot be moved so far, as a car at rest cannot sideways, is given what it can be.
+    """
+    m = brief.unitless.frame.m
+    A, B = np.hsplit(brief.unitless.jacobian(x[:m], x[m:]), [m])
+    pulse, moved = B * brief.spans / 2, [np.zeros(len(brief.track))]
+    while len(moved) <= LONGEST_REACH + sum(brief.model.frame.dead_times) and moved[-1].min() < 1:
+        moved.append(np.minimum(moved[-1] + np.abs(pulse[brief.track]).sum(axis=1), 1))
+        pulse = A @ pulse
+    times = np.argmax(moved >= np.where(moved[-1] < 1, moved[-1] / 2, 1), axis=0)
+    reached = times[moved[-1] == 1]
+    return max(int((reached if len(reached) else times).max()), SHORTEST_REACH)
+
+
+class _Planner:
+    def __init__(self, brief: Brief, settings: Settings) -> None:
+        self.brief, self.settings, self.frame = brief, settings, brief.unitless.frame
+        self.first = first_row(brief)
+        self.reach = reach_time(brief, self.first)
+        Q = settings.Q if brief.plans else settings.Q[np.ix_(brief.track, brief.track)]
+        Q = arguments.unitless(Q, brief.model.frame.x_scale[brief.track])
+        self.Q = Q / (Q.max() or 1)
+
+    def plan(self) -> Nominal:
+        """After a manoeuvre's time the start has been forgotten, and so has the reference's end."""
+        reference, reach = self.brief.reference, self.reach
+        assert reference is not None
+        length = len(reference.rows) + MANOEUVRES[-1] * reach
+        period = len(reference.rows) if reference.repeats else 1
+        kept = length + self.settings.steps + 1
+        r = reference.at(0, kept + WINDOW * reach)
+        x = self._by_windows(r)
+        if not np.abs(x).max() < RUNAWAY:
+            raise DesignError(
+                "No plan was found: the model runs away from the start, whatever the inputs do "
+                "within their limits."
+            )
+        calm = None
+        for smoothness in REFINING:
+            x = self._solver(smoothness).improved(x[:, None], r)[:, 0]
+            nominal = Nominal(x[:kept], length, period, reach)
+            if self._chatters(nominal):
+                break
+            calm = nominal
+        return calm or nominal
+
+    def _solver(self, smoothness: float, periodic: bool = True) -> IterativeLQR:
+        R = (smoothness * self.reach) ** 2 * np.eye(self.frame.p)
+        return IterativeLQR(self.brief, self.settings, self.Q, R, periodic)
+
+    def _by_windows(self, r: Array) -> Array:
+        """A first plan. A window's last rows have no future to care for, so they are dropped."""
+        reach, window, solver = self.reach, WINDOW * self.reach, self._solver(BUILDING)
+        x, begin, searched = np.tile(self.first, (len(r), 1)), 0, 0
+        while begin + window < len(r) + reach - 1:
+            span = slice(begin, begin + window + 1)
+            found = solver.improved(x[span, None], r[span])[:, 0]
+            for length in (
+                MANOEUVRES if begin >= searched and self._may_stall(x[begin], r[span]) else ()
+            ):
+                if self._arrives(found, r[span]):
+                    break
+                span = slice(begin, searched := begin + length * reach + 1)
+                found = self._searched(found.take(range(len(r[span])), 0, mode="clip"), r[span])
+            x[span], end = found, begin + len(found) - 1
+            x[end - reach // 2 :] = x[end - reach // 2]
+            begin = max(end - window, begin) + reach
+        return x
+
+    def _may_stall(self, first: Array, r: Array) -> bool:
+        """Whether there may be other minima: for an angle, or a nonlinear plant that must jump."""
+        steps = np.diff(r, axis=0, prepend=first[None, self.brief.track])
+        jumps = np.abs(steps).max() > shortfall.JUMP
+        return bool(self.brief.model.lifting.size and (self.frame.turns or jumps))
+
+    def _arrives(self, x: Array, r: Array) -> bool:
+        """Whether a window's last reach time is on the reference."""
+        errors = within_a_turn(self.frame, self.brief.track, x[:, self.brief.track] - r)
+        return bool(np.abs(errors[-self.reach :]).mean(axis=0).max() < ON_COURSE)
+
+    def _searched(self, guess: Array, r: Array) -> Array:
+        """The best plan from this guess, and from inputs thrown from end to end at random."""
+        frame, rng = self.frame, np.random.default_rng(0)
+        low, high = self.brief.limits.unitless(self.brief.input_range)
+        switches = rng.random((len(guess) - 1, STARTS, frame.p)) < 1 / self.reach
+        sides = (switches.cumsum(axis=0) + rng.integers(2, size=switches.shape[1:])) % 2
+        inputs = np.where(sides, high, low) * (np.arange(frame.p) < frame.settable)
+        first = self._solver(SEARCHING[0], periodic=False)
+        x = np.concatenate([guess[:, None], first.open_loop(guess[0], inputs)], axis=1)
+        x = first.improved(x, self._either_way(guess[0], r, rng))
+        for smoothness in (*SEARCHING[1:], BUILDING):
+            x = self._solver(smoothness).improved(x[:, : x.shape[1] // 2], r)
+        return x[:, 0]
+
+    def _either_way(self, first: Array, r: Array, rng: np.random.Generator) -> Array:
+        """For each start, the reference with its angles unwrapped from the plan's first row.
+
+        Under a periodic cost a pole that falls is soon up again, and the search keeps such falls.
+        So each start first aims at one turn. A jump of over a quarter is taken either way round.
+        """
+        track, periods = self.brief.track, np.zeros(self.frame.n)
+        for i, _, period in self.frame.turns:
+            periods[i] = period
+        steps = np.diff(r, axis=0, prepend=first[None, track])
+        steps = within_a_turn(self.frame, track, steps)[:, None]
+        other_way = rng.random((STARTS + 1, len(track))) < 0.5
+        turned = np.where(other_way & (np.abs(steps) > periods[track] / 4), periods[track], 0)
+        return first[track] + np.cumsum(steps - np.sign(steps) * turned, axis=0)
+
+    def _chatters(self, nominal: Nominal) -> bool:
+        """By the worst input's RMS second difference, transitions aside."""
+        counted = shortfall.judged_samples(self.brief, nominal)
+        v = nominal.rows[: len(counted) + 2, self.frame.m :] / self.brief.spans
+        bends = np.sqrt(np.mean(np.diff(v, 2, axis=0)[counted] ** 2, axis=0))
+        return bool(bends.max() > CHATTER * self.brief.speed)
