@@ -99,7 +99,7 @@ class Controller(ABC):
                 self.observer = kalman(*parts, iterations)
             else:
                 self.observer = MovingKalman(*parts, settings.nominal.rows[0])
-            self.supervisor = Supervisor(asked, settings.supervision, self.observer)
+            self.supervisor = Supervisor(asked, settings, self.observer)
 
     @abstractmethod
     def _law(self, asked: Brief, settings: Settings) -> Law: ...

@@ -6,6 +6,7 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.model.frame import Frame
+from koopilot.model.lifting import FAR
 from koopilot.model.trust import OUTSIDE
 
 
@@ -35,6 +36,15 @@ MEANINGS = {
 }
 
 
+def usual_range(frame: Frame) -> Array:
+    """Rows of the data's lowest and highest outputs. An angle is at home in any turn."""
+    seen = frame.x_range.copy()
+    for i, *_ in frame.turns:
+        seen[:, i] = -FAR, FAR
+    return seen
+
+
 def familiar(frame: Frame) -> Array:
     """Rows of the lowest and the highest outputs that count as within the data."""
-    return frame.x_range + OUTSIDE * np.outer([-1, 1], np.ptp(frame.x_range, axis=0))
+    seen = usual_range(frame)
+    return seen + OUTSIDE * np.outer([-1, 1], np.ptp(seen, axis=0))

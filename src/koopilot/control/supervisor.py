@@ -15,10 +15,11 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Supervision
+from koopilot.control.design.settings import Settings
 from koopilot.control.limits import AT_LIMIT
 from koopilot.control.observers import Estimate, Kalman
 from koopilot.control.signals import Seen
+from koopilot.control.status import usual_range
 from koopilot.model.frame import Frame
 
 # The gate, in units of the data's spread: the larger of these two, with what follows added.
@@ -81,15 +82,16 @@ class Screening(NamedTuple):
 class Supervisor:
     """It works on plain floats, since on so few numbers Python is quicker than NumPy."""
 
-    def __init__(self, brief: Brief, settings: Supervision, observer: Kalman) -> None:
+    def __init__(self, brief: Brief, settings: Settings, observer: Kalman) -> None:
         frame, p = brief.unitless.frame, brief.model.frame.settable
-        self.settings, self.frame = settings, frame
+        self.settings, self.frame = settings.supervision, frame
+        self.paired = [j for split in settings.splits for j in split[:2]]
         self.gates = np.maximum(LEAST_GATE, NOISE_GATE * np.sqrt(observer.variances)).tolist()
         noise = brief.unitless.noise
         self.noises = (np.zeros(frame.n) if noise is None else noise).tolist()
-        self.lows, self.highs = frame.x_range.tolist()
+        self.lows, self.highs = usual_range(frame).tolist()
         self.tracked = np.isin(range(frame.n), brief.watched).tolist()
-        spans = settings.spans[:p]
+        spans = self.settings.spans[:p]
         self.pulls = (np.linalg.norm(observer.gain[frame.m :], axis=0) / spans.mean()).tolist()
         self.lead = observer.lag  # by which the load's estimate is extrapolated
         self.spans = spans.tolist()
@@ -156,6 +158,7 @@ class Supervisor:
         for j, (span, earlier) in enumerate(zip(self.spans, watch.load or load, strict=False)):
             low, high, off = self.low[j], self.high[j], self.off[j]
             side = (v[j] >= high - AT_LIMIT) - (v[j] <= low + AT_LIMIT)
+            side *= side > 0 or j not in self.paired  # where one is off, the other takes over
             full |= side * (v[j] - off) > AT_LIMIT
             coming = load[j] + self.lead * (load[j] - earlier)
             largest = max(high - off, off - low, abs(v[j] - off))

@@ -16,7 +16,7 @@ from koopilot.export.source import Source, check_exportable
 from koopilot.files import PathLike, write_atomically
 
 log = logging.getLogger(__name__)
-SAMPLES = 60  # in the self-test
+SAMPLES, MOST_SAMPLES = 60, 600  # in the self-test, with set points and along a reference
 UNLIMITED = (
     "WARNING: THE FIRMWARE HAS NO LIMITS on %s, and may ask for any value. Give u_min and u_max, "
     "and export again."
@@ -47,6 +47,8 @@ def export_c(
     """
     check_exportable(controller, name, precision)
     count, folder = len(controller.track), Path(folder)
+    if set_point is not None and controller.brief.reference is not None:
+        raise SettingError("This controller has a reference, so the sketch takes no set_point.")
     goal = (
         np.full(count, np.nan)
         if set_point is None
@@ -102,16 +104,22 @@ def _refuse_foreign(path: Path) -> None:
 
 
 def _vectors(controller: Controller) -> dict[str, np.ndarray]:
-    """A noisy closed loop on the predictor, with two set points, until it goes astray."""
+    """A noisy closed loop on the predictor, until it goes astray.
+
+    It follows the controller's reference, or else two set points.
+    """
     law, model, frame = copy.copy(controller), controller.model, controller.model.frame
     law.reset()
     law.quiet, rng = True, np.random.default_rng(0)
     rows: list[tuple[np.ndarray, ...]] = []
     w, noise = frame.u_eq[frame.settable :], 0 if model.noise is None else model.noise
-    s, u = frame.starts[0] / 4, None
-    for k in range(SAMPLES):
+    s, u, nominal = frame.starts[0] / 4, None, law.settings.nominal
+    track = law.track if law.brief.reference is None else law.track[:0]
+    if nominal is not None:
+        s = nominal.rows[0, : frame.m] * frame.s_scale
+    for k in range(SAMPLES if nominal is None else min(nominal.length, MOST_SAMPLES)):
         x = frame.x_eq + s[: frame.n] + noise * rng.normal(size=frame.n)
-        r = (frame.x_eq + frame.x_scale * (0.5 if 2 * k < SAMPLES else -0.5))[law.track]
+        r = (frame.x_eq + frame.x_scale * (0.5 if 2 * k < SAMPLES else -0.5))[track]
         try:
             u = law.step(x, *[r] * bool(len(r)), applied=u, disturbances=w)  # type: ignore[attr-defined]
         except KoopilotError:

@@ -42,6 +42,7 @@ class Compiled:
         self._x, r, self._u, self._applied, self._w = parts[:5]
         self._missing, self._flags, self._shown, self._limits = parts[5:9]
         self._r, self._tracking = r.reshape(rows, width), len(controller.track) > 0
+        self._tracking &= controller.brief.reference is None
         self._first_r, self._extra = self._r[0], frame.disturbances > 0
         self._library, self._call = library, library.block_step
         self._pointer, self._flags[0] = ctypes.c_void_p(self._block.ctypes.data), 1
@@ -118,7 +119,8 @@ class Compiled:
         else:
             self._read(x, missing)
         if self._tracking == (r is None):
-            raise SettingError("Give a set point r." if r is None else "An LQR has no set point.")
+            own = "The reference is compiled in" if len(self.controller.track) else "An LQR has no set point"
+            raise SettingError("Give a set point r." if r is None else f"{own}: leave r out.")
         if isinstance(r, float) or signals.is_array(r, self._first_r.shape):
             self._first_r[:], self._flags[0] = r, 1
         elif r is not None:

@@ -61,11 +61,11 @@ def _remembered(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, 
     flags = "started", "interrupted", "aimed", "carried", "planned", "cut_short", "out_of_reach"
     ints = dict.fromkeys((*flags, "tripped", "culprit"), 0)
     if facts["targeted"]:
-        reals, ints = reals | {"target": width, "set_point": watched}, ints | {"found": 0}
+        reals, ints = reals | {"target": width, "set_point": watched}, ints | {"found": 0, "moving": 0}
     if facts["targeted"] and not facts["closed_form"]:
         reals, ints = (
             reals | {"heading": p, "total": p, "radius": 0},
-            ints | {"totalled": 0, "stands": 0},
+            ints | {"totalled": 0, "stands": 0, "restarted": 0},
         )
     if facts["kalman"]:
         reals |= {
@@ -78,7 +78,9 @@ def _remembered(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, 
         }
         ints |= {"wild": n, "silent": n, "frozen": n}
     if facts["extended"]:
-        reals["covariance"] = (m + n) ** 2
+        reals["covariance"] = size["FILTERED"] ** 2
+    if facts["follows"]:
+        ints["sample"] = 0
     if facts["integrating"]:
         reals["integral"] = watched
     elif facts["kind"] == "PID":
@@ -99,11 +101,13 @@ def _scratch(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, int
     ints = dict.fromkeys(("ready", "speed", "told", "measured", "skipped"), 0) | {"missing": n}
     if p > size["SETTABLE"]:
         reals["disturbances"] = p - size["SETTABLE"]
-    if (facts["targeted"] or facts["kalman"]) and not facts["closed_form"]:
+    if facts["follows"]:
+        reals["course"] = (steps + 1) * width
+    if facts["searches"]:
         reals |= {"jacobian": m * width, "triangle": width * (width + 1)}
     if facts["extended"]:
         reals |= {"jacobian": m * width} | dict.fromkeys(
-            ("dynamics_of_filter", "product"), m * (m + n)
+            ("dynamics_of_filter", "product"), m * size["FILTERED"]
         )
     if rows := size.get("ROWS"):
         active = size["MOST_ACTIVE"] + 1
@@ -123,7 +127,7 @@ def _scratch(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, int
 def _locals(size: dict[str, int], facts: dict[str, Any]) -> int:
     """A bound on the numbers in local arrays along the deepest chain of calls."""
     count = 2 * size.get("CORRECTIONS", 0) + 4 * size["P"] ** 2 + 6 * size["N"]
-    if facts["closed_form"]:
+    if facts["closed_form"] and not facts["follows"]:
         return count + 6 * size["WIDTH"]
     return (
         count + 2 * size["TERMS"] + 2 * size["ARGUMENTS"] + 8 * size["LIFTED"] + 10 * size["WIDTH"]

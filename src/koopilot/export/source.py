@@ -15,7 +15,7 @@ import numpy as np
 from koopilot import checks
 from koopilot.control import display, pid, qp, supervisor, target
 from koopilot.control.controller import Controller
-from koopilot.control.law import OUT_OF_REACH
+from koopilot.control.law import OUT_OF_REACH, Law
 from koopilot.control.limits import AT_LIMIT
 from koopilot.control.mpc import nonlinear
 from koopilot.control.mpc.planning import Planning
@@ -24,6 +24,8 @@ from koopilot.control.observers import LOST, ExtendedKalman, Kalman
 from koopilot.control.paper.servo import IntegratingServo
 from koopilot.control.signals import MOST_SKIPPED
 from koopilot.control.status import MEANINGS
+from koopilot.control.trajectory.laws import LinearisedPlanning, TimeVaryingServo
+from koopilot.control.trajectory.observer import MovingKalman
 from koopilot.errors import SettingError
 from koopilot.export import tables
 from koopilot.export.layout import layout
@@ -32,6 +34,13 @@ from koopilot.model.trust import OUTSIDE
 
 C_BASES = (*SLOPES, "monomials", "gaussians")
 PYTHON_LIFTING = "A lifting written in Python cannot be exported. Use a built-in one."
+LAW_FILES = {
+    nonlinear.NonlinearPlanning: "nmpc",
+    Planning: "mpc",
+    pid.Loops: "pid",
+    TimeVaryingServo: "time_varying",
+    Law: "feedback",
+}
 PRECISIONS = {
     "double": {
         "suffix": "",
@@ -134,18 +143,14 @@ def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:
         not (settings.searches or law.model.lifting.size),
         law.steady is not None,
     )
-    file = (
-        "nmpc"
-        if relinearises
-        else "mpc"
-        if brief.plans
-        else "pid"
-        if brief.kind == "PID"
-        else "feedback"
-    )
+    file = next(name for kind, name in LAW_FILES.items() if isinstance(law, kind))
+    moving, time_varying = isinstance(controller.observer, MovingKalman), file == "time_varying"
+    searches = (targeted or (kalman and not moving)) and not closed_form
+    iterates = relinearises and not isinstance(law, LinearisedPlanning)
+    tracking = len(brief.track) > 0 and brief.reference is None  # whether a step takes a set point
     iterations = {
         "TARGET": settings.budget.target * (targeted and not closed_form),
-        "NMPC": settings.budget.nmpc * relinearises,
+        "NMPC": settings.budget.nmpc * iterates,
         "QP": 10 + 4 * sizes["MOST_ACTIVE"] if sizes.get("ROWS") else 0,
     }
     limits = zip(
@@ -171,17 +176,23 @@ def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:
         "closed_form": closed_form,
         "drifts": tables.has_drift(controller),
         "several": tables.has_choice_of_inputs(controller),
-        "tracking": len(brief.track) > 0,
+        "tracking": tracking,
+        "previews": tracking and brief.plans,
+        "follows": brief.follows,
+        "moving": moving,
+        "iterates": iterates,
+        "searches": searches,
+        "bounds_steps": targeted or searches or time_varying,
         "targeted": targeted,
         "paced": brief.limits.paced,
         "carries": integrating or brief.kind == "PID" or settings.error_gain > 0,
         "hard": isinstance(law, Planning) and sizes["BOUNDED"] > 0 and not brief.soft,
         "needs_qp": bool(sizes.get("ROWS"))
-        or (frame.p > 1 and (targeted or (kalman and not closed_form))),
+        or (frame.p > 1 and (targeted or searches or time_varying)),
         "elementwise": law.model.lifting.kind in SLOPES,
         "signals": [
             ("x", frame.state_names),
-            ("r", [f"set point of {frame.state_names[i]}" for i in brief.track]),
+            ("r", [f"set point of {frame.state_names[i]}" for i in brief.track if tracking]),
             ("u", [f"{name}, from {low:g} to {high:g}" for name, low, high in limits]),
             ("w", frame.input_names[frame.settable :]),
         ],

@@ -12,7 +12,9 @@ from koopilot.control.mpc.problem import bounded
 from koopilot.control.observers import ExtendedKalman, Kalman
 from koopilot.control.paper.servo import IntegratingServo
 from koopilot.control.pid import Loops
+from koopilot.control.status import usual_range
 from koopilot.control.target import ClosedForm, SteadyState
+from koopilot.control.trajectory.laws import Replanning, TimeVaryingServo
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import Model
 
@@ -22,6 +24,8 @@ Tables = dict[str, np.ndarray]
 def sizes(controller: Controller) -> dict[str, int]:
     law = controller.law
     frame, g = law.model.frame, law.model.transition
+    observer, nominal = controller.observer, controller.settings.nominal
+    channels = observer.channels.to_load.shape[1] if isinstance(observer, Kalman) else frame.n
     found = {
         "N": frame.n,
         "P": frame.p,
@@ -30,13 +34,20 @@ def sizes(controller: Controller) -> dict[str, int]:
         "ORDER": frame.order,
         "WIDTH": frame.m + frame.p,
         "LIFTED": len(law.model.A),
-        "FILTERED": frame.m + frame.n,
+        "CHANNELS": channels,
+        "FILTERED": frame.m + channels,
         "WATCHED": len(law.track),
         "STEPS": law.steps,
         "ARGUMENTS": len(g.b),
         "BASIS": len(g.V),
         "TERMS": _terms(g).shape[1],
     }
+    if g.harmonics:
+        found["HARMONICS"] = len(g.harmonics.phases)
+    if nominal is not None:
+        found |= {"LENGTH": nominal.length, "PERIOD": nominal.period}
+    if splits := controller.settings.splits:
+        found["SPLITS"] = len(splits)
     if g.kind == "monomials":
         found["DEGREE"] = len(g.tables[0])
     if isinstance(law, Loops):
@@ -80,6 +91,9 @@ def tables(controller: Controller) -> Tables:
         "drift_gain": np.array([settings.drift_gain]),
         **_model(law.model),
         **_observer(controller),
+        **_course(controller),
+        "split_inputs": np.array([split[:2] for split in settings.splits]),
+        "split_ratios": np.array([split.ratio for split in settings.splits]),
     }
     if law.steady is not None:
         found["target_weight"] = law.steady.weight
@@ -97,6 +111,7 @@ def tables(controller: Controller) -> Tables:
         knots = max(table.shape[1] for table in law.tables)
         padded = [np.pad(one.T, ((0, knots - one.shape[1]), (0, 0)), "edge") for one in law.tables]
         found |= {"paired": law.inputs, "schedule": np.array(padded)}
+        found |= {"partners": law.partners, "ratios": law.ratios}
     if isinstance(law, Planning):
         found |= _planning(law)
     if isinstance(law, LiftedPlanning):
@@ -143,7 +158,7 @@ def _model(model: Model) -> Tables:
         "lifted_model": np.c_[model.A, model.B],
         "turns": turns,
         "shifted": frame.shift_matrix()[frame.order :].argmax(axis=1),
-        "output_data": frame.x_range,
+        "output_data": usual_range(frame),
         "input_data": frame.u_range,
     }
     if step.fence:
@@ -153,6 +168,9 @@ def _model(model: Model) -> Tables:
             "fence_high": fence.high,
             "wraps": fence.wraps.astype(int),
         }
+    if waves := step.harmonics:
+        found |= {"frequencies": waves.frequencies.T, "phases": waves.phases}
+        found["on_harmonics"] = waves.weights
     if step.tables:
         found |= {"factors": step.tables[0].T, "centres": step.tables[0]}
     return found
@@ -174,6 +192,7 @@ def _observer(controller: Controller) -> Tables:
         "noises": np.array(supervisor.noises),
         "pulls": np.array(supervisor.pulls),
         "spans": np.array(supervisor.spans),
+        "is_split": np.isin(range(frame.p), supervisor.paired).astype(int),
         "is_tracked": np.array(supervisor.tracked, int),
     }
     if isinstance(kalman.rest, ClosedForm):
@@ -181,6 +200,21 @@ def _observer(controller: Controller) -> Tables:
     if isinstance(kalman, ExtendedKalman):
         found |= kalman.channels._asdict() | {"process": kalman.process}
         found |= {"variances": kalman.variances, "first_covariance": kalman.first_covariance}
+    return found
+
+
+def _course(controller: Controller) -> Tables:
+    """What a reference brings: its plan, and a law's numbers for each sample of that."""
+    law, reference, frame = controller.law, controller.brief.reference, controller.model.frame
+    if reference is None:
+        return {}
+    found = {"first_set_point": frame.x_eq[law.track] + frame.x_scale[law.track] * reference.rows[0]}
+    if controller.settings.nominal is not None:
+        found["nominal"] = controller.settings.nominal.rows
+    if isinstance(law, TimeVaryingServo):
+        found |= {"gains": law.gains, "corners": law.corners}
+    if isinstance(law, Replanning):
+        found |= {"terminals": law.terminals, "shifts": law.shifts}
     return found
 
 
@@ -195,7 +229,7 @@ def _planning(law: Planning) -> Tables:
         "moves": terms.moves,
         "error_weight": terms.Q,
         "move_weight": terms.R,
-        "terminal": terms.terminal,
+        "terminal": np.zeros(0) if law.brief.follows else terms.terminal,
         "limited": bounded(terms.inputs),
         "rate_limited": bounded(terms.changes),
         "fenced": bounded(terms.states),

@@ -34,13 +34,15 @@ GAIN_ERROR = 0.1  # of a plausible plant: a payload, a sagging battery or a worn
 def nominal_plan(brief: Brief, settings: Settings) -> Nominal:
     """`settings` gives the weights' proportions, the horizon, and what spare inputs are to do.
 
-    It leaves some of each input's range to make up for a weaker plant, unless the reference cannot
-    be followed without that. A law that plans within the limits itself needs only half as much.
+    For a law that cannot plan within the limits itself, it leaves enough of each input's range to
+    make up for a weaker plant, unless the reference cannot be followed without that.
     """
-    reserve = GAIN_ERROR / 2 if brief.plans else GAIN_ERROR
     with np.errstate(all="ignore"):
-        nominal = _Planner(replace(brief, limits=brief.limits.narrowed(reserve)), settings).plan()
-        return _Planner(brief, settings).plan() if shortfall.shortfall(brief, nominal) else nominal
+        if not brief.plans:
+            narrow = replace(brief, limits=brief.limits.narrowed(GAIN_ERROR))
+            if not shortfall.shortfall(brief, nominal := _Planner(narrow, settings).plan()):
+                return nominal
+        return _Planner(brief, settings).plan()
 
 
 def first_row(brief: Brief) -> Array:

@@ -20,6 +20,11 @@ class MovingKalman(ExtendedKalman):
         self.first = first
         super().__init__(model, filter, offset_free, iterations=1)
 
+    @property
+    def lag(self) -> float:
+        """The drifts take up a step of the load first, so its estimate is not extrapolated."""
+        return 0.0
+
     def _linear_model(self) -> tuple[Array, Array, Channels]:
         m = self.model.frame.m
         A, B = np.hsplit(self.model.jacobian(self.first[:m], self.first[m:]), [m])

@@ -109,7 +109,11 @@ class Candidates:
 
     def settings(self, effort: float, load_walk: float, drift_walk: float) -> Settings:
         R = 10**effort * self.usual.R
-        return replace(self.usual, R=R, filter=self._filter(load_walk, drift_walk))
+        filter = self._filter(load_walk, drift_walk)
+        if self.brief.own_filter:  # a factor on the process noise that was chosen
+            factor = self.brief.filter or arguments.UNFILTERED
+            filter = replace(filter, jitters=factor * filter.jitters, walks=factor * filter.walks)
+        return replace(self.usual, R=R, filter=filter)
 
     def rehearsed(self, efforts: Array, *walks: Array) -> Rehearsed:
         brief, first = self.brief, self.nominal.rows[0]
@@ -132,8 +136,7 @@ class Candidates:
         return score + objective.PENALTY * excess
 
     def _filter(self, load_walk: float, drift_walk: float) -> Filter:
-        """The user's factor on the process noise is one on the noise of the sensors here."""
-        brief, frame = self.brief, self.brief.model.frame
+        frame = self.brief.model.frame
         loads = np.full(min(frame.settable, frame.n), 10**load_walk)
         walks = np.r_[loads, 10**drift_walk * self.innovations]
         return Filter(self.noise, JITTER * walks, walks, fading=1 - 1 / self.nominal.reach)
