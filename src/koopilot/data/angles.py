@@ -3,7 +3,6 @@
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.data.table import unit_of
 
 PERIODS = (2 * np.pi, 360.0)
 Turn = tuple[int, float, float]  # (column, the lowest value of the turn, its length)
@@ -24,9 +23,9 @@ def wrapped_angles(runs: list[Array]) -> tuple[Turn, ...]:
     return tuple(found)
 
 
-def declared(column: int, name: str, values: Array) -> Turn:
-    """In radians, unless its name says degrees. The turn ends opposite the values' circular mean."""
-    period = PERIODS[unit_of(name).lower() in ("°", "deg", "degree", "degrees")]
+def declared(column: int, unit: str, values: Array) -> Turn:
+    """In radians, unless the unit is degrees. The turn ends opposite the values' circular mean."""
+    period = PERIODS[unit.lower() in ("°", "deg", "degree", "degrees")]
     middle = float(np.median(values))
     direction = np.exp(2j * np.pi * (values - middle) / period).mean()
     return column, middle + period * (float(np.angle(direction)) / (2 * np.pi) - 0.5), period

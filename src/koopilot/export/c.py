@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from koopilot import checks
 from koopilot.control.controller import Controller
-from koopilot.errors import KoopilotError, StorageError
+from koopilot.errors import KoopilotError, SettingError, StorageError
 from koopilot.export.source import Source, check_exportable
 from koopilot.files import PathLike, write_atomically
 

@@ -119,7 +119,11 @@ class Compiled:
         else:
             self._read(x, missing)
         if self._tracking == (r is None):
-            own = "The reference is compiled in" if len(self.controller.track) else "An LQR has no set point"
+            own = (
+                "The reference is compiled in"
+                if len(self.controller.track)
+                else "An LQR has no set point"
+            )
             raise SettingError("Give a set point r." if r is None else f"{own}: leave r out.")
         if isinstance(r, float) or signals.is_array(r, self._first_r.shape):
             self._first_r[:], self._flags[0] = r, 1

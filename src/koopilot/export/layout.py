@@ -61,7 +61,10 @@ def _remembered(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, 
     flags = "started", "interrupted", "aimed", "carried", "planned", "cut_short", "out_of_reach"
     ints = dict.fromkeys((*flags, "tripped", "culprit"), 0)
     if facts["targeted"]:
-        reals, ints = reals | {"target": width, "set_point": watched}, ints | {"found": 0, "moving": 0}
+        reals, ints = (
+            reals | {"target": width, "set_point": watched},
+            ints | {"found": 0, "moving": 0},
+        )
     if facts["targeted"] and not facts["closed_form"]:
         reals, ints = (
             reals | {"heading": p, "total": p, "radius": 0},

@@ -208,7 +208,9 @@ def _course(controller: Controller) -> Tables:
     law, reference, frame = controller.law, controller.brief.reference, controller.model.frame
     if reference is None:
         return {}
-    found = {"first_set_point": frame.x_eq[law.track] + frame.x_scale[law.track] * reference.rows[0]}
+    found = {
+        "first_set_point": frame.x_eq[law.track] + frame.x_scale[law.track] * reference.rows[0]
+    }
     if controller.settings.nominal is not None:
         found["nominal"] = controller.settings.nominal.rows
     if isinstance(law, TimeVaryingServo):

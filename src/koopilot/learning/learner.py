@@ -79,7 +79,7 @@ class Learner(ABC, Generic[Fitted]):
 
     def _prepared(self, data: Trajectories, mend: bool = False) -> Record:
         delays = 0 if self.delays == "auto" else self.delays
-        named = checks.positions("angles", self.angles, data.n) if np.size(self.angles) else []
+        named: Any = checks.positions("angles", self.angles, data.n) if np.size(self.angles) else []
         periodic = [int(i) for i in named]
         return prepare(
             data, delays, self.feedthrough, self.equilibrium, mend=mend, periodic=periodic

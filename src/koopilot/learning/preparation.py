@@ -11,6 +11,7 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data import angles
 from koopilot.data.samples import Samples
+from koopilot.data.table import unit_of
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError
 from koopilot.learning.assembly import STARTS, standardised
@@ -120,7 +121,7 @@ def _turn(data: Trajectories, i: int, equilibrium: Any) -> angles.Turn:
     values = np.concatenate(data.states)[:, i]
     if equilibrium is not None:
         values = checks.operating_point(equilibrium, data.n, data.p)[0][[i]]
-    return angles.declared(i, data.state_names[i], values)
+    return angles.declared(i, unit_of(data.state_names[i]), values)
 
 
 def _check_length(data: Trajectories, samples: Samples) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.loop import Loop
+from koopilot.control.loop import Advance, Loop
 from koopilot.control.pid import PID
 from koopilot.control.plants import Plausible
 from koopilot.control.preflight import following
@@ -48,6 +48,7 @@ class Run(NamedTuple):
 
     def of(self, controller: Controller) -> Followed:
         model, rig = controller.model, self.scenario.rig
+        advance: Advance
         if rig is None:
             plant = Plausible("", model.frame, model)
             first, advance = plant.at(following.first_outputs(controller)), plant.advance
@@ -144,7 +145,7 @@ def beside_pid(controller: Controller, run: Run, present: Any) -> Result:
     runs = {key: run.of(one) for key, one in ({"": controller} | pids).items()}
     errors = {key: float(np.max(one.rms / run.scenario.unit[track])) for key, one in runs.items()}
     notes = tuple(
-        f"Along this reference {NAMES[key]} with feed-forward "
+        f"Along this reference {NAMES[key].replace('well', 'a well')} with feed-forward "
         + (
             f"has {errors[key] / errors['']:.2g} times the {controller.kind}'s error."
             if np.isfinite(errors[key])

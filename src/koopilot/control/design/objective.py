@@ -113,7 +113,7 @@ class Objective:
         return Figures(min(max(peaks), NO_MARGIN), chatter)
 
     def notices(self, figures: Figures) -> tuple[str, ...]:
-        peak, aim = figures.peak_sensitivity, f"a peak sensitivity of {self.peak:.2g}"
+        peak, aim = figures.peak_sensitivity or 0.0, f"a peak sensitivity of {self.peak:.2g}"
         if peak >= NO_MARGIN:
             return ("No design was found that is stable on the model across the whole data.",)
         found = f"No design was found with {aim}. This is the most robust one, with {peak:.2g}."

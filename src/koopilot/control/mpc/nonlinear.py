@@ -100,7 +100,7 @@ class NonlinearPlanning(Planning):
         return plan, False
 
     def _proposed(self, dynamics: Array, start: Array, aim: Aim) -> tuple[Array, bool, Condensed]:
-        """The linearised problem's plan, and whether it keeps the bounds. If not, it ignores them."""
+        """The linearised problem's plan, and whether one was found within the bounds."""
         terms, given = self.terms._replace(terminal=aim.terminal), np.append(start, 1.0)
         problem = Problem(terms, dynamics, aim.outputs[..., None], aim.rest[:, None])
         condensed = condense(problem)

@@ -62,9 +62,10 @@ class Planning(Law):
         goal = r[self.aimed_row]
         self._move_target(memory, goal if self._allowed is None else goal.clip(*self._allowed))
         assert memory.target is not None
-        if (r != r[-1]).any():
+        changes = np.count_nonzero((r[1:] != r[:-1]).any(axis=1))
+        if changes > 1:
             memory.moving = 2
-        elif misses(memory.target, self.track, r[0]):
+        elif not changes and misses(memory.target, self.track, r[0]):
             return memory.target.state[None, self.track]
         return r
 

@@ -1,4 +1,4 @@
-"""The pre-flight check of a controller with a reference: it follows that on every plausible plant."""
+"""The pre-flight check along a reference: a controller must follow it on every plausible plant."""
 
 from typing import NamedTuple
 

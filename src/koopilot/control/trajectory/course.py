@@ -31,7 +31,7 @@ class Course:
         offsets = asked - self.reference.at(memory.sample + 1, steps)
         offsets = within_a_turn(frame, self.track, offsets)
         if np.abs(offsets).max() > ROUNDING:
-            jacobian = self.model.jacobian(rows[0, : frame.m], rows[1, frame.m :])
-            shift = rest_map(*np.hsplit(jacobian, [frame.m]), self.track)[:, frame.m :]
+            A, B = np.hsplit(self.model.jacobian(rows[0, : frame.m], rows[1, frame.m :]), [frame.m])
+            shift = rest_map(A, B, self.track)[:, frame.m :]
             rows += np.vstack([offsets[0], offsets]) @ shift.T
         return rows

@@ -90,7 +90,7 @@ class IterativeLQR:
     def _penalties(self, x: Array) -> list[tuple[Array, Array]]:
         """Each as a residual, and its gradient in x."""
         frame, unit, found = self.model.frame, np.eye(x.shape[-1]), []
-        for i in np.flatnonzero(np.isfinite(self.bounds).any(axis=0)):
+        for i in np.flatnonzero(np.isfinite(self.bounds).any(axis=0)).tolist():
             excess = SOFT_PENALTY**0.5 * (x[..., i] - x[..., i].clip(*self.bounds[:, i]))
             found.append((excess, SOFT_PENALTY**0.5 * (excess != 0)[..., None] * unit[i]))
         for j, preferred in enumerate(() if self.preferred is None else self.preferred, frame.m):
@@ -109,7 +109,7 @@ class IterativeLQR:
         return np.where(np.isnan(costs), np.inf, costs)
 
     def _stage_costs(self, x: Array, r: Array) -> Array:
-        """Gauss-Newton's quadratic forms in [δx, 1]. An angle keeps the curvature of its minimum."""
+        """Gauss-Newton's forms in [δx, 1]. An angle keeps the curvature that it has at zero."""
         size, (e, slopes) = x.shape[-1], self._errors(x, r)
         forms = np.zeros((*x.shape[:-1], size + 1, size + 1))
         forms[..., self.track[:, None], self.track] = self.Q
@@ -159,7 +159,7 @@ def _bounded_gain(curvature: Array, slope: Array, room: Array, levels: Array) ->
 
     An input that is held at a limit of its level undoes any change of the input before it.
     """
-    gain, p = -np.linalg.solve(curvature, slope), curvature.shape[-1]
+    gain, p = -np.asarray(np.linalg.solve(curvature, slope), float), curvature.shape[-1]
     move = nearest_within(curvature, gain[..., -1], *room)
     if not (held := ((move <= room[0]) | (move >= room[1]))[..., None]).any():
         return gain

@@ -2,8 +2,8 @@
 
 It is built a window at a time, each from where the last one has got to, so that an unstable machine
 is never far from a plan that holds it. Where a window ends off the reference, as before a swing-up,
-longer and longer ones are searched from several starts. The whole is then refined, for as long as the inputs
-stay calm.
+longer and longer ones are searched from several starts. The whole is then refined, for as long as
+the inputs stay calm.
 """
 
 from dataclasses import replace

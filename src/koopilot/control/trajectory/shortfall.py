@@ -40,7 +40,7 @@ def judged_samples(brief: Brief, nominal: Nominal) -> np.ndarray:
     """All of the reference and a reach time beyond it, but for its transitions."""
     assert brief.reference is not None
     steady = ~transitions(brief, nominal)
-    return steady[: max(len(brief.reference.rows), steady.argmax()) + nominal.reach]
+    return steady[: max(len(brief.reference.rows), int(steady.argmax())) + nominal.reach]
 
 
 def shortfall(brief: Brief, nominal: Nominal) -> str:
@@ -56,9 +56,10 @@ def shortfall(brief: Brief, nominal: Nominal) -> str:
     off = samples[sizes[samples].max(axis=1) > OFF_COURSE] * frame.dt
     name, size = frame.state_names[brief.track[k]], sizes[worst, k] * frame.x_scale[brief.track[k]]
     until = "on" if samples[-1] + 1 == nominal.length else f"to {off[-1]:g}"
+    obstacle = _obstacle(brief, nominal.rows[samples[0] : samples[-1] + 2])
     return (
         f"The machine cannot follow the reference from time {off[0]:g} {until}: {bare(name)} is up "
-        f"to {with_unit(size, name)} off, {_obstacle(brief, nominal.rows[samples[0] : samples[-1] + 2])}."
+        f"to {with_unit(size, name)} off, {obstacle}."
     )
 
 

@@ -73,12 +73,12 @@ def _usual(brief: Brief, kept: Settings | None) -> Settings:
     steps = (
         brief.horizon or min(HORIZON * reach, horizon.LONGEST + max(frame.dead_times, default=0))
     ) + 1
-    moves = horizon.moves(*brief.unitless.tangent, brief.track, steps) if brief.plans else []
+    moves = horizon.moves(*brief.unitless.tangent, brief.track, steps)
     usual = Settings(
         Q=Q,
         R=R,
         steps=steps if brief.plans else 1,
-        moves=tuple(map(int, moves)),
+        moves=tuple(moves.tolist()) if brief.plans else (),
         preferred=spare.preferred(brief),
         splits=spare.splits(brief),
         budget=BUDGET,
