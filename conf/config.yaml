@@ -21,6 +21,7 @@ export_speeds: [] # others than the design's own, among which the C can choose a
 force_export: false # export even if the run or its pre-flight check fails
 live: false # whether a system's link may move the rig
 controller: null # the file of a stored one, to run on the link for good
+force_controller: false # run it even if it failed, or was made for other names or units
 bridge: null # a folder for the sketch at the far end of a serial link
 
 hydra:

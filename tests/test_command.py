@@ -236,3 +236,13 @@ def test_submitit_logs_to_a_server_and_results_outlive_it(server, tmp_path, monk
     monkeypatch.setattr(Predict, "run", lambda *arguments: server() or predict(*arguments))
     assert run(tmp_path / "outputs", tmp_path / "late", *QUICK)["success"]
     assert kp.load(tmp_path / "late/model.npz").A.shape == (9, 9)
+
+
+def test_output_that_cannot_hold_an_arrow_does_not_cost_the_verdict(outputs, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    job = "system.input_names=['force → cart']", "model=linear", "task=servo", "figures=false"
+    arguments = *COMMAND, *QUICK, *job, f"outputs={outputs}", "task.beside_pid=false"
+    done = subprocess.run(
+        [*arguments, "system.state_names=['a → b', v]"], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0 and b"a ? b" in done.stdout, done.stderr

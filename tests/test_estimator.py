@@ -136,3 +136,10 @@ def test_a_coarse_ramp_with_mended_readings_is_not_clean():
     y[[100, 233, 402]] += 0.5, 0.31, 0.77
     u = np.r_[[0.0] * 5, [1.0] * 595]
     assert kp.EDMD(degree=1).fit(kp.Trajectories(y, u, 1.0)).noise > 0.25
+
+
+@pytest.mark.parametrize("length", [6, 8])
+def test_short_clean_runs_under_quick_inputs_show_no_noise(length):
+    plant = kp.Plant(lambda x, u: [x[1], 30 * u[0] - np.sin(x[0])], 0.05, [1, 1], [1])
+    learner = kp.Oblique(recipe=kp.Recipe(restarts=1))
+    assert learner.fit(plant.simulate(150, length, hold=1)).noise.max() < 0.002

@@ -157,3 +157,14 @@ def test_a_third_order_loop_fits_an_atmega328p(kind, tmp_path):
     _, u = run_loop(controller, plant, goals, sense=lambda k, y: readings.append(y[0]) or y)
     result = avr.run(tmp_path, "rig", np.c_[readings, goals, u])
     assert result.gap < 1e-3 and result.ram < 1024 and "Arduino Uno" in header.read_text()
+
+
+def test_the_sketch_keeps_a_period_that_is_longer_than_micros_can_count(tmp_path):
+    """Two hours, on a clock of 32 bits that is read every ten minutes."""
+    kp.export_c(kp.PID(MODEL, [0], **LIMITS), tmp_path / "board", "rig", "float", seconds=7200)
+    sketch = tmp_path / "board/board.ino"
+    sketch.write_text(sketch.read_text().replace("(void)status, (void)overrun;", 'puts("step");'))
+    board = BOARD.replace("return now;", "return now & 0xffffffff;").replace("500000", "600000000")
+    (tmp_path / "board/main.cpp").write_text(board.replace("k < 300 || k >= 325", "true"))
+    assert not run(tmp_path / "board", "c++", "-x", "c++", "main.cpp", "rig.c").stderr
+    assert run(tmp_path / "board", "./a.out").stdout.count("step") == 900 // 12

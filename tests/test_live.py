@@ -1,54 +1,46 @@
-"""One command from a rig to a tried controller, over each link, and every way of stopping."""
+"""One command from a rig to a tried controller, over each link. See also test_guard.py."""
 
 import json
-import os
 import shutil
 import signal
 import subprocess
 import sys
-import time
 
 import boards
-import numpy as np
 import pandas as pd
 import pytest
 from boards import Simulated
-from omegaconf import OmegaConf
+from rigs_in_yaml import (
+    CONTROL,
+    QUICK,
+    REGISTERS,
+    SAFE,
+    built_bridge,
+    lag,
+    log_of,
+    own,
+    rig,
+    stored_pid,
+)
 from support import ROOT, command, logged, run, settings
 
 import koopilot as kp
 from koopilot.errors import LinkError
-from koopilot.links import serial_line, session
-from koopilot.links.modbus import Register
+from koopilot.links import guard, watchdog
+from koopilot.links.display import Display
+from koopilot.pipeline import folder, guarded
 from koopilot.pipeline.job import run_job
 from koopilot.pipeline.schema import build
 from koopilot.pipeline.sweep import Slot
 
-SAFE = 5.0
-CONTROL = {"u_min": 0, "u_max": 100, "x_min": 5, "x_max": 80, "safe_input": SAFE}
-CONTROL |= {"first_set_point": 35, "set_point": 50, "beside_pid": False}
-QUICK = "model=subspace", "task=pid", "task.starts=1", "figures=false", "live=true"
-# The command, for a plant that waits for it: no sample is skipped, however late.
+# The guard's process, for a plant that waits for it: no sample is late, and no board boots.
 PATIENT = """
-from koopilot.links import session
-from koopilot.pipeline.cli import main
-session.LATE = 1e9
+from koopilot.links import envelope, guard, serial_line
+from koopilot.pipeline.guarded import main
+tick, serial_line.SILENCE, envelope.WATCHDOG_SECONDS = guard.Clock.tick, 0, 30
+guard.Clock.tick = lambda clock, simulated: tick(clock, True)
 main()
 """
-
-
-def rig(folder, link, **changes):
-    system = {"link": link, "dt": boards.DT, "states": ["=y (°C)"], "inputs": ["u"], "rest": 0}
-    OmegaConf.save(system | {"control": CONTROL} | changes, folder / "rig.yaml")
-    return f"system={folder}/rig.yaml"
-
-
-def own(**arguments):
-    return {"object": "boards:Simulated", "arguments": arguments}
-
-
-def log_of(outputs, name):
-    return max(outputs.glob(f"logs/*/{name}.csv"), key=os.path.getmtime)
 
 
 @pytest.fixture(autouse=True)
@@ -59,7 +51,7 @@ def fresh_rig():
 @pytest.fixture
 def signals_heeded():
     """A shell's background job begins with some of them ignored."""
-    before = {one: signal.signal(one, lambda *_: None) for one in session.ENDING}
+    before = {one: signal.signal(one, lambda *_: None) for one in watchdog.ENDING}
     yield
     for one, handler in before.items():
         signal.signal(one, handler)
@@ -67,29 +59,19 @@ def signals_heeded():
 
 @pytest.fixture
 def never_late(monkeypatch):
-    tick = session.Clock.tick
-    monkeypatch.setattr(session.Clock, "tick", lambda clock, simulated: tick(clock, True))
+    monkeypatch.setattr(guarded, "COMMAND", [sys.executable, "-c", PATIENT])
 
 
 @pytest.fixture(scope="module")
 def bridge(tmp_path_factory):
     if not shutil.which("c++"):
         pytest.skip("no C++ compiler")
-    folder = tmp_path_factory.mktemp("serial") / "board"
-    run_job(settings(rig(folder.parent, {"serial": "never opened"}), f"bridge={folder}"))
-    boards.compile_bridge(folder)
-    return folder
+    return built_bridge(tmp_path_factory.mktemp("serial"))
 
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    u = np.random.default_rng(0).uniform(0, 100, 30).repeat(20)
-    plant = Simulated()
-    y = [(plant.read(), plant.write([one]), plant.advance(boards.DT))[0] for one in u]
-    model = kp.EDMD(degree=1, instruments=True).fit(kp.Trajectories(y, u, boards.DT))
-    path = tmp_path_factory.mktemp("stored") / "pid.npz"
-    kp.PID(model, [0], u_min=0, u_max=100, safe_input=SAFE).save(path)
-    return f"controller={path}"
+    return stored_pid(tmp_path_factory.mktemp("stored"))
 
 
 def assert_tried(metrics, gain=0.5):
@@ -108,12 +90,8 @@ def test_over_a_pty_to_the_bridges_own_code(bridge, never_late, outputs, tmp_pat
 
 
 def test_to_a_modbus_server(never_late, outputs, tmp_path):
-    registers = {
-        "states": [{"address": 0, "scale": 0.01}],
-        "inputs": [{"address": 1, "scale": 0.01}],
-    }
     with boards.modbus_plc() as (port, inputs):
-        link = {"modbus": "127.0.0.1", "port": port, **registers}
+        link = {"modbus": "127.0.0.1", "port": port, **REGISTERS}
         assert_tried(run(outputs, tmp_path / "run", rig(tmp_path, link), *QUICK, "task.speed=0.5"))
     assert inputs[-1] == SAFE
 
@@ -183,72 +161,76 @@ def test_an_error_of_ours_is_passed_on_after_the_safe_input(outputs, tmp_path, m
     assert Simulated.inputs == [0, SAFE]
 
 
-def test_a_garbled_line_stops_it(bridge, outputs, tmp_path):
+def test_a_garbled_line_stops_it(bridge, never_late, outputs, tmp_path):
     with boards.serial_board(bridge, garbled=999) as (port, _, inputs):
         with pytest.raises(LinkError, match="garbled"):
             run(outputs, tmp_path, rig(tmp_path, {"serial": port}), *QUICK)
         assert inputs()[-1] == SAFE and len(pd.read_csv(log_of(outputs, "experiment"))) > 40
 
 
-def test_a_lost_link_says_that_the_rig_is_on_its_own(bridge, outputs, tmp_path, monkeypatch):
-    monkeypatch.setattr(serial_line, "BOOT", 0.5)
+def test_a_lost_link_says_that_the_rig_is_on_its_own(
+    bridge, never_late, outputs, tmp_path, monkeypatch
+):
     with boards.serial_board(bridge) as (port, board, _):
-        monkeypatch.setattr(session.Clock, "tick", lambda *_: board.kill() or board.wait() * 0)
+        monkeypatch.setattr(Display, "show", lambda *_: board.kill() or board.wait())
         with pytest.raises(LinkError, match="does not answer, and THE SAFE INPUT COULD NOT"):
             run(outputs, tmp_path, rig(tmp_path, {"serial": port, "timeout": 0.2}), *QUICK)
 
 
-def test_the_bridge_keeps_the_limits_and_refuses_what_it_cannot_trust(bridge):
-    with boards.serial_board(bridge) as (port, _, inputs):
-        (link := serial_line.SerialLink(serial=port, sizes=(1, 1))).open()
-        link.write(np.array([250.0]))
-        for line in (serial_line.encoded("W", [np.nan]), b"W42480000ffff\n", b"R" * 99 + b"\n"):
-            link._port.write(line)
-            assert link._port.readline()[:1] == b"E"
-        with pytest.raises(LinkError, match="watchdog"):
-            link.write(np.array([10.0]))
-        link.close()
-        with pytest.raises(LinkError, match="another rig"):
-            serial_line.SerialLink(serial=port, sizes=(2, 1)).open()
-        assert inputs() == [SAFE, 100, SAFE, SAFE, SAFE, 10]
+def test_trip_limits_stand_apart_from_the_bounds(stored, outputs, tmp_path):
+    system = rig(tmp_path, own(fault="hot", at=5), {"trip_max": 190})
+    with pytest.raises(LinkError, match="reads 200, which is beyond its bound of 190"):
+        run(outputs, tmp_path, system, stored, "live=true")
+    rig(tmp_path, own(), {"trip_max": 45})
+    with pytest.raises(kp.SettingError, match="set_point must lie between"):
+        run(outputs, tmp_path, system, stored, "live=true")
 
 
-def test_a_stored_controller_takes_set_points_and_a_kill_leaves_the_rig_to_the_watchdog(
-    bridge, stored, tmp_path
+@pytest.mark.parametrize(
+    "names, failure, cause",
+    [
+        ({"state_names": ["=y (K)"]}, "", "made for '=y .K.', where this rig has '=y .°C.'"),
+        ({"input_names": ["valve"]}, "", "made for 'valve'"),
+        ({}, "the loop diverged.", "Its run FAILED: the loop diverged"),
+    ],
+)
+def test_a_controller_that_is_not_this_rigs_runs_only_if_forced(
+    outputs, tmp_path, names, failure, cause
 ):
-    def eventually(holds):
-        assert any(time.sleep(0.05) or holds() for _ in range(1200))
-
-    def reads(level):
-        rows = [
-            row
-            for file in tmp_path.glob("outputs/logs/*/*.csv")
-            for row in file.read_text().split()
-        ]
-        return len(rows) > 9 and abs(float(rows[-2].split(",")[1]) - level) < 0.5
-
-    with boards.serial_board(bridge, watchdog=True) as (port, _, inputs):
-        job = [sys.executable, "-c", PATIENT, rig(tmp_path, {"serial": port}), stored, "live=true"]
-        with subprocess.Popen(job, cwd=tmp_path, stdin=subprocess.PIPE, bufsize=0) as pc:
-            try:
-                eventually(lambda: reads(50))
-                pc.stdin.write(b"500\nhot\n30\n")
-                eventually(lambda: reads(30))
-            finally:
-                pc.send_signal(signal.SIGKILL)
-        eventually(lambda: inputs()[-1] == SAFE)
-        assert len(pd.read_csv(log_of(tmp_path / "outputs", "service"))) >= len(inputs()) - 3
+    pid = kp.PID(lag(**names), [0], u_min=0, u_max=100)
+    pid.failure = failure
+    pid.save(tmp_path / "pid.npz")
+    job = rig(tmp_path, own(fault="error", at=3)), f"controller={tmp_path}/pid.npz", "live=true"
+    with pytest.raises(kp.SettingError, match=cause):
+        run(outputs, tmp_path, *job)
+    assert not Simulated.inputs
+    with pytest.raises(LinkError, match="the cable is out"):
+        run(outputs, tmp_path, *job, "force_controller=true")
 
 
-def test_late_samples_are_skipped_and_counted(monkeypatch):
-    now = [0.0]
-    monkeypatch.setattr(session.time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(session.time, "sleep", lambda seconds: now.append(now.pop() + seconds))
-    clock, found = session.Clock(1.0), []
-    for work in (0.2, 1.3, 3.4, 0.1):
-        now[0] += work
-        found.append((clock.tick(False), round(now[0], 1)))
-    assert found == [(0, 1), (0, 2.3), (3, 6), (0, 7)] and (clock.late, clock.sample) == (3, 7)
+def test_a_failed_run_marks_its_controller(outputs, tmp_path):
+    job = "system=duffing", "system.runs=60", "model=linear", "task=servo", "figures=false"
+    reason = run(outputs, tmp_path, *job, "task.u_max=0.1", "task.beside_pid=false")["reason"]
+    assert reason and kp.load_controller(tmp_path / "controller.npz").failure == reason
+    assert folder.failure_beside(tmp_path / "controller.npz") == reason
+
+
+def test_a_safe_input_outside_the_limits_is_warned_of_and_sent(stored, outputs, tmp_path, capsys):
+    system = rig(tmp_path, own(fault="error", at=3), {"safe_input": -7})
+    with pytest.raises(LinkError):
+        run(outputs, tmp_path, system, stored, "live=true")
+    assert "lies outside its limits" in capsys.readouterr().err and Simulated.inputs[-1] == -7
+
+
+def test_a_reference_is_tried_on_the_rig_and_followed_by_the_stored_controller(outputs, tmp_path):
+    ramps = {"reference": [[0, 30], [0.4, 30], [0.8, 55], [1.2, 35]]}
+    metrics = run(outputs, tmp_path / "run", rig(tmp_path, own(), ramps), *QUICK, "task=servo")
+    assert metrics["success"] and metrics["trial_gap"] < 0.02, metrics["reason"]
+    system, Simulated.samples = rig(tmp_path, own(fault="error", at=320)), 0
+    with pytest.raises(LinkError, match="the cable is out"):
+        run(outputs, tmp_path, system, f"controller={tmp_path}/run/controller.npz", "live=true")
+    readings = pd.read_csv(log_of(outputs, "service")).iloc[:, 1]
+    assert readings[[100, 150, 250, 315]].tolist() == pytest.approx([30, 42.5, 45, 35], abs=0.4)
 
 
 def test_an_experiment_that_is_often_late_asks_for_a_longer_dt(outputs, tmp_path, monkeypatch):
@@ -257,7 +239,7 @@ def test_an_experiment_that_is_often_late_asks_for_a_longer_dt(outputs, tmp_path
         clock.sample, clock.late = clock.sample + 1 + skipped, clock.late + skipped
         return skipped
 
-    monkeypatch.setattr(session.Clock, "tick", every_third_late)
+    monkeypatch.setattr(guard.Clock, "tick", every_third_late)
     with pytest.raises(LinkError, match="cannot keep up: raise dt"):
         run(outputs, tmp_path, rig(tmp_path, own()), *QUICK)
     assert Simulated.inputs[-1] == SAFE and len(Simulated.inputs) < 100
@@ -281,19 +263,3 @@ def test_nothing_moves_until_all_is_in_order(outputs, tmp_path, overrides, cause
     with pytest.raises(kp.SettingError, match=cause):
         run_job(job, None if overrides else Slot(tmp_path, 0))
     assert not Simulated.inputs
-
-
-@pytest.mark.parametrize(
-    "keys, value, words",
-    [
-        ({"scale": 0.1}, -0.2, [0xFFFE]),
-        ({"type": "uint16", "scale": 0.5, "offset": -10}, 19990, [40000]),
-        ({"type": "float32"}, 1.5, [0x3FC0, 0]),
-        ({"type": "int32", "low_word_first": True}, 65538, [2, 1]),
-    ],
-)
-def test_registers_are_scaled_both_ways(keys, value, words):
-    register = Register(address=0, **keys)
-    assert register.words(value) == words and register.value(words) == pytest.approx(value)
-    with pytest.raises(kp.SettingError, match="cannot hold"):
-        register.words(1e40)

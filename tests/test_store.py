@@ -3,8 +3,10 @@
 import shutil
 import tarfile
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from omegaconf import OmegaConf
 from support import QUICK, ROOT, logged, run, settings
@@ -112,3 +114,16 @@ def test_no_part_of_a_password_is_shown(password):
 def test_two_sweeps_in_one_second_have_different_tags():
     form = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))["hydra"]["sweep"]["dir"]
     assert len({datetime(2025, 1, 1, microsecond=k).strftime(form) for k in (1, 2)}) == 2
+
+
+def test_a_new_store_is_closed_before_it_is_renamed(tmp_path, monkeypatch):
+    """Windows refuses to rename a file that is open."""
+    rename, held = Path.replace, []
+
+    def replace(path, target):
+        held.extend(one.path for one in psutil.Process().open_files() if path.name in one.path)
+        return rename(path, target)
+
+    monkeypatch.setattr(Path, "replace", replace)
+    Store(tmp_path)
+    assert (tmp_path / "mlflow.db").exists() and not held

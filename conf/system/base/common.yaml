@@ -15,10 +15,12 @@ control: # the tasks' settings for this plant; null follows the data
   start: null # the states at time 0; null is a simulated plant's equilibrium, or else the reference
   u_min: null
   u_max: null
-  du_min: null # on an input's change in a sample. MPC and NMPC keep these four
+  du_min: null # on an input's change in a sample. MPC, NMPC and a link keep these four
   du_max: null
   x_min: null
   x_max: null
+  trip_min: null # on a link, everything stops beyond these; null is x_min and x_max
+  trip_max: null
   speed: 1.0 # below 1 is gentler and has wider margins, above 1 quicker
   safe_input: null # what the controller returns once it has tripped on a fault
   u_preferred: null # where spare inputs return to

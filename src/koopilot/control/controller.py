@@ -52,6 +52,7 @@ class Controller(ABC):
 
     kind: ClassVar[str]
     quiet = False  # whether to keep notices out of the log
+    failure = ""  # why the run that made it failed. `save` keeps it, and a rig refuses it
     memory: Memory | None
     _noticed: Any  # the set point that was last warned of
     _interrupted: bool  # by an infeasible step
@@ -159,6 +160,10 @@ class Controller(ABC):
                 memory.watch, seen, jumped = self.supervisor.screen(
                     before.watch, y, seen, before.estimate, expected, v
                 )
+                if known is not None:
+                    memory.watch, known = self.supervisor.screen_disturbances(
+                        memory.watch, known, expected.load
+                    )
             estimate = self.observer.update(expected, y, seen, v, jumped)
             memory.estimate = estimate if known is None else estimate.under(known)
             memory.elapsed, memory.sample = 1 + skipped, before.sample + 1 + skipped
@@ -242,7 +247,7 @@ class Controller(ABC):
 
     def save(self, path: PathLike) -> None:
         """For `load_controller`. The file holds the model and the design, but not the memory."""
-        storage.write(path, self.kind, self.model, self.arguments, self.settings)
+        storage.write(path, self.kind, self.model, self.arguments, self.settings, self.failure)
 
     def compiled(self, precision: str = "double") -> "Compiled":
         """This law as exported C, built with the system's compiler, with the same `step`."""

@@ -33,6 +33,8 @@ def load_controller(path: PathLike, lifting: UserFunction | None = None) -> Any:
             settings = fixed.settings(asked)
         else:
             settings = Settings.restored(header["settings"])
-        return KINDS[kind].restored(asked, settings, header["arguments"])
+        controller = KINDS[kind].restored(asked, settings, header["arguments"])
+        controller.failure = str(header.get("failure", ""))
+        return controller
     except (AttributeError, LookupError, TypeError, ValueError, KoopilotError) as error:
         raise ModelFileError(f"{path} is damaged ({error}). Save it again.") from error

@@ -17,13 +17,19 @@ FORMAT = storage.Format("koopilot-controller", 3, "controller")
 
 
 def write(
-    path: PathLike, kind: str, model: Model, arguments: dict[str, Any], settings: Settings
+    path: PathLike,
+    kind: str,
+    model: Model,
+    arguments: dict[str, Any],
+    settings: Settings,
+    failure: str,
 ) -> None:
     if arguments.get("constraints"):
         raise SettingError("Constraints written in Python cannot be saved, as files hold no code.")
     header, arrays = storage.flatten(model)
     header["model_version"] = storage.FORMAT.version
     header |= {"controller": kind, "arguments": arguments, "settings": settings.stored()}
+    header["failure"] = failure
     storage.write_archive(path, FORMAT, header, arrays)
 
 

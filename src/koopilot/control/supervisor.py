@@ -2,10 +2,12 @@
 
 A reading is wild if its innovation is far larger than those before it. The controller trips on
 
-- absurd: a run of wild readings that lie outside the data, and further off than its range is wide;
+- absurd: a run of wild readings outside the data, which began with a leap wider than its range;
 - frozen: a reading that does not change at all, although the input has moved a long way;
 - silent: a tracked sensor that stays missing;
 - no answer: an input at its limit, against a load larger than any that a sound plant would show.
+
+No model predicts a measured disturbance, so only such a leap marks one of those as an outlier.
 """
 
 from enum import IntEnum
@@ -56,6 +58,7 @@ class Sensor(NamedTuple):
     pull: float = 0.0  # the load that has been made up for it since it last changed
     frozen: int = 0  # samples for which that has been too much
     finest: float = np.inf  # its smallest change so far
+    leapt: bool = False  # at the first of the wild readings. A real upset builds up
 
 
 class Watch(NamedTuple):
@@ -63,10 +66,11 @@ class Watch(NamedTuple):
     shortfall: float = 0.0  # the sum over time of a load's excess, in ranges
     tripped: str = ""  # the reason
     load: list[float] | None = None  # as estimated a sample earlier
+    outliers: tuple[int, ...] = ()  # samples in a row, for each measured disturbance
 
     @property
     def rejected(self) -> bool:
-        return any(sensor.wild for sensor in self.sensors)
+        return any(sensor.wild for sensor in self.sensors) or any(self.outliers)
 
     @property
     def mismatch(self) -> bool:
@@ -101,7 +105,16 @@ class Supervisor:
         self.off = np.clip(brief.limits.unitless(np.zeros(frame.p)), *limits).tolist()
 
     def first_watch(self) -> Watch:
-        return Watch((Sensor(),) * self.frame.n)
+        return Watch((Sensor(),) * self.frame.n, outliers=(0,) * self.frame.disturbances)
+
+    def screen_disturbances(self, watch: Watch, known: Array, load: Array) -> tuple[Watch, Array]:
+        """The measured disturbances, with the last value from the `load` in place of an outlier."""
+        low, high = self.frame.u_range[:, self.frame.settable :]
+        last, counts = load[self.frame.settable :], np.array(watch.outliers)
+        leaps = (np.abs(known - last) > high - low) & ((known < low) | (known > high))
+        left_out = leaps & (counts < WILD_RUN) & self.settings.screens
+        outliers = tuple(np.where(left_out, counts + 1, 0).tolist())
+        return watch._replace(outliers=outliers), np.where(left_out, last, known)
 
     def screen(
         self, watch: Watch, y: Array, seen: Seen, before: Estimate, expected: Estimate, v: Array
@@ -125,19 +138,22 @@ class Supervisor:
                 if sensor.frozen > self.settings.patience:
                     trouble = Fault.FROZEN
             elif sensor.wild < WILD_RUN:
-                sensor = sensor._replace(wild=sensor.wild + 1)
+                # With no reading confirmed yet this is False, as the first may be the wild one.
+                leaps = abs(reading - sensor.reading) > self.highs[i] - self.lows[i]
+                sensor = sensor._replace(
+                    wild=sensor.wild + 1, leapt=sensor.leapt if sensor.wild else leaps
+                )
             else:
                 low, high = self.lows[i], self.highs[i]
-                confirmed = not np.isnan(sensor.reading)  # else the first may be the wild one
-                if confirmed and abs(innovation) > high - low and not low <= reading <= high:
+                if sensor.leapt and abs(innovation) > high - low and not low <= reading <= high:
                     trouble = Fault.ABSURD
                 sensor, jumped = Sensor(reading), True
             fault = trouble.told(self.frame, i) if trouble else fault
             sensors.append(sensor)
-        watch = Watch(tuple(sensors), shortfall, watch.tripped or fault, load)
+        watch = Watch(tuple(sensors), shortfall, watch.tripped or fault, load, watch.outliers)
         if not self.settings.screens:
             return Screening(watch, seen, False)
-        if watch.rejected:
+        if any(sensor.wild for sensor in sensors):
             seen = np.array([not (sensor.wild or sensor.silent) for sensor in sensors])
         return Screening(watch, seen, jumped)
 

@@ -31,15 +31,17 @@ class Bounds:
 
     def __init__(self, bounds: Array, names: tuple[str, ...]) -> None:
         (self.low, self.high), self.names = bounds, names
-        self.beyond, self.side = np.zeros((2, len(names)), int)
+        self.beyond, self.last = np.zeros(len(names), int), np.full(len(names), np.nan)
 
     def breach(self, y: Array) -> str:
-        side = np.select([y < self.low, y > self.high, np.isnan(y)], [1, 2, 3])
-        self.beyond, self.side = (self.beyond * (side == self.side) + 1) * (side > 0), side
+        """Only a reading within the bounds ends a run of bad ones."""
+        within = (self.low <= y) & (y <= self.high)
+        self.beyond = np.where(within, 0, self.beyond + 1)
+        self.last = np.where(within, np.nan, np.where(np.isfinite(y), y, self.last))
         i = int(self.beyond.argmax())
         if self.beyond[i] < IN_A_ROW:
             return ""
-        if not np.isfinite(y[i]):
+        if np.isnan(self.last[i]):
             return f"{self.names[i]} has had no reading for {IN_A_ROW} samples"
-        bound = np.clip(y[i], self.low[i], self.high[i])
-        return f"{self.names[i]} reads {y[i]:.4g}, which is beyond its bound of {bound:.4g}"
+        bound = np.clip(self.last[i], self.low[i], self.high[i])
+        return f"{self.names[i]} reads {self.last[i]:.4g}, which is beyond its bound of {bound:.4g}"

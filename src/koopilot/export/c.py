@@ -70,6 +70,10 @@ def export_c(
         for file, template in (("Makefile", "Makefile"), ("{}.ino", "sketch.ino"))
     }
     write_code(folder, files, starters, name)
+    if name.lower() == "arm":
+        log.warning(
+            "CMSIS-DSP has an arm_status too. If your project uses that, choose another name."
+        )
     if unlimited := controller.brief.limits.lacking:
         log.warning(UNLIMITED, ", ".join(unlimited))
     return [folder / f"{name}.{suffix}" for suffix in "ch"]

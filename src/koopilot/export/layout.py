@@ -79,7 +79,8 @@ def _remembered(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, 
             "earlier_load": p,
             "shortfall": 0,
         }
-        ints |= {"wild": n, "silent": n, "frozen": n}
+        ints |= {"wild": n, "silent": n, "frozen": n, "leapt": n}
+        ints |= {"outliers": p} if p > size["SETTABLE"] else {}
     if facts["extended"]:
         reals["covariance"] = size["FILTERED"] ** 2
     if facts["follows"]:

@@ -1,6 +1,5 @@
 """The sketch at the far end of a serial link, with the rig's limits and safe input built in."""
 
-import logging
 import math
 import re
 from pathlib import Path
@@ -12,10 +11,6 @@ from koopilot.export.c import write_code
 from koopilot.links.envelope import Envelope
 from koopilot.links.serial_line import VERSION
 
-log = logging.getLogger(__name__)
-# The watchdog waits for so many samples, and at least so many seconds: a PC may stall that long.
-WATCHDOG_SAMPLES, WATCHDOG_SECONDS = 3, 0.5
-
 
 def write_bridge(rig: Envelope, baud: int, folder: Path) -> None:
     templates = jinja2.Environment(
@@ -26,7 +21,7 @@ def write_bridge(rig: Envelope, baud: int, folder: Path) -> None:
     )
     templates.filters["floats"] = lambda x: ", ".join(f"{np.float32(one):.8e}f" for one in x)
     templates.filters["comment"] = lambda text: re.sub(r"[^\w ()%°.-]", "_", text)
-    watchdog = math.ceil(1000 * max(WATCHDOG_SAMPLES * rig.dt, WATCHDOG_SECONDS))
+    watchdog = math.ceil(1000 * rig.watchdog)
     values = {"rig": rig, "baud": baud, "version": VERSION, "watchdog": watchdog}
     code, sketch = (
         templates.get_template(f"{name}.jinja").render(values)

@@ -16,6 +16,9 @@ class OwnLink(Link):
     object: Callable[..., Any]
     arguments: dict[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.simulated = hasattr(self.object, "advance")
+
     def open(self) -> None:
         self._rig = self.object(**self.arguments)
         if not all(callable(getattr(self._rig, name, None)) for name in ("read", "write")):

@@ -3,9 +3,12 @@
 The PC asks and the board answers, a line each. A line is a letter, then any numbers as the eight
 hex digits of their 32-bit floats, then a CRC-16 of all that in four more:
 
-    H -> H version outputs inputs     R -> R readings     W inputs -> W, or T after a timeout
+    H -> H version, the numbers of outputs and inputs, the inputs' lows, highs and safe values
+    R -> R readings
+    W inputs -> W, or T after a timeout
 
-To a line that it cannot read, the board answers E and goes to the safe input.
+To a line that it cannot read, the board answers E and goes to the safe input. A board of version 1
+ends its greeting after the two numbers.
 """
 
 import binascii
@@ -14,13 +17,18 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.errors import LinkError
+from koopilot.links.envelope import Envelope
 from koopilot.links.link import Link, library
 
-VERSION = 1
-BOOT = 4.0  # seconds. Opening the port resets many boards
+VERSION = 2
+# Opening the port resets many boards. A Mega stays in its bootloader for as long as bytes arrive.
+SILENCE, GREETINGS = 2.0, 3  # seconds before each, and how many
+AGAIN = "Write it again with bridge=FOLDER, and upload it"
 
 
 @dataclass(kw_only=True)
@@ -28,7 +36,7 @@ class SerialLink(Link):
     serial: str  # the port
     baud: int = 115200
     timeout: float = 1.0  # seconds to wait for an answer
-    sizes: tuple[int, int]  # of the outputs and the inputs
+    rig: Envelope
 
     def __post_init__(self) -> None:
         checks.whole("link.baud", self.baud, 1)
@@ -39,24 +47,38 @@ class SerialLink(Link):
         port = library("serial", "serial").Serial(self.serial, self.baud, exclusive=True, **waits)
         self._port, self._driving = port, False
         try:
-            self._greet()
+            self._compare(*self._greet())
         except BaseException:
             port.close()
             raise
+        port.timeout = port.write_timeout = min(self.timeout, self.rig.longest_answer)
 
-    def _greet(self) -> None:
-        deadline = time.monotonic() + BOOT
-        while True:
+    def _greet(self) -> Sequence[float]:
+        for _ in range(GREETINGS):
+            time.sleep(SILENCE)
             try:
-                version, *sizes = self._ask("H", (), "H")[1]
-                break
+                return self._ask("H", (), "H")[1]
             except LinkError as error:
-                if time.monotonic() > deadline:
-                    raise LinkError(f"{error}. Is the bridge sketch running there?") from None
-        if (version, *sizes) != (VERSION, *self.sizes):
+                failure = error
+        raise LinkError(f"{failure}. Is the bridge sketch running there?")
+
+    def _compare(self, version: float, *built: float) -> None:
+        """A bridge may allow more than the rig's limits do, but not less."""
+        rig, bridge = self.rig, f"the bridge on {self.serial}"
+        sizes = len(rig.state_names), len(rig.input_names)
+        if built[:2] != sizes or (version, len(built)) not in ((1, 2), (2, 2 + 3 * sizes[1])):
+            raise LinkError(f"{bridge} was written for another rig or release. {AGAIN}")
+        if version == 1:
+            unknown = "does not tell its limits and its safe input, so they cannot be checked"
+            self.notices = (f"T{bridge[1:]} is of protocol 1, and {unknown}. {AGAIN}.",)
+            return
+        low, high, safe = np.reshape(built[2:], (3, -1))
+        ours = np.vstack([rig.limits, rig.safe_input]).astype(np.float32)
+        for j in np.flatnonzero((low > ours[0]) | (high < ours[1]) | (safe != ours[2])):
             raise LinkError(
-                f"the bridge on {self.serial} was written for another rig or release. Write it "
-                "again with bridge=FOLDER"
+                f"{bridge} was written for other limits: it keeps {rig.input_names[j]} from "
+                f"{low[j]:g} to {high[j]:g}, with a safe input of {safe[j]:g}, and this rig has "
+                f"{ours[0, j]:g} to {ours[1, j]:g}, and {ours[2, j]:g}. {AGAIN}"
             )
 
     def read(self) -> Sequence[float]:

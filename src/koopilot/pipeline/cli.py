@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from koopilot import __version__
 from koopilot.errors import KoopilotError, SettingError
-from koopilot.pipeline import orphans
+from koopilot.pipeline import console, orphans
 from koopilot.pipeline.shipped import CONF
 from koopilot.pipeline.sweep import Slot
 from koopilot.pipeline.user_files import AsTyped, with_user_systems
@@ -50,6 +50,7 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors reach us, to be told briefly
     if "--version" in sys.argv[1:]:
         return print(f"koopilot {__version__}")
+    console.take_any_text()
     sys.stdout, sys.stderr = AsTyped(sys.stdout), AsTyped(sys.stderr)
     try:
         sys.argv[1:] = with_user_systems(sys.argv[1:], CONF)

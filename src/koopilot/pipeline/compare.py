@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from koopilot.errors import KoopilotError, SettingError
+from koopilot.pipeline import console
 
 if TYPE_CHECKING:
     from koopilot.pipeline.tracking import Store
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def main() -> None:
+    console.take_any_text()
     parser = argparse.ArgumentParser(
         description="Write a comparison page and a CSV of logged runs."
     )

@@ -46,6 +46,7 @@ def write(
     """Every file of a run. Returns their names."""
     model.save(draft / "model.npz")
     if result.controller is not None:
+        result.controller.failure = result.reason
         result.controller.save(draft / "controller.npz")
     write_atomically(draft / "config.yaml", OmegaConf.to_yaml(settings))
     pictures = {}
@@ -98,6 +99,16 @@ def read_series(folder: Path) -> Series:
         name: (tables.read_csv(folder / f"{name}.csv"), Plot(**plot))
         for name, plot in plots.items()
     }
+
+
+def failure_beside(controller: Path) -> str:
+    """Why the run failed whose folder holds this file. One of format 2 does not say so."""
+    if controller.name not in _manifest(controller.parent).get("files", []):
+        return ""
+    try:
+        return str(json.loads(controller.with_name(METRICS).read_text("utf-8"))["reason"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return ""
 
 
 def _manifest(folder: Path) -> dict[str, Any]:

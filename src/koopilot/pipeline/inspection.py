@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from koopilot.errors import KoopilotError, SettingError
+from koopilot.pipeline import console
 
 if TYPE_CHECKING:
     from koopilot.data.survey import Survey
 
 
 def main() -> None:
+    console.take_any_text()
     parser = argparse.ArgumentParser(
         description="Describe a log, plot it, and write a rig.yaml for it."
     )

@@ -96,12 +96,16 @@ class Run:
         self.overrides, self.warnings = overrides, warnings
         self.task: Task = build("task.", job.task)
         self.source = build("system.", job.system)
+        if isinstance(self.source, Linked):
+            self.source = self.source.within(job.task)
         self.seconds: float | None = None  # in the data's unit of time
 
     def prepared(self, data: Trajectories, equilibrium: Any) -> Learner[Any]:
         job = self.job
         if isinstance(self.task, ControlTask) and self.task.reference is not None:
             rows = references.rows(self.task, data, self.source.seconds(data))
+            if isinstance(self.source, Linked):
+                live.check_reference(rows, self.task.track, self.source.envelope)
             self.task = replace(self.task, reference=rows)
         self.task.check(data)
         for notice in unheeded.notices(job, isinstance(self.source, Linked), self.overrides):

@@ -1,8 +1,10 @@
 """A `system` block that names a link: the rig behind it, and the logs that are taken on it."""
 
+import logging
+import math
 import re
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -12,8 +14,11 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from koopilot import checks
+from koopilot.checks import Array
+from koopilot.control import arguments
 from koopilot.control.loading import load_controller
 from koopilot.data.logs import read_log
+from koopilot.data.table import bare, folded, unit_of
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
 from koopilot.experiment.experiment import Experiment, ranges
@@ -24,11 +29,13 @@ from koopilot.links.link import Link
 from koopilot.links.modbus import ModbusLink, Register
 from koopilot.links.own import OwnLink
 from koopilot.links.serial_line import SerialLink
+from koopilot.pipeline import folder
 from koopilot.pipeline.schema import construct
 from koopilot.pipeline.sources import Source, scenario_of
 from koopilot.pipeline.user_files import load_function
 from koopilot.tasks.task import Scenario
 
+log = logging.getLogger(__name__)
 KINDS = {"object": OwnLink, "serial": SerialLink, "modbus": ModbusLink, "fmu": FmuLink}
 
 
@@ -51,22 +58,43 @@ class Linked(Source):
                     "bounds and a safe input."
                 )
         states, inputs = _names("states", self.states), _names("inputs", self.inputs)
-        given = {
-            key: checks.vector(f"control.{key}", self.control[key], len(names))
-            for names, keys in (
-                (inputs, ("u_min", "u_max", "safe_input")),
-                (states, ("x_min", "x_max")),
-            )
-            for key in keys
-        }
+        control, (n, p) = self.control, (len(states), len(inputs))
+        limits = ranges("u", self._vector("u_min", p), self._vector("u_max", p))
+        bounds = ranges("x", self._vector("x_min", n), self._vector("x_max", n))
+        trips = np.array(
+            arguments.bounds("trip", control.get("trip_min"), control.get("trip_max"), n)
+        )
         return Envelope(
             dt=self.dt,
             state_names=states,
             input_names=inputs,
-            limits=ranges("u", given["u_min"], given["u_max"]),
-            bounds=ranges("x", given["x_min"], given["x_max"]),
-            safe_input=given["safe_input"],
+            limits=limits,
+            rates=np.array(arguments.rate_bounds(control["du_min"], control["du_max"], p)),
+            bounds=bounds,
+            trips=np.where(np.isfinite(trips), trips, bounds),
+            safe_input=self._vector("safe_input", p),
         )
+
+    def within(self, task: dict[str, Any]) -> "Linked":
+        """The rig under a task's own limits and bounds as well. Of two, the tighter one holds."""
+        rig, control = self.envelope, dict(self.control)
+        for name, own in (("u", rig.limits), ("du", rig.rates), ("x", rig.bounds)):
+            keys = f"{name}_min", f"{name}_max"
+            asked = arguments.bounds(name, task.get(keys[0]), task.get(keys[1]), own.shape[1])
+            tighter = np.maximum(own[0], asked[0]), np.minimum(own[1], asked[1])
+            for key, side, before in zip(keys, tighter, own, strict=True):
+                if not np.array_equal(side, before):
+                    control[key] = [x if math.isfinite(x) else None for x in side.tolist()]
+        if task.get("safe_input") is not None:
+            control["safe_input"] = task["safe_input"]
+        return replace(self, control=control)
+
+    def _vector(self, key: str, size: int) -> Array:
+        return checks.vector(f"control.{key}", self.control[key], size)
+
+    @property
+    def resting_input(self) -> Array:
+        return checks.vector("system.rest", self.rest, len(self.envelope.input_names))
 
     @cached_property
     def adapter(self) -> Link:
@@ -84,14 +112,13 @@ class Linked(Source):
                 )
         if kinds == ["object"]:
             block["object"] = load_function(block["object"])
-        elif kinds == ["serial"]:
-            block["sizes"] = tuple(sizes.values())
-        elif kinds == ["modbus"]:
+        else:
+            block["rig"] = rig
+        if kinds == ["modbus"]:
             block |= {key: [_register(key, one) for one in block[key]] for key in sizes}
-            block["extremes"] = np.vstack([rig.limits, rig.safe_input])
         return construct("system.link.", KINDS[kinds[0]], block)
 
-    def experiment(self, seed: int) -> Experiment:
+    def experiment(self, seed: int, force: bool) -> Experiment:
         rig = self.envelope
         return Experiment(
             self.dt,
@@ -99,21 +126,38 @@ class Linked(Source):
             u_max=rig.limits[1],
             x_min=rig.bounds[0],
             x_max=rig.bounds[1],
-            rest=checks.vector("system.rest", self.rest, len(rig.input_names)),
+            rest=self.resting_input,
             seed=seed,
-            under=None if self.under is None else self.stored(self.under),
+            under=None if self.under is None else self.stored(self.under, force),
             state_names=rig.state_names,
             input_names=rig.input_names,
         )
 
-    def stored(self, path: str) -> Any:
-        """A controller from a file, if it suits this rig."""
+    def stored(self, path: str, force: bool) -> Any:
+        """A controller from a file, if it belongs to this rig and has not failed its run."""
         controller, rig = load_controller(path), self.envelope
         frame = controller.model.frame
         if (frame.n, frame.p) != (len(rig.state_names), len(rig.input_names)) or frame.disturbances:
             raise SettingError(f"{path} is for a plant with other states or inputs than this rig.")
         if abs(frame.dt / self.dt - 1) > 0.01:
             raise SettingError(f"{path} is for a sample time of {frame.dt:g}, not {self.dt:g}.")
+        pairs = zip(
+            frame.state_names + frame.input_names, rig.state_names + rig.input_names, strict=True
+        )
+        objections = [
+            f"It was made for {theirs!r}, where this rig has {ours!r}."
+            for theirs, ours in pairs
+            if not _same_signal(theirs, ours)
+        ]
+        if failure := controller.failure or folder.failure_beside(Path(path)):
+            objections.append(f"Its run FAILED: {failure}")
+        if objections and not force:
+            raise SettingError(
+                f"{path} is not run on this rig. {' '.join(objections)} "
+                "Insist with force_controller=true."
+            )
+        for objection in objections:
+            log.warning("%s is run as you insist. %s", path, objection)
         return controller
 
     def blank(self) -> Trajectories:
@@ -150,6 +194,13 @@ def _names(key: str, given: Any) -> tuple[str, ...]:
     if not isinstance(given, list) or not given or len(set(map(str, given))) < len(given):
         raise SettingError(f"system.{key} must be a list of different names, not {given!r}.")
     return tuple(map(str, given))
+
+
+def _same_signal(theirs: str, ours: str) -> bool:
+    """A model without names, or a name without a unit, tells nothing against it."""
+    names = {folded(bare(name).lstrip("'")) for name in (theirs, ours)}
+    units = {folded(unit_of(name)) for name in (theirs, ours)} - {""}
+    return bool(re.fullmatch(r"[xu]\d+", theirs)) or len(names) == 1 >= len(units)
 
 
 def _register(key: str, given: Any) -> Register:

@@ -3,15 +3,19 @@
 import logging
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from koopilot import checks
+from koopilot.checks import Array
 from koopilot.errors import LinkError, SettingError
 from koopilot.links import session
 from koopilot.links.bridge import write_bridge
+from koopilot.links.envelope import Envelope
 from koopilot.links.pilots import Operator, Recording, Trial
 from koopilot.links.serial_line import SerialLink
+from koopilot.pipeline import guarded
 from koopilot.pipeline.linked import Linked
 from koopilot.pipeline.schema import Job
 from koopilot.tasks import trial
@@ -35,15 +39,35 @@ def permit(job: Job, source: Linked, in_sweep: bool) -> None:
         )
     if source.adapter.real and not job.live:
         raise SettingError("This system names a link to a rig. Nothing is moved without live=true.")
-    low, high = source.envelope.bounds[
-        :, checks.positions("track", source.control["track"], len(source.states))
-    ]
+    rig = source.envelope
+    for j in np.flatnonzero(rig.safe_input != rig.safe_input.clip(*rig.limits)):
+        outside = (
+            "The safe input of %s, %g, lies outside its limits of %g to %g. It is sent as it is."
+        )
+        log.warning(outside, rig.input_names[j], rig.safe_input[j], *rig.limits[:, j])
+    track = checks.positions(
+        "track", job.task.get("track", source.control["track"]), len(source.states)
+    )
+    low, high = _room(rig)[:, track]
     for key in ("first_set_point", "set_point"):
         r = job.task.get(key, source.control[key])
         if r is not None and not np.all(
             (low < (r := checks.vector(key, r, len(low)))) & (r < high)
         ):
             raise SettingError(f"{key} must lie between x_min and x_max.")
+
+
+def check_reference(rows: Array, track: Any, rig: Envelope) -> None:
+    low, high = _room(rig)[:, np.atleast_1d(track)]
+    if not np.all((low < rows) & (rows < high)):
+        raise SettingError("The reference must lie between x_min and x_max.")
+
+
+def _room(rig: Envelope) -> Array:
+    """Within both the bounds and the trip limits."""
+    return np.array(
+        [np.maximum(rig.bounds[0], rig.trips[0]), np.minimum(rig.bounds[1], rig.trips[1])]
+    )
 
 
 def bridge(job: Job, source: Linked) -> None:
@@ -57,16 +81,20 @@ def bridge(job: Job, source: Linked) -> None:
 
 def operate(job: Job, source: Linked) -> None:
     """A stored controller, until it is stopped."""
-    controller, rig = source.stored(str(job.controller)), source.envelope
-    r = controller.model.frame.x_eq
-    if len(controller.track):
+    controller, rig = source.stored(str(job.controller), job.force_controller), source.envelope
+    frame, track, r = controller.model.frame, controller.track, None
+    if (reference := controller.brief.reference) is not None:
+        check_reference(frame.x_eq[track] + frame.x_scale[track] * reference.rows, track, rig)
+    elif len(track):
         if (given := job.task.get("set_point", source.control["set_point"])) is None:
             raise SettingError("Give control.set_point for the controller to start with.")
-        r = checks.vector("set_point", given, len(controller.track))
-    pilot = Operator(controller, r, rig.limits, rig.bounds)
+        r = checks.vector("set_point", given, len(track))
+    pilot = Operator(controller, r, _room(rig))
     file = source.new_logbook(Path(str(job.outputs)), job.tags["system"], "service.csv")
-    log.info("Type a new set point and Enter to change it, or q to stop.")
-    if failure := session.run(source.adapter, rig, pilot, file).failure:
+    changing = "" if r is None else "a new set point and Enter to change it, or "
+    log.info("Type %sq and Enter to stop.", changing)
+    guard = guarded.guard(source, file, source.resting_input)
+    if failure := session.run(guard, rig, pilot, file).failure:
         raise LinkError(f"The controller was stopped, because {failure}.")
 
 
@@ -81,17 +109,17 @@ class Visit:
 
     def record(self) -> None:
         job, source = self.job, self.source
-        pilot = Recording(source.experiment(job.seed))
+        pilot = Recording(source.experiment(job.seed, job.force_controller))
         file = source.new_logbook(Path(str(job.outputs)), job.tags["system"], "experiment.csv")
         if failure := self._run(pilot, file):
+            kept = f" What it recorded can be fitted with system={file.with_name('log.yaml')}."
             raise LinkError(
-                f"The experiment was stopped, because {failure}. What it recorded can be fitted "
-                f"with system={file.with_name('log.yaml')}."
+                f"The experiment was stopped, because {failure}.{kept if pilot.began else ''}"
             )
 
     def tried(self, result: Result) -> Result:
         """With a trial on the rig, if there is a controller that has passed so far."""
-        if result.success and result.set_point is not None:
+        if result.success and result.controller is not None:
             result = self._trial(result)
         metrics, notes = result.metrics | {"late_samples": self.late}, result.notes
         if self.late:
@@ -100,10 +128,9 @@ class Visit:
 
     def _trial(self, result: Result) -> Result:
         controller, source = result.controller, self.source
-        assert controller is not None and result.set_point is not None
+        assert controller is not None
         first = self.job.task.get("first_set_point", source.control["first_set_point"])
-        set_points = trial.set_points(controller, first, result.set_point)
-        pilot = Trial(controller, set_points, trial.dwell(controller), source.envelope.limits)
+        pilot = Trial(controller, trial.goals(controller, first, result.set_point))
         log.info("trial on the rig, for %d samples", len(pilot.goals))
         failure = self._run(pilot, self.logs[0].with_name(f"trial-{len(self.logs)}.csv"))
         found = trial.judged(controller, pilot.goals, pilot.x, pilot.u, failure)
@@ -116,7 +143,9 @@ class Visit:
         )
 
     def _run(self, pilot: session.Pilot, file: Path) -> str:
-        outcome = session.run(self.source.adapter, self.source.envelope, pilot, file)
+        source, rig = self.source, self.source.envelope
+        guard = guarded.guard(source, file, rig.safe_input if self.logs else source.resting_input)
+        outcome = session.run(guard, rig, pilot, file)
         self.logs.insert(0, file)
         self.late += outcome.late
         return outcome.failure

@@ -52,7 +52,7 @@ def _times(duration: float, dt: float, repeat: bool) -> Array:
             f"The reference lasts {duration:g}, which is over {MOST_ROWS:,} samples of {dt:g}. Are "
             "its times in the data's unit?"
         )
-    return dt * np.arange(max(round(duration / dt) + (not repeat), 1))
+    return np.arange(max(round(duration / dt) + (not repeat), 1), dtype=np.float64) * dt
 
 
 def _sampled(function: Any, times: Array, names: list[str]) -> Array:

@@ -34,6 +34,7 @@ class Job:
     force_export: bool = False
     live: bool = False
     controller: str | None = None
+    force_controller: bool = False
     bridge: str | None = None
 
     def __post_init__(self) -> None:
@@ -41,6 +42,7 @@ class Job:
         checks.flag("figures", self.figures)
         checks.flag("live", self.live)
         checks.flag("resume", self.resume)
+        checks.flag("force_controller", self.force_controller)
         checks.flag("force_export", self.force_export)
 
     @property

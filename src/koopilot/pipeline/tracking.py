@@ -216,7 +216,9 @@ def _create(database: Path) -> None:
     draft = database.with_name(f".{database.name}.part")
     for leftover in database.parent.glob(f"{draft.name}*"):
         leftover.unlink()
-    MlflowClient(locations.sqlite_uri(draft)).search_experiments()
+    store: Any = MlflowClient(locations.sqlite_uri(draft))._tracking_client.store
+    store.search_experiments()
+    store.engine.dispose()  # Windows renames no file that is open
     draft.replace(database)
 
 

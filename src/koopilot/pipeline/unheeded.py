@@ -20,6 +20,8 @@ def notices(job: Job, on_a_link: bool, overrides: Sequence[str]) -> list[str]:
     own = given if "file" in job.system else given & typed
     unkept = [key for key in PLANNED if key in given and key not in task and not on_a_link]
     unused = [key for key in ("horizon", "preview", "reference") if key not in task]
+    unused += () if on_a_link else ("trip_min", "trip_max")
+    unused += [] if on_a_link or "first_set_point" in task else ["first_set_point"]
     unused += [key for key in ("Q", "R") if "gains" in task]
     unused += (*FOR_SET_POINTS, "preview") if task.get("reference") else FOR_A_REFERENCE
     found = {

@@ -101,6 +101,8 @@ def _register(name: str, conf: Path) -> str:
         if isinstance(owner, DictConfig) and "path" in owner:
             owner.path = _beside(path, owner.path)
     link = node.link if isinstance(node.get("link"), DictConfig) else {}
+    if link:
+        _refuse_octal(path)
     control = node.control if isinstance(node.get("control"), DictConfig) else {}
     for owner, keys in (
         (node, "equations excitation under"),
@@ -119,6 +121,17 @@ def _register(name: str, conf: Path) -> str:
     )
     ConfigStore.instance().store(option, node, group="system")
     return option
+
+
+def _refuse_octal(path: Path) -> None:
+    """A device's manual pads its registers with zeros, and YAML reads 0010 as 8."""
+    for token in yaml.scan(path.read_text("utf-8")):
+        word = token.value if isinstance(token, yaml.ScalarToken) and token.plain else ""
+        if re.fullmatch(r"0[0-7]+", word) and int(word) != int(word, 8):
+            raise SettingError(
+                f"{path}, line {token.start_mark.line + 1}: YAML reads {word} as the octal number "
+                f"{int(word, 8)}. Write {int(word)}, or quote it if it is text."
+            )
 
 
 def _beside(file: Path, given: Any) -> Any:

@@ -69,7 +69,7 @@ class Follow(ControlTask[Planner]):
     def weights(self, n: int, p: int) -> tuple[Array, Array] | tuple[None, None]:
         """Of a Q on all the states, as the other tasks take it, the tracked ones' part counts."""
         track = checks.positions("track", self.track, n)
-        Q = None if self.lqr_Q == self.Q else self.Q
+        Q: Any = None if self.lqr_Q == self.Q else self.Q
         if np.ndim(Q) and len(Q) == n > len(track):
             Q = arguments.weight("Q", Q, n, definite=False)[np.ix_(track, track)]
         return arguments.weights(Q, self.R, len(track), p)

@@ -9,8 +9,10 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.loop import close_loop
-from koopilot.control.preflight import trials
+from koopilot.control.plants import Plausible
+from koopilot.control.preflight import following, trials
 from koopilot.control.preflight.findings import LOWER_SPEED
+from koopilot.control.reference import within_a_turn
 from koopilot.control.target import rest_at
 from koopilot.data.table import bare, with_unit
 from koopilot.tasks.task import Check, Plot, Result, labels, named, time_table
@@ -27,27 +29,29 @@ FINISHES, AS_PREDICTED, SETTLES = (
 NEW_LOG = "The model does not describe the rig: check that nothing else moves it, and lower `speed`"
 
 
-def set_points(controller: Controller, first: Any, last: Array) -> Array:
-    """Rows. Without a first one, it is a spread of the data from the last, toward the middle."""
+def goals(controller: Controller, first: Any, last: Array | None) -> Array:
+    """A row for each sample: of the controller's reference, or else of two set points in turn.
+
+    Without a first one, that is a spread of the data from the last, toward the middle.
+    """
     frame, track = controller.model.frame, controller.track
-    if not len(track):
-        return last[None]
-    if first is None or np.all(checks.vector("first_set_point", first, len(track)) == last):
-        first = last + np.copysign(
-            frame.x_scale[track], frame.x_range[:, track].mean(axis=0) - last
-        )
-    return np.array([checks.vector("first_set_point", first, len(track)), last])
-
-
-def dwell(controller: Controller) -> int:
-    """Samples at each set point."""
-    return trials.patience(controller)
+    if last is None:
+        assert controller.brief.reference is not None
+        rows = controller.brief.reference.at(0, following.usual_length(controller))
+        return frame.x_eq[track] + frame.x_scale[track] * rows
+    points = [last]
+    if len(track):
+        if first is None or np.all(checks.vector("first_set_point", first, len(track)) == last):
+            middle = frame.x_range[:, track].mean(axis=0)
+            first = last + np.copysign(frame.x_scale[track], middle - last)
+        points.insert(0, checks.vector("first_set_point", first, len(track)))
+    return np.repeat(points, trials.patience(controller), axis=0)
 
 
 def judged(controller: Controller, goals: Array, x: Array, u: Array, stopped: str) -> Result:
     """From the set points, readings and inputs of each sample, which are NaN where there were none.
 
-    Only the last set point counts, since the trial begins wherever the plant happened to be.
+    Of two set points only the last counts, since the plant begins wherever it happened to be.
     """
     frame, watched = controller.model.frame, controller.watched
     if stopped and np.isfinite(x).all(axis=1).sum() < 2:
@@ -56,16 +60,18 @@ def judged(controller: Controller, goals: Array, x: Array, u: Array, stopped: st
     series = {"trial": _figure(controller, goals, predicted, (x, u))}
     if stopped:
         return Result(checks=(_stopped(stopped),), series=series)
-    last = np.flatnonzero((goals == goals[-1]).all(axis=1) & np.isfinite(x).all(axis=1))
+    counted = (goals == goals[-1]).all(axis=1) | controller.brief.follows
+    last = np.flatnonzero(counted & np.isfinite(x).all(axis=1))
     ending, smooth = last[-len(last) // 3 :], x.copy()
     smooth[last] = median_filter(x[last], (5, 1), mode="nearest")  # without wild readings
-    step = np.maximum(np.abs(goals[-1] - goals[0]), frame.x_scale[watched] / 2)
+    step = np.maximum(np.ptp(goals, axis=0), frame.x_scale[watched] / 2)
     noise = 0 if controller.model.noise is None else 2 * controller.model.noise[watched]
     gap = _rms(
         frame.nearest_turn(smooth, predicted[0])[last][:, watched] - predicted[0][last][:, watched]
     )
-    error = _rms(smooth[ending][:, watched] - goals[ending])
-    chatter = trials.chatter(controller, u[ending][None])
+    error = _rms(within_a_turn(frame, watched, smooth[ending][:, watched] - goals[ending]))
+    planned = predicted[1] if controller.brief.follows else 0 * u
+    chatter = trials.chatter(controller, (u - planned)[ending][None])
     moves = f"the input moves by {chatter:.1%} of its range in each sample"
     found = (
         _within(AS_PREDICTED, controller, gap, AGREES * step + noise, "its prediction", NEW_LOG),
@@ -103,6 +109,12 @@ def _predicted(controller: Controller, goals: Array, x: Array) -> tuple[Array, A
     model, frame = controller.model, controller.model.frame
     first = x[np.isfinite(x).all(axis=1)][0] - frame.x_eq
     start = rest_at(model.unitless, np.arange(frame.n), first / frame.x_scale).state * frame.s_scale
+    if controller.brief.follows:
+        plant = Plausible("", frame, model)
+        loop = following.follow(
+            controller, plant.advance, plant.at(first), 0 * first, len(goals)
+        ).loop
+        return loop.x[0, :-1] + frame.x_eq, loop.v[0] + frame.u_eq
     reference = goals - frame.x_eq[controller.watched]
     loop = close_loop(controller, model.advance, start[None], len(goals), reference, preview=False)
     return loop.x[0, :-1] + frame.x_eq, loop.v[0] + frame.u_eq

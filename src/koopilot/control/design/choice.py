@@ -14,13 +14,14 @@ from koopilot.control.design.settings import Budget, Settings
 from koopilot.control.operating import band_for, operating_points
 from koopilot.control.storage import plain
 from koopilot.control.trajectory import tuning
-from koopilot.errors import DesignError
+from koopilot.errors import DesignError, SettingError
 from koopilot.model.model import Model
 
 RETUNABLE = ("u_min", "u_max", "speed")
 # Real-time iteration: one step of each search in a sample, so that a board's longest step is short.
 BUDGET = Budget(start=2, target=1, nmpc=1, switches=2)
 MOST_DEAD_TIME = 400  # samples. Each is a state, and the search takes time as their cube
+LONGEST_HORIZON = 1000  # samples, which take up to 1 GB
 NOTHING_TO_CHOOSE = (
     "speed has no effect here, since the weights and the filter leave it nothing to choose."
 )
@@ -32,6 +33,12 @@ _made: WeakKeyDictionary[Model, dict[str, Settings]] = WeakKeyDictionary()
 def design(kind: str, model: Model, given: dict[str, Any]) -> tuple[Brief, Settings]:
     """The same arguments on the same model are designed for only once."""
     asked = brief_from(kind, model, given)
+    if (asked.horizon or 0) > LONGEST_HORIZON:
+        raise SettingError(
+            f"A horizon of {asked.horizon} is too long: memory grows with its square, and at most "
+            f"{LONGEST_HORIZON} is allowed. Leave it out, as the terminal cost looks beyond it, or "
+            "give a `reference`, which is planned whole."
+        )
     made, key = _made.setdefault(model, {}), repr([kind, plain(given)])
     if linear := model_choice.better_model(asked):
         asked = brief_from(kind, linear, given)

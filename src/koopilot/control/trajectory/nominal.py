@@ -34,15 +34,30 @@ GAIN_ERROR = 0.1  # of a plausible plant: a payload, a sagging battery or a worn
 def nominal_plan(brief: Brief, settings: Settings) -> Nominal:
     """`settings` gives the weights' proportions, the horizon, and what spare inputs are to do.
 
-    For a law that cannot plan within the limits itself, it leaves enough of each input's range to
-    make up for a weaker plant, unless the reference cannot be followed without that.
+    It leaves enough of each input's range to make up for a weaker plant, unless the reference
+    cannot be followed without that. A law that plans within the limits itself needs that only in a
+    swing-up, where a machine that has fallen behind cannot catch up.
     """
     with np.errstate(all="ignore"):
-        if not brief.plans:
+        if not brief.plans or _swings_up(brief):
             narrow = replace(brief, limits=brief.limits.narrowed(GAIN_ERROR))
             if not shortfall.shortfall(brief, nominal := _Planner(narrow, settings).plan()):
                 return nominal
         return _Planner(brief, settings).plan()
+
+
+def _swings_up(brief: Brief) -> bool:
+    assert brief.reference is not None
+    return bool(_steps(brief, first_row(brief), brief.reference.rows)[1].any())
+
+
+def _steps(brief: Brief, first: Array, r: Array) -> tuple[Array, Array]:
+    """The reference's from a plan's first row, and a whole turn where one is over a quarter."""
+    frame, track, periods = brief.unitless.frame, brief.track, np.zeros(brief.model.frame.n)
+    for i, _, period in frame.turns:
+        periods[i] = period
+    steps = within_a_turn(frame, track, np.diff(r, axis=0, prepend=first[None, track]))
+    return steps, np.where(np.abs(steps) > periods[track] / 4, periods[track], 0)
 
 
 def first_row(brief: Brief) -> Array:
@@ -160,14 +175,10 @@ class _Planner:
         Under a periodic cost a pole that falls is soon up again, and the search keeps such falls.
         So each start first aims at one turn. A jump of over a quarter is taken either way round.
         """
-        track, periods = self.brief.track, np.zeros(self.frame.n)
-        for i, _, period in self.frame.turns:
-            periods[i] = period
-        steps = np.diff(r, axis=0, prepend=first[None, track])
-        steps = within_a_turn(self.frame, track, steps)[:, None]
+        track, (steps, turns) = self.brief.track, _steps(self.brief, first, r)
         other_way = rng.random((STARTS + 1, len(track))) < 0.5
-        turned = np.where(other_way & (np.abs(steps) > periods[track] / 4), periods[track], 0)
-        return first[track] + np.cumsum(steps - np.sign(steps) * turned, axis=0)
+        turned = other_way * (np.sign(steps) * turns)[:, None]
+        return first[track] + np.cumsum(steps[:, None] - turned, axis=0)
 
     def _chatters(self, nominal: Nominal) -> bool:
         """By the worst input's RMS second difference, transitions aside."""

@@ -11,7 +11,8 @@ from koopilot.control.reference import within_a_turn
 from koopilot.data.table import bare, with_unit
 
 OFF_COURSE = 0.02  # standard deviations of the data
-JUMP = 0.1  # a reference whose step changes by so many from one sample to the next has jumped
+JUMP = 0.1  # by which one step of a reference stands out from those beside it
+CORNER = 0.2  # of a reference's largest step: a change of step that no smooth path has
 
 
 def misses(brief: Brief, nominal: Nominal) -> Array:
@@ -22,18 +23,32 @@ def misses(brief: Brief, nominal: Nominal) -> Array:
 
 
 def transitions(brief: Brief, nominal: Nominal) -> np.ndarray:
-    """The samples in which the plan catches up with a jump, or with the reference from the start.
+    """The samples in which the plan catches up with a jump, a flying start or a dead stop.
 
-    No machine follows a jump, so these are not held against it, provided that it does catch up.
+    No machine follows those, so they are not held against it. But it must catch up before the
+    reference's next corner, or it is the ramp that is too steep.
     """
-    assert brief.reference is not None
-    steps = np.diff(brief.reference.at(0, nominal.length + 1), axis=0)
-    steps = within_a_turn(brief.unitless.frame, brief.track, steps)
-    jumps = np.abs(np.diff(steps, axis=0, prepend=np.inf)).max(axis=1) > JUMP
-    jumps[len(brief.reference.rows) - 1] |= not brief.reference.repeats  # it stops dead there
+    reference = brief.reference
+    assert reference is not None
+    rows = np.vstack([nominal.rows[0, brief.track], reference.at(0, nominal.length + 1)])
+    steps = within_a_turn(brief.unitless.frame, brief.track, np.diff(rows, axis=0))
+    sizes = np.abs(steps).max(axis=1)
+    jumps = sizes > JUMP + 2 * np.maximum(np.r_[0, sizes[:-1]], np.r_[sizes[1:], 0])
+    jumps[0] = sizes[0] > OFF_COURSE
+    steps[jumps] = 0
+    corners = np.abs(np.diff(steps, axis=0)).max(axis=1) > CORNER * np.abs(steps).max()
+    jumps = jumps[:-1]
+    corners &= ~maximum_filter1d(jumps, 3)
+    ends = np.isin(
+        np.arange(nominal.length), [0] if reference.repeats else [0, len(reference.rows) - 1]
+    )
     stretches = _stretches(brief, nominal, jumps)
-    caught_up = np.setdiff1d(stretches[jumps], [0, stretches[-1]])
-    return np.isin(stretches, caught_up)
+    excused = np.zeros(stretches.max() + 1, bool)
+    excused[stretches[jumps | (corners & ends)]] = True
+    excused[stretches[corners & ~ends]] = False
+    excused &= np.bincount(stretches, corners) < 2
+    excused[[0, stretches[-1]]] = False
+    return excused[stretches]
 
 
 def judged_samples(brief: Brief, nominal: Nominal) -> np.ndarray:
@@ -47,8 +62,9 @@ def shortfall(brief: Brief, nominal: Nominal) -> str:
     """The worst stretch in which the machine cannot follow, in words. Empty if there is none."""
     frame, sizes = brief.model.frame, np.abs(misses(brief, nominal))
     stretches = _stretches(brief, nominal)
-    short = np.bincount(stretches)[stretches] <= 2 * nominal.reach  # a corner is rounded
-    sizes[transitions(brief, nominal) | short] = 0
+    short = np.bincount(stretches)[stretches] <= 2 * nominal.reach
+    rounding = short & (sizes.max(axis=1) < JUMP)  # of a corner
+    sizes[transitions(brief, nominal) | rounding] = 0
     worst, k = np.unravel_index(sizes.argmax(), sizes.shape)
     if sizes[worst, k] <= OFF_COURSE:
         return ""
