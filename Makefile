@@ -42,6 +42,8 @@ benchmark: .venv/.peers
 	$(INSTALL) --no-deps tinympc  # it asks for an old SciPy, which it does not use
 	$(BIN)/python scripts/benchmark_firmware.py
 	$(BIN)/python scripts/benchmark_rigs.py
+	$(BIN)/python scripts/benchmark_machines.py
+	$(BIN)/python scripts/benchmark_guard.py
 	$(BIN)/python scripts/benchmark_speed.py
 
 # KOOPILOT_DATA names the folder of measured records: see docs/results.md.

@@ -11,8 +11,8 @@ from common import SYSTEMS, Case, chosen, table, timed
 
 import koopilot as kp
 from koopilot.checks import Array
-from koopilot.control.brief import brief_from
-from koopilot.control.design import fixed
+from koopilot.control.specification import specified
+from koopilot.control.tuning import fixed
 
 SEEDS = 10
 # From a limit that is never reached to one that holds on nearly half of the steps.
@@ -92,7 +92,7 @@ def noisy_steps(system: str) -> list[str]:
     assert rig is not None
     goals, frame = np.repeat([task.first_set_point, task.set_point] * 4, 250), model.frame
     ours = task.design(model)
-    asked = brief_from("MPC", model, ours.arguments)
+    asked = specified("MPC", model, ours.arguments)
     times = []
     for law in (
         ours,

@@ -7,7 +7,7 @@ from scipy.stats import ortho_group
 from support import A, B, closed_loop, exact_model, linear_data, stepper
 
 import koopilot as kp
-from koopilot.control.loop import close_loop
+from koopilot.control.simulate import close_loop
 from koopilot.systems.benchmarks import pendulum
 
 Q = np.diag([100.0, 1.0])

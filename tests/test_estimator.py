@@ -6,7 +6,7 @@ import pytest
 from support import A, B, closed_loop, exact_model, linear_data, noisy_model, stepper
 
 import koopilot as kp
-from koopilot.control.design.fixed import JITTER, WALK
+from koopilot.control.tuning.fixed import JITTER, WALK
 
 KINDS = [kp.Servo, kp.MPC, kp.NMPC]
 

@@ -50,7 +50,7 @@ def largest_gap(controller, precision, advance, x, set_points, noise=0.0, **extr
         runs.append(np.array(inputs))
     assert np.ptp(runs[0]) > 0.1
     return np.max(
-        np.abs(runs[0] - runs[1]) / np.ptp(controller.brief.input_range, axis=0)[: frame.settable]
+        np.abs(runs[0] - runs[1]) / np.ptp(controller.spec.input_range, axis=0)[: frame.settable]
     )
 
 

@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 from support import A, B, closed_loop, exact_model, noisy_model, stepper
 
 import koopilot as kp
-from koopilot.control.design import horizon
+from koopilot.control.tuning import horizon
 
 BOUNDS = {"u_min": -0.5, "u_max": [0.4, 0.2], "du_max": 0.2, "x_max": [None, 0.3]}
 

@@ -12,11 +12,11 @@ import pytest
 from support import exact_model, lag_model, noisy_model
 
 import koopilot as kp
-from koopilot.control.brief import brief_from
-from koopilot.control.design.fixed import settings
 from koopilot.control.qp import nearest_within
+from koopilot.control.specification import specified
 from koopilot.control.trajectory.ilqr import IterativeLQR
 from koopilot.control.trajectory.regulator import weights
+from koopilot.control.tuning.fixed import settings
 from koopilot.systems import machines
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -73,9 +73,9 @@ LAPS |= {"u_min": [-2, -0.5], "u_max": [2, 0.5]}
 
 def test_iterative_lqr_finds_the_optimum_of_a_bounded_problem():
     given = {"track": [0], "u_min": -1, "u_max": 0.7, "du_min": -0.5, "du_max": 0.5}
-    brief = brief_from("MPC", CART, given)
-    (A, B), r, limits = brief.unitless.tangent, np.ones((41, 1)), brief.limits
-    solver = IterativeLQR(brief, settings(brief), np.eye(1), 0.1 * np.eye(1), periodic=True)
+    spec = specified("MPC", CART, given)
+    (A, B), r, limits = spec.unitless.tangent, np.ones((41, 1)), spec.limits
+    solver = IterativeLQR(spec, settings(spec), np.eye(1), 0.1 * np.eye(1), periodic=True)
     plan = solver.improved(np.zeros((41, 1, 3)), r)[:, 0]
 
     s, v = cp.Variable((41, 2)), cp.Variable((41, 1))
@@ -101,7 +101,7 @@ def test_the_nearest_input_within_bounds_is_that_of_a_qp_solver():
 
 def test_on_a_linear_plant_the_servos_gain_is_the_lqr_gain():
     servo = kp.Servo(CART, [0], np.diag([5.0, 1]), 3.0, reference=WAVE)
-    (A, B), (Q, R) = servo.brief.unitless.tangent, weights(servo.brief, servo.Q, servo.R)
+    (A, B), (Q, R) = servo.spec.unitless.tangent, weights(servo.spec, servo.Q, servo.R)
     F, G = np.block([[A, B], [np.zeros((1, 2)), 1]]), np.vstack([B, 1])
     C = np.eye(2, 3)
     cost = C.T @ Q @ C  # it falls after the step, so the move is weighed with it
@@ -115,7 +115,7 @@ def test_mpc_is_the_servo_until_a_bound_is_in_the_way(backend):
     servo = kp.Servo(CART, [0], np.diag([1.0, 0]), 0.1, reference=WAVE)
     given = {"track": [0], "reference": WAVE, "backend": backend}
     chosen = replace(servo.settings, Q=np.eye(1), steps=2, moves=(0, 1))
-    mpc = kp.MPC.restored(brief_from("MPC", CART, given), chosen, given)
+    mpc = kp.MPC.restored(specified("MPC", CART, given), chosen, given)
     ours, theirs = (run(law, cart, [0.1, 0], 12, 0.002)[1] for law in (mpc, servo))
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
 

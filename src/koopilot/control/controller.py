@@ -13,17 +13,17 @@ from numpy.typing import ArrayLike
 
 from koopilot.checks import Array, Index
 from koopilot.control import display, signals, storage
-from koopilot.control.brief import Brief, brief_from
-from koopilot.control.design import choice
-from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law, misses
 from koopilot.control.memory import Memory
-from koopilot.control.observers import Estimate, Observer, Readings, kalman
+from koopilot.control.observer import Estimate, Observer, Readings, kalman
+from koopilot.control.settings import Settings
 from koopilot.control.signals import Missing, Sample
+from koopilot.control.specification import Specification, specified
 from koopilot.control.split_range import unopposed
 from koopilot.control.status import Status, familiar
 from koopilot.control.supervisor import Supervisor
 from koopilot.control.trajectory.observer import MovingKalman
+from koopilot.control.tuning import choice
 from koopilot.errors import DataError, InfeasibleError, SettingError
 from koopilot.files import PathLike
 from koopilot.model.model import Model
@@ -57,11 +57,11 @@ class Controller(ABC):
     _noticed: Any  # the set point that was last warned of
     _interrupted: bool  # by an infeasible step
 
-    speed = argument("speed", lambda self: self.brief.speed)
+    speed = argument("speed", lambda self: self.spec.speed)
     Q = argument("Q", lambda self: self.settings.Q)
     R = argument("R", lambda self: self.settings.R)
-    u_min = argument("u_min", lambda self: self.brief.limits.low)
-    u_max = argument("u_max", lambda self: self.brief.limits.high)
+    u_min = argument("u_min", lambda self: self.spec.limits.low)
+    u_max = argument("u_max", lambda self: self.spec.limits.high)
 
     def __init__(self, model: Model, **given: Any) -> None:
         """`given` are all the subclass's other arguments."""
@@ -80,16 +80,16 @@ class Controller(ABC):
         return controller
 
     @classmethod
-    def restored(cls, asked: Brief, settings: Settings, given: dict[str, Any]) -> Self:
+    def restored(cls, asked: Specification, settings: Settings, given: dict[str, Any]) -> Self:
         """With settings that were chosen before."""
         controller = cls.__new__(cls)
         controller._assemble(asked, settings, given)
         controller.reset()
         return controller
 
-    def _assemble(self, asked: Brief, settings: Settings, given: dict[str, Any]) -> None:
+    def _assemble(self, asked: Specification, settings: Settings, given: dict[str, Any]) -> None:
         self.law = self._law(asked, settings)  # first, as only this can still refuse
-        self.brief, self.settings, self.model = asked, settings, asked.model
+        self.spec, self.settings, self.model = asked, settings, asked.model
         self.arguments = {name: storage.plain(value) for name, value in given.items()}
         self.observer: Observer = Readings(asked.unitless, settings.drift_gain)
         self.supervisor = None
@@ -103,7 +103,7 @@ class Controller(ABC):
             self.supervisor = Supervisor(asked, settings, self.observer)
 
     @abstractmethod
-    def _law(self, asked: Brief, settings: Settings) -> Law: ...
+    def _law(self, asked: Specification, settings: Settings) -> Law: ...
 
     # One step.
 
@@ -120,7 +120,7 @@ class Controller(ABC):
         sample = signals.sample(frame, x, applied, missing, disturbances, skipped)
         if r is not None:
             set_points = signals.set_points(frame, self.track, r, self.law.steps)
-        elif (reference := self.brief.reference) is not None:
+        elif (reference := self.spec.reference) is not None:
             now = 0 if before is None else before.sample + 1 + sample.skipped
             set_points = reference.at(now + 1, self.law.steps)
         else:
@@ -146,7 +146,7 @@ class Controller(ABC):
 
     def observe(self, before: Memory | None, sample: Sample) -> Memory:
         """Estimate and supervise: a new memory, which has taken in this sample."""
-        frame, (y, seen, applied, known, skipped) = self.brief.unitless.frame, sample
+        frame, (y, seen, applied, known, skipped) = self.spec.unitless.frame, sample
         if before is None:
             load = np.zeros(frame.p) if known is None else np.r_[np.zeros(frame.settable), known]
             memory = self.remembering(*self.observer.start(y, applied, load))
@@ -168,7 +168,7 @@ class Controller(ABC):
             memory.estimate = estimate if known is None else estimate.under(known)
             memory.elapsed, memory.sample = 1 + skipped, before.sample + 1 + skipped
             if applied is not None:
-                memory.u, memory.v = self.brief.limits.clip(applied)
+                memory.u, memory.v = self.spec.limits.clip(applied)
         memory.reading = y if seen is None else np.where(seen, y, memory.estimate.state[: frame.n])
         if applied is not None:
             self.law.take_over(memory, before)
@@ -176,7 +176,7 @@ class Controller(ABC):
 
     def decide(self, memory: Memory, r: Array) -> None:
         """Aim, act and limit: puts the next input into the memory, for rows of set points r."""
-        limits, frame, safe = self.brief.limits, self.brief.unitless.frame, self.brief.safe_input
+        limits, frame, safe = self.spec.limits, self.spec.unitless.frame, self.spec.safe_input
         if safe is not None and memory.tripped:
             memory.u = np.r_[safe, self.model.frame.u_eq[frame.settable :]]
             memory.v, memory.target, memory.cut_short = limits.unitless(memory.u), None, False
@@ -193,7 +193,7 @@ class Controller(ABC):
         """A memory with no past but this estimate and this last input."""
         watch = self.supervisor.first_watch() if self.supervisor else None
         reading = estimate.state[..., : self.model.frame.n]
-        return Memory(estimate, *self.brief.limits.clip(v), reading, watch)
+        return Memory(estimate, *self.spec.limits.clip(v), reading, watch)
 
     def _warn(self, memory: Memory, before: Memory | None) -> None:
         if self.quiet:
@@ -227,7 +227,7 @@ class Controller(ABC):
     def _revise(self, changes: dict[str, Any]) -> None:
         if changes.keys() & {"Q", "R"}:  # the other one is to stay as it is
             changes = {"Q": self.Q, "R": self.R} | changes
-        asked = brief_from(self.kind, self.model, given := self.arguments | changes)
+        asked = specified(self.kind, self.model, given := self.arguments | changes)
         settings, before = choice.revise(self.settings, asked, changes), self.law
         parts = type(before), type(self.observer), before.steps
         self._assemble(asked, settings, given)
@@ -258,15 +258,15 @@ class Controller(ABC):
     # What it shows.
 
     def __repr__(self) -> str:
-        return display.design(self.brief, self.settings)
+        return display.design(self.spec, self.settings)
 
     @property
     def status(self) -> Status:
         """What happened in the last step."""
         if (memory := self.memory) is None:
             return Status(0)
-        watch, limits, p = memory.watch, self.brief.limits, self.model.frame.settable
-        low, high = familiar(self.brief.unitless.frame)
+        watch, limits, p = memory.watch, self.spec.limits, self.model.frame.settable
+        low, high = familiar(self.spec.unitless.frame)
         flags = {
             Status.REJECTED: watch and watch.rejected and self.settings.supervision.screens,
             Status.LIMITED: limits.reached(memory.v)[:p].any(),
@@ -317,7 +317,7 @@ class Controller(ABC):
 
     @property
     def track(self) -> Index:
-        return self.brief.track
+        return self.spec.track
 
     @property
     def watched(self) -> Index:
@@ -325,7 +325,7 @@ class Controller(ABC):
 
     @property
     def filter(self) -> float:
-        return self.brief.filter
+        return self.spec.filter
 
     @property
     def horizon(self) -> int:

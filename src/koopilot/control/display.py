@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import NO_MARGIN, Settings
 from koopilot.control.disturbances import channels, moving_channels
 from koopilot.control.gains import Gains
-from koopilot.control.observers import Estimate
+from koopilot.control.observer import Estimate
+from koopilot.control.settings import NO_MARGIN, Settings
+from koopilot.control.specification import Specification
 from koopilot.model.frame import Frame
 
 
@@ -37,31 +37,31 @@ def planned(frame: Frame, rows: Array) -> Planned:
     return Planned(frame.dt * np.arange(1, len(rows) + 1, dtype=float), x, u[:, : frame.settable])
 
 
-def design(brief: Brief, settings: Settings) -> str:
-    frame, p = brief.model.frame, brief.model.frame.settable
-    outputs = ", ".join(frame.state_names[i] for i in brief.watched)
-    title = f"{brief.kind} of {outputs} by {', '.join(frame.input_names[:p])}, every {frame.dt:g}"
-    lines = [f"  {name:<12} {text}" for name, text in design_rows(brief, settings)]
+def design(spec: Specification, settings: Settings) -> str:
+    frame, p = spec.model.frame, spec.model.frame.settable
+    outputs = ", ".join(frame.state_names[i] for i in spec.watched)
+    title = f"{spec.kind} of {outputs} by {', '.join(frame.input_names[:p])}, every {frame.dt:g}"
+    lines = [f"  {name:<12} {text}" for name, text in design_rows(spec, settings)]
     for loop in settings.schedules:
-        lines += [f"  {line}" for line in _table(gain_rows(brief, loop))]
+        lines += [f"  {line}" for line in _table(gain_rows(spec, loop))]
     return "\n".join([title, *lines, *(f"  Note: {notice}" for notice in settings.notices)])
 
 
-def design_rows(brief: Brief, settings: Settings) -> list[tuple[str, str]]:
+def design_rows(spec: Specification, settings: Settings) -> list[tuple[str, str]]:
     """What was given and what was chosen, but for a PID's gains."""
-    frame, p, limits = brief.model.frame, brief.model.frame.settable, brief.limits
+    frame, p, limits = spec.model.frame, spec.model.frame.settable, spec.limits
     rows = [("law", "the paper's")] * settings.paper
     rows.append(("limits", f"{_numbers(limits.low[:p])} to {_numbers(limits.high[:p])}"))
-    if brief.kind != "PID":
-        origin = "chosen" if brief.Q is None else "given"
+    if spec.kind != "PID":
+        origin = "chosen" if spec.Q is None else "given"
         rows.append(("weights", f"Q {_weight(settings.Q)}, R {_weight(settings.R)} ({origin})"))
-        rows.append(("filter", _filter(brief, settings)))
-    if (reference := brief.reference) is not None:
+        rows.append(("filter", _filter(spec, settings)))
+    if (reference := spec.reference) is not None:
         then = "repeated" if reference.repeats else "then held"
         rows.append(("reference", f"{len(reference.rows)} samples, {then}"))
     for i, j, _ in settings.splits:
         rows.append(("split range", f"{frame.input_names[i]} or {frame.input_names[j]}"))
-    if brief.plans:
+    if spec.plans:
         rows.append(("plan", f"{settings.steps} samples, {len(settings.moves)} moves"))
     if settings.preferred is not None:
         rows.append(("preferred", _numbers((frame.u_eq + frame.u_scale * settings.preferred)[:p])))
@@ -70,16 +70,16 @@ def design_rows(brief: Brief, settings: Settings) -> list[tuple[str, str]]:
         if (peak := figures.peak_sensitivity) is not None:
             achieved = f"peak sensitivity {peak:.2f}, {achieved}"
             achieved = achieved if peak < NO_MARGIN else "unstable on the model"
-        rows.append(("speed", f"{brief.speed:g}: {achieved}"))
-    safe = brief.safe_input
+        rows.append(("speed", f"{spec.speed:g}: {achieved}"))
+    safe = spec.safe_input
     rows.append(("on a fault", "carries on" if safe is None else f"returns {_numbers(safe)}"))
     return rows
 
 
-def gain_rows(brief: Brief, loop: tuple[Gains, ...], time: str = "time") -> list[list[str]]:
+def gain_rows(spec: Specification, loop: tuple[Gains, ...], time: str = "time") -> list[list[str]]:
     """One loop's numbers to type into another controller: rows [name, unit, one for each level]."""
-    frame, (output, input) = brief.model.frame, (loop[0].output, loop[0].input)
-    span = float(np.ptp(brief.input_range, axis=0)[frame.input_names.index(input)])
+    frame, (output, input) = spec.model.frame, (loop[0].output, loop[0].input)
+    span = float(np.ptp(spec.input_range, axis=0)[frame.input_names.index(input)])
     ratio = f"{input} / {output}"
     figures = {
         "At": (output, lambda one: one.level),
@@ -110,12 +110,12 @@ def reach_notice(asked: Array, held: Array) -> str:
     )
 
 
-def _filter(brief: Brief, settings: Settings) -> str:
+def _filter(spec: Specification, settings: Settings) -> str:
     if (filter := settings.filter) is None:
         return "none"
     kind = "Kalman, with a fixed gain" if filter.fixed_gain else "extended Kalman"
-    moving = len(filter.walks) > brief.model.frame.n
-    frame, to_load = brief.model.frame, (moving_channels if moving else channels)(brief.unitless)[0]
+    moving = len(filter.walks) > spec.model.frame.n
+    frame, to_load = spec.model.frame, (moving_channels if moving else channels)(spec.unitless)[0]
     walks = (frame.u_scale * np.linalg.norm(to_load * filter.walks, axis=1))[: frame.settable]
     noise = _numbers(filter.noise * frame.x_scale, 2)
     return f"{kind}; sensor noise {noise}; a load drifts by {_numbers(walks, 2)} in a sample"

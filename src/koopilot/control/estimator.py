@@ -5,9 +5,9 @@ from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
 from koopilot.control import arguments, signals
-from koopilot.control.design.fixed import kalman_filter
-from koopilot.control.observers import Estimate, ExtendedKalman, Observer, Readings
+from koopilot.control.observer import Estimate, ExtendedKalman, Observer, Readings
 from koopilot.control.steered import steered
+from koopilot.control.tuning.fixed import kalman_filter
 from koopilot.errors import DataError, DesignError
 from koopilot.model.model import Model
 

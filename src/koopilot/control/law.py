@@ -6,10 +6,10 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control.arguments import Bounds
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.memory import Memory
+from koopilot.control.settings import Settings
 from koopilot.control.signals import modest
+from koopilot.control.specification import Specification
 from koopilot.control.target import CONVERGED, Goal, SteadyState, Target, first_guess
 from koopilot.errors import DataError
 
@@ -24,11 +24,11 @@ class Law(ABC):
     steady: SteadyState | None = None  # None where the law needs no target
     takes_rows = False  # whether `act` can take a row for each of many plants
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        self.brief, self.settings = brief, settings
-        self.model, self.track, self.limits = brief.unitless, brief.watched, brief.limits
-        own_bounds = brief.constraints or np.isfinite(brief.states).any()  # which only a plan knows
-        self.persists = not (settings.searches or own_bounds or brief.kind == "PID")
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        self.spec, self.settings = spec, settings
+        self.model, self.track, self.limits = spec.unitless, spec.watched, spec.limits
+        own_bounds = spec.constraints or np.isfinite(spec.states).any()  # which only a plan knows
+        self.persists = not (settings.searches or own_bounds or spec.kind == "PID")
 
     def aim(self, memory: Memory, r: Array) -> Array:
         """Moves the target, and returns the rows of set points to follow."""
@@ -74,7 +74,7 @@ class Law(ABC):
             goal,
             searches=settings.searches,
             iterations=settings.budget.target,
-            stands=only_loads and not self.brief.spare,
+            stands=only_loads and not self.spec.spare,
         )
 
     def _move_target(self, memory: Memory, set_point: Array) -> None:

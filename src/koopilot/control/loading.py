@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from koopilot.control.brief import brief_from
+from koopilot.control.compat.formats import stored_settings
 from koopilot.control.controller import Controller
-from koopilot.control.design import fixed
-from koopilot.control.design.settings import Settings
 from koopilot.control.lqr import LQR
 from koopilot.control.mpc.controllers import MPC, NMPC
 from koopilot.control.pid import PID
 from koopilot.control.servo import Servo
+from koopilot.control.specification import specified
 from koopilot.control.storage import FORMAT
 from koopilot.errors import KoopilotError, ModelFileError
 from koopilot.files import PathLike
@@ -28,11 +27,8 @@ def load_controller(path: PathLike, lifting: UserFunction | None = None) -> Any:
     if (kind := str(header.get("controller"))) not in KINDS:
         raise ModelFileError(f"{path} is damaged: it holds no known kind of controller.")
     try:
-        asked = brief_from(kind, model, header["arguments"])
-        if header["format_version"] == 1:  # it holds no settings, as they were always the same
-            settings = fixed.settings(asked)
-        else:
-            settings = Settings.restored(header["settings"])
+        asked = specified(kind, model, header["arguments"])
+        settings = stored_settings(header, asked)
         controller = KINDS[kind].restored(asked, settings, header["arguments"])
         controller.failure = str(header.get("failure", ""))
         return controller

@@ -5,27 +5,25 @@ from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.brief import Brief
 from koopilot.control.controller import Controller
-from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law
 from koopilot.control.memory import Memory
 from koopilot.control.riccati import optimal_gain
+from koopilot.control.settings import Settings
 from koopilot.control.signals import Missing
+from koopilot.control.specification import Specification
 from koopilot.model.model import Model
 
 
 class StateFeedback(Law):
     """v = v* - gain (z - z*), about the target (z*, v*), or about the equilibrium if none."""
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings)
-        frame, model = brief.model.frame, self.model
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings)
+        frame, model = spec.model.frame, self.model
         weights = arguments.state_weights(frame, len(model.A), settings.Q, settings.R)
         self.gain, self.spectral_radius = optimal_gain(model.A, model.B, *weights)
-        self.takes_rows = not (
-            len(brief.track) or brief.filter or frame.disturbances or frame.turns
-        )
+        self.takes_rows = not (len(spec.track) or spec.filter or frame.disturbances or frame.turns)
         if not self.takes_rows:
             self._aim_for(np.eye(len(self.track)))
 
@@ -88,5 +86,5 @@ class LQR(Controller):
         """The input (p,) to apply after measuring x (n,). The rest is as for `Servo.step`."""
         return self._step(x, (), applied, missing, disturbances, skipped)
 
-    def _law(self, asked: Brief, settings: Settings) -> Law:
+    def _law(self, asked: Specification, settings: Settings) -> Law:
         return StateFeedback(asked, settings)

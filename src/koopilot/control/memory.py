@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from koopilot.checks import Array
-from koopilot.control.observers import Estimate
+from koopilot.control.observer import Estimate
 from koopilot.control.supervisor import Watch
 from koopilot.control.target import Target
 

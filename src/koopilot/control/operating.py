@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
 from koopilot.control.frequency import Band, Process
+from koopilot.control.specification import Specification
 from koopilot.control.steered import steered
 from koopilot.control.target import CONVERGED, Target, rest_at
 from koopilot.model.model import Model
@@ -35,29 +35,29 @@ def band_for(model: Model, per_decade: int = 32, neutral: float = 0.0) -> Band:
     return Band(np.linalg.eigvals(model.tangent[0][:order, :order]), per_decade, neutral)
 
 
-def operating_points(brief: Brief, band: Band) -> list[OperatingPoint]:
+def operating_points(spec: Specification, band: Band) -> list[OperatingPoint]:
     """The middle first. Those at which the slope says nothing of a real move are left out."""
-    rests = steady_states(brief)
-    telling = [one for one in rests if not hides_small_inputs(brief.unitless, one[0])] or rests
+    rests = steady_states(spec)
+    telling = [one for one in rests if not hides_small_inputs(spec.unitless, one[0])] or rests
     if telling[0][1] is not None:  # the middle has gone, so the nearest takes its place
         telling.sort(key=lambda one: np.abs(one[0].state - rests[0][0].state).max())
         telling[0] = telling[0][0], None
-    return [point_at(brief, band, rest, moved) for rest, moved in telling]
+    return [point_at(spec, band, rest, moved) for rest, moved in telling]
 
 
-def steady_states(brief: Brief) -> list[tuple[Target, int | None]]:
+def steady_states(spec: Specification) -> list[tuple[Target, int | None]]:
     """Each with its `moved`. A linear model is the same at all, and an LQR stays where it is."""
-    model, track = brief.unitless, brief.track
+    model, track = spec.unitless, spec.track
     if not (len(track) and model.lifting.size):
         return [(equilibrium(model), None)]
     visited = model.frame.starts[:, track]
     middle = np.median(visited, axis=0)
     found: list[tuple[Target, int | None]] = [
-        (_rest(model, brief, middle) or equilibrium(model), None)
+        (_rest(model, spec, middle) or equilibrium(model), None)
     ]
     for k, level in product(range(len(track)), LEVELS if len(track) == 1 else FEWER_LEVELS):
         r = np.where(np.arange(len(track)) == k, np.quantile(visited, level, axis=0), middle)
-        found += [(rest, k) for rest in [_rest(model, brief, r)] if rest]
+        found += [(rest, k) for rest in [_rest(model, spec, r)] if rest]
     return found
 
 
@@ -96,25 +96,27 @@ def equilibrium(model: Model) -> Target:
     return Target(np.zeros(model.frame.m), np.zeros(model.frame.p), found=True)
 
 
-def point_at(brief: Brief, band: Band, rest: Target, moved: int | None = None) -> OperatingPoint:
-    frame, rivals = brief.model.frame, []
-    for rival in brief.model.rivals:
+def point_at(
+    spec: Specification, band: Band, rest: Target, moved: int | None = None
+) -> OperatingPoint:
+    frame, rivals = spec.model.frame, []
+    for rival in spec.model.rivals:
         other, own = steered(rival), equilibrium(rival)
         if rival.lifting.size:
             origin = (frame.x_eq - rival.frame.x_eq) / frame.x_scale
-            own = _rest(other, brief, (rest.state[: frame.n] + origin)[brief.watched])  # type: ignore[assignment]
+            own = _rest(other, spec, (rest.state[: frame.n] + origin)[spec.watched])  # type: ignore[assignment]
         if own and not hides_small_inputs(other, own):
             rivals.append(Process.of(band, *_tangent(other, own), frame.n))
-    A, B = _tangent(brief.unitless, rest)
+    A, B = _tangent(spec.unitless, rest)
     return OperatingPoint(rest, A, B, Process.of(band, A, B, frame.n), tuple(rivals), moved)
 
 
-def _rest(model: Model, brief: Brief, r: Array) -> Target | None:
+def _rest(model: Model, spec: Specification, r: Array) -> Target | None:
     """With an input that the data covers, if one holds the plant at about r."""
     low, high = model.frame.u_range
-    rest = rest_at(model, brief.watched, r, (low, high))
+    rest = rest_at(model, spec.watched, r, (low, high))
     steady = np.abs(model.advance(rest.state, rest.input) - rest.state).max() < CONVERGED
-    near = not len(brief.track) or np.abs(rest.state[brief.track] - r).max() < NEAR
+    near = not len(spec.track) or np.abs(rest.state[spec.track] - r).max() < NEAR
     return rest if rest.found and steady and near else None
 
 

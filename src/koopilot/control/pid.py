@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
 from koopilot.control.controller import Tracking
-from koopilot.control.design.settings import Settings
 from koopilot.control.gains import Gains
 from koopilot.control.law import Law
 from koopilot.control.memory import Memory
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 from koopilot.control.trajectory.course import Course
 from koopilot.model.model import Model
 
@@ -32,9 +32,9 @@ class Loops(Law):
     `partner`. So much of the loop's own input as its `ratio` undoes one of the partner.
     """
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings)
-        frame, schedules = brief.model.frame, settings.schedules
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings)
+        frame, schedules = spec.model.frame, settings.schedules
         self.inputs = np.array([frame.input_names.index(loop[0].input) for loop in schedules])
         self.tables = [  # for each loop, rows of the levels and of each gain at those
             np.array([gains.unitless(frame) for gains in loop]).T for loop in schedules
@@ -54,7 +54,7 @@ class Loops(Law):
         idles = ~np.isin(range(frame.p), [self.inputs, self.partners])
         idles &= np.arange(frame.p) < frame.settable
         low, high = (np.where(idles, self.idle, side) for side in self.limits.inputs)
-        if not brief.follows:
+        if not spec.follows:
             self._aim_for(np.eye(len(self.track)), (low, high))  # to tell if r is out of reach
 
     def act(self, memory: Memory, r: Array) -> Array:
@@ -131,9 +131,9 @@ class LoopsAboutPlan(Loops):
     The plan's changes are added to the filtered reading and to the integral, as they come.
     """
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings)
-        self.course = Course(brief, settings)
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings)
+        self.course = Course(spec, settings)
         self.spare = ~np.isin(range(self.model.frame.p), [self.inputs, self.partners])
 
     def act(self, memory: Memory, r: Array) -> Array:
@@ -199,5 +199,5 @@ class PID(Tracking):
         """Each loop's gains at rising levels of its reading, between which it interpolates."""
         return self.settings.schedules
 
-    def _law(self, asked: Brief, settings: Settings) -> Law:
+    def _law(self, asked: Specification, settings: Settings) -> Law:
         return (LoopsAboutPlan if asked.follows else Loops)(asked, settings)

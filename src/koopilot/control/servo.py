@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
 from koopilot.control.controller import Tracking
-from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law
 from koopilot.control.lqr import StateFeedback
 from koopilot.control.paper.servo import IntegratingServo
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 from koopilot.control.trajectory.laws import TimeVaryingServo
 from koopilot.model.model import Model
 
@@ -74,7 +74,7 @@ class Servo(Tracking):
         frame = self.model.frame
         return frame.u_scale[:, None] * self.law.integral_gain / frame.x_scale[self.track]
 
-    def _law(self, asked: Brief, settings: Settings) -> Law:
+    def _law(self, asked: Specification, settings: Settings) -> Law:
         if asked.follows:
             return TimeVaryingServo(asked, settings)
         return (IntegratingServo if settings.paper else StateFeedback)(asked, settings)

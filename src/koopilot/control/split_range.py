@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.design.settings import Split
 from koopilot.control.limits import Limits
+from koopilot.control.settings import Split
 
 
 def unopposed(v: Array, limits: Limits, splits: Sequence[Split]) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from koopilot.control.design.settings import Settings
 from koopilot.control.gains import Gains
+from koopilot.control.settings import Settings
 from koopilot.errors import SettingError
 from koopilot.files import PathLike
 from koopilot.model import storage

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.limits import AT_LIMIT
-from koopilot.control.observers import Estimate, Kalman
+from koopilot.control.observer import Estimate, Kalman
+from koopilot.control.settings import Settings
 from koopilot.control.signals import Seen
+from koopilot.control.specification import Specification
 from koopilot.control.status import usual_range
 from koopilot.model.frame import Frame
 
@@ -86,23 +86,23 @@ class Screening(NamedTuple):
 class Supervisor:
     """It works on plain floats, since on so few numbers Python is quicker than NumPy."""
 
-    def __init__(self, brief: Brief, settings: Settings, observer: Kalman) -> None:
-        frame, p = brief.unitless.frame, brief.model.frame.settable
+    def __init__(self, spec: Specification, settings: Settings, observer: Kalman) -> None:
+        frame, p = spec.unitless.frame, spec.model.frame.settable
         self.settings, self.frame = settings.supervision, frame
         self.paired = [j for split in settings.splits for j in split[:2]]
         self.gates = np.maximum(LEAST_GATE, NOISE_GATE * np.sqrt(observer.variances)).tolist()
-        noise = brief.unitless.noise
+        noise = spec.unitless.noise
         self.noises = (np.zeros(frame.n) if noise is None else noise).tolist()
         self.lows, self.highs = usual_range(frame).tolist()
-        self.tracked = np.isin(range(frame.n), brief.watched).tolist()
+        self.tracked = np.isin(range(frame.n), spec.watched).tolist()
         spans = self.settings.spans[:p]
         self.pulls = (np.linalg.norm(observer.gain[frame.m :], axis=0) / spans.mean()).tolist()
         self.lead = observer.lag  # by which the load's estimate is extrapolated
         self.spans = spans.tolist()
         # Where an input has no limit, the end of its data stands in for one.
-        limits = np.array(brief.limits.inputs)
+        limits = np.array(spec.limits.inputs)
         self.low, self.high = np.where(np.isfinite(limits), limits, frame.u_range).tolist()
-        self.off = np.clip(brief.limits.unitless(np.zeros(frame.p)), *limits).tolist()
+        self.off = np.clip(spec.limits.unitless(np.zeros(frame.p)), *limits).tolist()
 
     def first_watch(self) -> Watch:
         return Watch((Sensor(),) * self.frame.n, outliers=(0,) * self.frame.disturbances)

@@ -47,7 +47,7 @@ def export_c(
     """
     check_exportable(controller, name, precision)
     count, folder = len(controller.track), Path(folder)
-    if set_point is not None and controller.brief.reference is not None:
+    if set_point is not None and controller.spec.reference is not None:
         raise SettingError("This controller has a reference, so the sketch takes no set_point.")
     goal = (
         np.full(count, np.nan)
@@ -74,7 +74,7 @@ def export_c(
         log.warning(
             "CMSIS-DSP has an arm_status too. If your project uses that, choose another name."
         )
-    if unlimited := controller.brief.limits.lacking:
+    if unlimited := controller.spec.limits.lacking:
         log.warning(UNLIMITED, ", ".join(unlimited))
     return [folder / f"{name}.{suffix}" for suffix in "ch"]
 
@@ -118,7 +118,7 @@ def _vectors(controller: Controller) -> dict[str, np.ndarray]:
     rows: list[tuple[np.ndarray, ...]] = []
     w, noise = frame.u_eq[frame.settable :], 0 if model.noise is None else model.noise
     s, u, nominal = frame.starts[0] / 4, None, law.settings.nominal
-    track = law.track if law.brief.reference is None else law.track[:0]
+    track = law.track if law.spec.reference is None else law.track[:0]
     if nominal is not None:
         s = nominal.rows[0, : frame.m] * frame.s_scale
     for k in range(SAMPLES if nominal is None else min(nominal.length, MOST_SAMPLES)):
@@ -142,7 +142,7 @@ def _vectors(controller: Controller) -> dict[str, np.ndarray]:
         )
     )
     vectors |= {
-        "ranges": np.ptp(law.brief.input_range, axis=0)[: frame.settable],
+        "ranges": np.ptp(law.spec.input_range, axis=0)[: frame.settable],
         "disturbances": w,
     }
     return {name: values for name, values in vectors.items() if values.size}

@@ -42,7 +42,7 @@ class Compiled:
         self._x, r, self._u, self._applied, self._w = parts[:5]
         self._missing, self._flags, self._shown, self._limits = parts[5:9]
         self._r, self._tracking = r.reshape(rows, width), len(controller.track) > 0
-        self._tracking &= controller.brief.reference is None
+        self._tracking &= controller.spec.reference is None
         self._first_r, self._extra = self._r[0], frame.disturbances > 0
         self._library, self._call = library, library.block_step
         self._pointer, self._flags[0] = ctypes.c_void_p(self._block.ctypes.data), 1

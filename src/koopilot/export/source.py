@@ -20,7 +20,7 @@ from koopilot.control.limits import AT_LIMIT
 from koopilot.control.mpc import nonlinear
 from koopilot.control.mpc.planning import Planning
 from koopilot.control.mpc.problem import SOFT_PENALTY
-from koopilot.control.observers import LOST, ExtendedKalman, Kalman
+from koopilot.control.observer import LOST, ExtendedKalman, Kalman
 from koopilot.control.paper.servo import IntegratingServo
 from koopilot.control.signals import MOST_SKIPPED
 from koopilot.control.status import MEANINGS
@@ -128,12 +128,12 @@ def check_exportable(controller: Controller, name: str, precision: str) -> None:
     check_settings(name, precision)
     if controller.model.lifting.kind not in C_BASES:
         raise SettingError(PYTHON_LIFTING)
-    if controller.brief.constraints:
+    if controller.spec.constraints:
         raise SettingError("Constraints written in Python cannot be exported. Use bounds.")
 
 
 def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:
-    law, brief, settings = controller.law, controller.brief, controller.settings
+    law, spec, settings = controller.law, controller.spec, controller.settings
     frame, kalman = controller.model.frame, isinstance(controller.observer, Kalman)
     integrating, relinearises = (
         isinstance(law, IntegratingServo),
@@ -147,26 +147,26 @@ def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:
     moving, time_varying = isinstance(controller.observer, MovingKalman), file == "time_varying"
     searches = (targeted or (kalman and not moving)) and not closed_form
     iterates = relinearises and not isinstance(law, LinearisedPlanning)
-    tracking = len(brief.track) > 0 and brief.reference is None  # whether a step takes a set point
+    tracking = len(spec.track) > 0 and spec.reference is None  # whether a step takes a set point
     iterations = {
         "TARGET": settings.budget.target * (targeted and not closed_form),
         "NMPC": settings.budget.nmpc * iterates,
         "QP": 10 + 4 * sizes["MOST_ACTIVE"] if sizes.get("ROWS") else 0,
     }
     limits = zip(
-        frame.input_names[: frame.settable], brief.limits.low, brief.limits.high, strict=False
+        frame.input_names[: frame.settable], spec.limits.low, spec.limits.high, strict=False
     )
     return {
         "law": law,
-        "brief": brief,
+        "spec": spec,
         "settings": settings,
-        "kind": brief.kind,
+        "kind": spec.kind,
         "model": law.model,
         "steady": law.steady,
         "frame": frame,
         "sizes": sizes,
         "summary": controller.model.summary(),
-        "design": display.design_rows(brief, settings),
+        "design": display.design_rows(spec, settings),
         "law_file": f"{file}.c.jinja",
         "iterations": {name: count for name, count in iterations.items() if count},
         "integrating": integrating,
@@ -177,22 +177,22 @@ def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:
         "drifts": tables.has_drift(controller),
         "several": tables.has_choice_of_inputs(controller),
         "tracking": tracking,
-        "previews": tracking and brief.plans,
-        "follows": brief.follows,
+        "previews": tracking and spec.plans,
+        "follows": spec.follows,
         "moving": moving,
         "iterates": iterates,
         "searches": searches,
         "bounds_steps": targeted or searches or time_varying,
         "targeted": targeted,
-        "paced": brief.limits.paced,
-        "carries": integrating or brief.kind == "PID" or settings.error_gain > 0,
-        "hard": isinstance(law, Planning) and sizes["BOUNDED"] > 0 and not brief.soft,
+        "paced": spec.limits.paced,
+        "carries": integrating or spec.kind == "PID" or settings.error_gain > 0,
+        "hard": isinstance(law, Planning) and sizes["BOUNDED"] > 0 and not spec.soft,
         "needs_qp": bool(sizes.get("ROWS"))
         or (frame.p > 1 and (targeted or searches or time_varying)),
         "elementwise": law.model.lifting.kind in SLOPES,
         "signals": [
             ("x", frame.state_names),
-            ("r", [f"set point of {frame.state_names[i]}" for i in brief.track if tracking]),
+            ("r", [f"set point of {frame.state_names[i]}" for i in spec.track if tracking]),
             ("u", [f"{name}, from {low:g} to {high:g}" for name, low, high in limits]),
             ("w", frame.input_names[frame.settable :]),
         ],

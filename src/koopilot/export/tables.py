@@ -9,7 +9,7 @@ from koopilot.control.mpc import nonlinear
 from koopilot.control.mpc.linear import LiftedPlanning
 from koopilot.control.mpc.planning import Planning
 from koopilot.control.mpc.problem import bounded
-from koopilot.control.observers import ExtendedKalman, Kalman
+from koopilot.control.observer import ExtendedKalman, Kalman
 from koopilot.control.paper.servo import IntegratingServo
 from koopilot.control.pid import Loops
 from koopilot.control.status import usual_range
@@ -74,8 +74,8 @@ def sizes(controller: Controller) -> dict[str, int]:
 
 def tables(controller: Controller) -> Tables:
     """Those that the generated code does not read are dropped later."""
-    law, brief, settings = controller.law, controller.brief, controller.settings
-    frame, limits = controller.model.frame, brief.limits
+    law, spec, settings = controller.law, controller.spec, controller.settings
+    frame, limits = controller.model.frame, spec.limits
     found = {
         "x_eq": frame.x_eq,
         "x_scale": frame.x_scale,
@@ -86,7 +86,7 @@ def tables(controller: Controller) -> Tables:
         "du_min": limits.fall,
         "du_max": limits.rise,
         "watched": law.track,
-        "safe_input": brief.safe_input,
+        "safe_input": spec.safe_input,
         "preferred": settings.preferred,
         "drift_gain": np.array([settings.drift_gain]),
         **_model(law.model),
@@ -205,7 +205,7 @@ def _observer(controller: Controller) -> Tables:
 
 def _course(controller: Controller) -> Tables:
     """What a reference brings: its plan, and a law's numbers for each sample of that."""
-    law, reference, frame = controller.law, controller.brief.reference, controller.model.frame
+    law, reference, frame = controller.law, controller.spec.reference, controller.model.frame
     if reference is None:
         return {}
     found = {
@@ -231,7 +231,7 @@ def _planning(law: Planning) -> Tables:
         "moves": terms.moves,
         "error_weight": terms.Q,
         "move_weight": terms.R,
-        "terminal": np.zeros(0) if law.brief.follows else terms.terminal,
+        "terminal": np.zeros(0) if law.spec.follows else terms.terminal,
         "limited": bounded(terms.inputs),
         "rate_limited": bounded(terms.changes),
         "fenced": bounded(terms.states),

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from koopilot.control.arguments import STATE_EMPHASIS
-from koopilot.control.loop import RUNAWAY
 from koopilot.control.riccati import optimal_gain
+from koopilot.control.simulate import RUNAWAY
 from koopilot.control.steered import steered
 from koopilot.errors import DesignError
 from koopilot.learning.assembly import annotated

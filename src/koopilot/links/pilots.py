@@ -76,7 +76,7 @@ class Trial(Controlling):
     """Through these `goals`, a row for each sample. `x` and `u` are NaN where one was skipped."""
 
     def __init__(self, controller: Any, goals: Array) -> None:
-        takes_set_points = len(controller.track) and not controller.brief.follows
+        takes_set_points = len(controller.track) and not controller.spec.follows
         super().__init__(controller, goals[0] if takes_set_points else None)
         frame, self.goals, self.sample = controller.model.frame, goals, -1
         self.x, self.u = (np.full((len(goals), size), np.nan) for size in (frame.n, frame.p))

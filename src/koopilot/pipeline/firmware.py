@@ -43,7 +43,7 @@ def write(job: Job, result: Result, subfolder: str, seconds: float | None) -> No
     law, objection = result.controller, result.reason or result.complaint
     if law is not None and (job.force_export or not objection):
         folder, speeds = Path(str(job.export), subfolder), job.export_speeds
-        goal = result.set_point if len(law.track) and law.brief.reference is None else None
+        goal = result.set_point if len(law.track) and law.spec.reference is None else None
         export_c(
             law,
             folder,

@@ -83,7 +83,7 @@ def operate(job: Job, source: Linked) -> None:
     """A stored controller, until it is stopped."""
     controller, rig = source.stored(str(job.controller), job.force_controller), source.envelope
     frame, track, r = controller.model.frame, controller.track, None
-    if (reference := controller.brief.reference) is not None:
+    if (reference := controller.spec.reference) is not None:
         check_reference(frame.x_eq[track] + frame.x_scale[track] * reference.rows, track, rig)
     elif len(track):
         if (given := job.task.get("set_point", source.control["set_point"])) is None:

@@ -73,7 +73,7 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
             if f"rms_error_x{i}" in result.metrics
         ],
         limits=_limits(result.controller),
-        design=[] if law is None else display.design_rows(law.brief, law.settings),
+        design=[] if law is None else display.design_rows(law.spec, law.settings),
         gains=_gains(
             result.yardstick if law is None or law.kind != "PID" else law, about.time_unit
         ),
@@ -91,7 +91,7 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
 def _gains(pid: Any, time_unit: str) -> list[list[list[str]]]:
     """A table for each loop."""
     loops = () if pid is None else pid.schedule
-    return [display.gain_rows(pid.brief, loop, time_unit or "time") for loop in loops]
+    return [display.gain_rows(pid.spec, loop, time_unit or "time") for loop in loops]
 
 
 def _limits(law: Any) -> list[tuple[str, float, float]]:
@@ -100,7 +100,7 @@ def _limits(law: Any) -> list[tuple[str, float, float]]:
     frame = law.model.frame
     inputs = frame.input_names[: frame.settable]
     found = list(zip(inputs, law.u_min, law.u_max, strict=False))
-    if law.brief.plans:
+    if law.spec.plans:
         changes = [f"{name}, change in a sample" for name in inputs]
         found += zip(changes, law.du_min, law.du_max, strict=False)
         found += zip(frame.state_names, law.x_min, law.x_max, strict=True)

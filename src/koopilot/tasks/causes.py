@@ -5,9 +5,9 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.law import misses
-from koopilot.control.loop import Loop
 from koopilot.control.preflight import findings
 from koopilot.control.preflight.verdict import Verdict
+from koopilot.control.simulate import Loop
 from koopilot.control.target import rest_at
 from koopilot.data.table import bare, with_unit
 from koopilot.tasks.task import Check
@@ -28,9 +28,9 @@ def preflight(verdict: Verdict, success: str = "it settles, and has margins to s
 
 def within_reach(controller: Controller, reference: Array) -> list[Check]:
     """A failure for the first set point that no input within the limits can hold."""
-    brief, frame, track = controller.brief, controller.model.frame, controller.track
+    spec, frame, track = controller.spec, controller.model.frame, controller.track
     for r in np.unique(reference, axis=0) if len(track) else ():
-        rest = rest_at(brief.unitless, track, r / frame.x_scale[track], brief.limits.inputs)
+        rest = rest_at(spec.unitless, track, r / frame.x_scale[track], spec.limits.inputs)
         if misses(rest, track, r / frame.x_scale[track]):
             asked, nearest = (
                 ", ".join(
@@ -76,7 +76,7 @@ def holds(
     if diverged := int(np.isnan(loop.x[:, -1, 0]).sum()):
         found = "the loop diverged" + f" in {diverged} of {runs} runs" * (runs > 1)
         return Check(HOLDS, found, False, remedy)
-    if loop.tripped and controller.brief.safe_input is not None:
+    if loop.tripped and controller.spec.safe_input is not None:
         return Check(HOLDS, f"the controller tripped, as {loop.tripped}", False, remedy)
     k = int(np.argmax(errors / allowed))
     name = frame.state_names[controller.watched[k]]

@@ -11,12 +11,12 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.controller import Controller
-from koopilot.control.design import fixed
 from koopilot.control.gains import given_gains
-from koopilot.control.loop import Loop, close_loop, settling_steps
 from koopilot.control.preflight.check import FEW_STARTS, verdict
 from koopilot.control.preflight.trials import patience
 from koopilot.control.preflight.verdict import TOLERANCE, peak_input
+from koopilot.control.simulate import Loop, close_loop, settling_steps
+from koopilot.control.tuning import fixed
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DesignError, InfeasibleError, SettingError
 from koopilot.model.frame import Frame
@@ -135,7 +135,7 @@ class ControlTask(Task, Generic[C]):
         """Σ e'Qe + Δu'RΔu on the tracked outputs, as a mean over the runs."""
         frame, track = controller.model.frame, controller.track
         Q, R = cost_weights(controller)
-        Q = Q if controller.brief.plans else Q[np.ix_(track, track)]
+        Q = Q if controller.spec.plans else Q[np.ix_(track, track)]
         errors, moves = loop.x[..., track] - target, np.diff(loop.v[..., : frame.settable], axis=1)
         total = np.sum(errors @ Q * errors) + np.sum(moves @ R * moves)
         return float(np.nan_to_num(total / len(errors), nan=np.inf, posinf=np.inf))
@@ -166,7 +166,7 @@ class ControlTask(Task, Generic[C]):
             refused = Check("A controller can be designed", f"the design failed. {error}", False)
             metrics = {"preflight_passed": 0.0, **valid.metrics}
             return Result(checks=(*valid.checks, refused), metrics=metrics, notes=notes)
-        if controller.brief.follows:
+        if controller.spec.follows:
             return self._followed(controller, scenario, notes)
         valid = validate(controller.model, scenario, controller.watched, gains=True)
         reference = self.set_points(controller, scenario, self.length(controller))
@@ -309,7 +309,7 @@ class ControlTask(Task, Generic[C]):
 
 def cost_weights(controller: Controller) -> tuple[Array, Array]:
     """The user's, or else ones that follow the data alone, so that designs can be compared."""
-    return fixed.weights(replace(controller.brief, speed=1.0))
+    return fixed.weights(replace(controller.spec, speed=1.0))
 
 
 def _misses(
@@ -323,7 +323,7 @@ def _misses(
 
 def set_point(given: Any, controller: Controller, scenario: Scenario, sign: float = 1.0) -> Array:
     """Measured from the equilibrium. If not given, a third of a unit away from it."""
-    track, reference = controller.track, controller.brief.reference
+    track, reference = controller.track, controller.spec.reference
     if reference is not None:  # one that stands still
         return reference.rows[0] * controller.model.frame.x_scale[track]
     if given is None:

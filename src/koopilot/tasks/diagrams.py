@@ -110,18 +110,16 @@ def roots(model: Predictor, outputs: Index) -> Series:
 
 def sensitivity(controller: Controller, r: Array) -> Series:
     """At the set point r, measured from the equilibrium, and at the worst input."""
-    brief, frame = controller.brief, controller.model.frame
-    rest = rest_at(
-        brief.unitless, brief.watched, r / frame.x_scale[brief.watched], brief.limits.inputs
-    )
-    if brief.limits.reached(rest.input).any():
+    spec, frame = controller.spec, controller.model.frame
+    rest = rest_at(spec.unitless, spec.watched, r / frame.x_scale[spec.watched], spec.limits.inputs)
+    if spec.limits.reached(rest.input).any():
         return {}
-    band = band_for(brief.unitless, per_decade=40)
+    band = band_for(spec.unitless, per_decade=40)
     try:
         feedback = linearised(controller, band, rest)
     except InfeasibleError:
         return {}
-    loop = ClosedLoop(band, point_at(brief, band, rest).process, feedback)
+    loop = ClosedLoop(band, point_at(spec, band, rest).process, feedback)
     T = np.einsum("ii...->i...", loop.T).reshape(-1, len(band.omega))
     shown = band.omega >= band.omega[np.abs(T).max(axis=0) > 0.5].max(initial=0.03) / 100
     curves = [

@@ -10,12 +10,12 @@ import pandas as pd
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.loop import Advance, Loop
 from koopilot.control.pid import PID
 from koopilot.control.plants import Plausible
 from koopilot.control.preflight import following
 from koopilot.control.preflight.following import Followed
 from koopilot.control.preflight.verdict import TOLERANCE, peak_input
+from koopilot.control.simulate import Advance, Loop
 from koopilot.errors import DesignError, InfeasibleError
 from koopilot.systems.rig import Rig
 from koopilot.tasks import causes, measures
@@ -131,7 +131,7 @@ def beside_pid(controller: Controller, run: Run, present: Any) -> Result:
     names = "u_min", "u_max", "u_preferred", "reference", "start", "repeat"
     asked = {name: controller.arguments[name] for name in names}
     wanted: dict[str, Any] = {"present_pid_": {"gains": present}} if present is not None else {}
-    if controller.kind != "PID" or controller.brief.gains:
+    if controller.kind != "PID" or controller.spec.gains:
         wanted = {"pid_": {"speed": controller.speed}} | wanted
     try:
         pids = {

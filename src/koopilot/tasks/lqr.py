@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from koopilot.checks import Array
-from koopilot.control.loop import Loop
 from koopilot.control.lqr import LQR
+from koopilot.control.simulate import Loop
 from koopilot.data.table import with_unit
 from koopilot.model.model import Model
 from koopilot.tasks.closed_loop import ControlTask, cost_weights

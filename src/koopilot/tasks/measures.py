@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.loop import Loop
+from koopilot.control.simulate import Loop
 from koopilot.errors import InfeasibleError
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.design.fixed import PAPERS_HORIZON
-from koopilot.control.loop import Loop
 from koopilot.control.mpc.controllers import MPC, NMPC, Planner
 from koopilot.control.preflight.trials import patience
+from koopilot.control.simulate import Loop
+from koopilot.control.tuning.fixed import PAPERS_HORIZON
 from koopilot.data.table import bare, with_unit
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Model

@@ -5,7 +5,7 @@ import pandas as pd
 
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.loop import Loop
+from koopilot.control.simulate import Loop
 from koopilot.tasks.task import Plot, Scenario, labels, named, time_table
 
 SHOWN_RUNS = 5

@@ -9,7 +9,7 @@ import pandas as pd
 
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.loop import Advance
+from koopilot.control.simulate import Advance
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
 from koopilot.model.frame import Frame

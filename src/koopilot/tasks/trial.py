@@ -8,11 +8,11 @@ from scipy.ndimage import median_filter
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.loop import close_loop
 from koopilot.control.plants import Plausible
 from koopilot.control.preflight import following, trials
 from koopilot.control.preflight.findings import LOWER_SPEED
 from koopilot.control.reference import within_a_turn
+from koopilot.control.simulate import close_loop
 from koopilot.control.target import rest_at
 from koopilot.data.table import bare, with_unit
 from koopilot.tasks.task import Check, Plot, Result, labels, named, time_table
@@ -36,8 +36,8 @@ def goals(controller: Controller, first: Any, last: Array | None) -> Array:
     """
     frame, track = controller.model.frame, controller.track
     if last is None:
-        assert controller.brief.reference is not None
-        rows = controller.brief.reference.at(0, following.usual_length(controller))
+        assert controller.spec.reference is not None
+        rows = controller.spec.reference.at(0, following.usual_length(controller))
         return frame.x_eq[track] + frame.x_scale[track] * rows
     points = [last]
     if len(track):
@@ -60,7 +60,7 @@ def judged(controller: Controller, goals: Array, x: Array, u: Array, stopped: st
     series = {"trial": _figure(controller, goals, predicted, (x, u))}
     if stopped:
         return Result(checks=(_stopped(stopped),), series=series)
-    counted = (goals == goals[-1]).all(axis=1) | controller.brief.follows
+    counted = (goals == goals[-1]).all(axis=1) | controller.spec.follows
     last = np.flatnonzero(counted & np.isfinite(x).all(axis=1))
     ending, smooth = last[-len(last) // 3 :], x.copy()
     smooth[last] = median_filter(x[last], (5, 1), mode="nearest")  # without wild readings
@@ -70,7 +70,7 @@ def judged(controller: Controller, goals: Array, x: Array, u: Array, stopped: st
         frame.nearest_turn(smooth, predicted[0])[last][:, watched] - predicted[0][last][:, watched]
     )
     error = _rms(within_a_turn(frame, watched, smooth[ending][:, watched] - goals[ending]))
-    planned = predicted[1] if controller.brief.follows else 0 * u
+    planned = predicted[1] if controller.spec.follows else 0 * u
     chatter = trials.chatter(controller, (u - planned)[ending][None])
     moves = f"the input moves by {chatter:.1%} of its range in each sample"
     found = (
@@ -109,7 +109,7 @@ def _predicted(controller: Controller, goals: Array, x: Array) -> tuple[Array, A
     model, frame = controller.model, controller.model.frame
     first = x[np.isfinite(x).all(axis=1)][0] - frame.x_eq
     start = rest_at(model.unitless, np.arange(frame.n), first / frame.x_scale).state * frame.s_scale
-    if controller.brief.follows:
+    if controller.spec.follows:
         plant = Plausible("", frame, model)
         loop = following.follow(
             controller, plant.advance, plant.at(first), 0 * first, len(goals)

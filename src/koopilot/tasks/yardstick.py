@@ -1,17 +1,16 @@
 """The controller beside a well-tuned PID, and beside the user's own: on a step and on a load."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopilot.checks import Array, Index
 from koopilot.control.controller import Controller
-from koopilot.control.loop import RUNAWAY
 from koopilot.control.pid import PID
 from koopilot.control.preflight.trials import patience, reachable_load
+from koopilot.control.simulate import close_loop
 from koopilot.control.target import rest_at
-from koopilot.errors import DataError, DesignError, InfeasibleError
+from koopilot.errors import DesignError, InfeasibleError
 from koopilot.model.model import Model
 from koopilot.tasks.task import TEST_STREAM, Plot, Result, Scenario, labels, named, time_table
 
@@ -38,17 +37,15 @@ def beside_pid(
     asked = {name: controller.arguments[name] for name in ("u_min", "u_max", "u_preferred")}
     rivals, notes = {"": controller}, []
     try:
-        if not isinstance(controller, PID) or controller.brief.gains:
+        if not isinstance(controller, PID) or controller.spec.gains:
             rivals["pid_"] = PID.quietly(model, track, speed=controller.speed, **asked)
     except DesignError as error:
         notes.append(f"There is no PID to set beside it. {error}")
     if present is not None:
         rivals["present_pid_"] = PID.quietly(model, track, gains=present, **asked)
 
-    brief, frame = controller.brief, controller.model.frame
-    rest = rest_at(
-        brief.unitless, brief.watched, ((goal - frame.x_eq) / frame.x_scale)[brief.watched]
-    )
+    spec, frame = controller.spec, controller.model.frame
+    rest = rest_at(spec.unitless, spec.watched, ((goal - frame.x_eq) / frame.x_scale)[spec.watched])
     load, half = reachable_load(controller, rest), patience(controller)
     trials = {
         key: _run(one, model, scenario, goal, track, load, half) for key, one in rivals.items()
@@ -90,30 +87,29 @@ def _run(
     load: Array,
     half: int,
 ) -> Response:
-    """Through `step`, with no preview, as firmware would run it."""
-    frame, controller = model.frame, copy.copy(controller)
-    controller.quiet = True
-    controller.reset()
+    """With no preview, as firmware would run it."""
+    frame, own = model.frame, controller.model.frame
     moves = np.abs((goal - frame.x_eq) / scenario.unit)[track].max() > AWAY / 10
     s, advance = scenario.truth(model, 1, 0.0 if moves else AWAY)
-    noise = scenario.noise(model) * np.random.default_rng(TEST_STREAM).normal(
-        size=(2 * half, frame.n)
-    )
-    x, u = np.full((2 * half, frame.n), np.nan), np.tile(frame.u_eq, (2 * half, 1))
-    r, known = [goal[controller.track]] * bool(len(controller.track)), frame.u_eq[frame.settable :]
-    with np.errstate(all="ignore"):
-        for k in range(2 * half):
-            y = frame.nearest_turn(s[0, : frame.n] + frame.x_eq, goal)
-            if not np.abs((y - goal) / frame.x_scale).max() < RUNAWAY:
-                break
-            try:
-                u[k, : frame.settable] = controller.step(
-                    y + noise[k], *r, disturbances=known if len(known) else None
-                )
-            except (DataError, InfeasibleError):
-                break
-            x[k], s = y, advance(s, (u[k] - frame.u_eq + load * (k >= half))[None])
-    u[np.isnan(x[:, 0])] = np.nan
+    loads = iter(np.arange(2 * half)[:, None] // half * load)
+
+    def shown(state: Array) -> Array:
+        """The controller may be on the linear model of the log, which has an origin of its own."""
+        return np.c_[state[:, : frame.n] + frame.x_eq - own.x_eq, state]
+
+    def loaded(rows: Array, v: Array) -> Array:
+        settable = np.arange(frame.p) < frame.settable
+        return shown(
+            advance(rows[:, frame.n :], (v + own.u_eq - frame.u_eq) * settable + next(loads))
+        )
+
+    noise = np.random.default_rng(TEST_STREAM).normal(size=(2 * half + 1, 1, frame.n))
+    r = (goal - own.x_eq)[None, controller.watched] * bool(len(controller.track))
+    try:
+        loop = close_loop(controller, loaded, shown(s), 2 * half, r, scenario.noise(model) * noise)
+        x, u = loop.x[0, :-1] + own.x_eq, loop.v[0] + own.u_eq
+    except InfeasibleError:
+        x, u = (np.full((2 * half, size), np.nan) for size in (frame.n, frame.p))
     misses = np.abs((x - goal) / scenario.unit)[:, track].sum(axis=1) * scenario.unit[track[0]]
     errors = np.nan_to_num(misses.reshape(2, -1).sum(axis=1) * frame.dt, nan=np.inf)
     return Response(x, u, *errors.tolist())

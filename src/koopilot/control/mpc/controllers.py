@@ -7,15 +7,15 @@ from numpy.typing import ArrayLike
 
 from koopilot.checks import Array
 from koopilot.control import display
-from koopilot.control.brief import Brief
 from koopilot.control.controller import Tracking, argument
-from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law
 from koopilot.control.mpc.linear import LiftedPlanning
 from koopilot.control.mpc.nonlinear import NonlinearPlanning
 from koopilot.control.mpc.planning import Planning
 from koopilot.control.paper.mpc import PapersPlanning
+from koopilot.control.settings import Settings
 from koopilot.control.signals import Missing
+from koopilot.control.specification import Specification
 from koopilot.control.trajectory.laws import LinearisedPlanning, Replanning
 from koopilot.model.model import Model
 
@@ -23,10 +23,10 @@ from koopilot.model.model import Model
 class Planner(Tracking):
     law: Planning
 
-    du_min = argument("du_min", lambda self: self.brief.limits.fall)
-    du_max = argument("du_max", lambda self: self.brief.limits.rise)
-    x_min = argument("x_min", lambda self: self.brief.states[0])
-    x_max = argument("x_max", lambda self: self.brief.states[1])
+    du_min = argument("du_min", lambda self: self.spec.limits.fall)
+    du_max = argument("du_max", lambda self: self.spec.limits.rise)
+    x_min = argument("x_min", lambda self: self.spec.states[0])
+    x_max = argument("x_max", lambda self: self.spec.states[1])
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ class MPC(Planner):
 
     kind = "MPC"
 
-    def _law(self, asked: Brief, settings: Settings) -> Law:
+    def _law(self, asked: Specification, settings: Settings) -> Law:
         if asked.follows:
             return LinearisedPlanning(asked, settings)
         return (PapersPlanning if settings.paper else LiftedPlanning)(asked, settings)
@@ -130,7 +130,7 @@ class NMPC(Planner):
 
     kind = "NMPC"
 
-    def _law(self, asked: Brief, settings: Settings) -> Law:
+    def _law(self, asked: Specification, settings: Settings) -> Law:
         if asked.follows:
             return Replanning(asked, settings)
         if settings.searches or asked.model.lifting.size:

@@ -4,13 +4,13 @@ import numpy as np
 import scipy.linalg
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.memory import Memory
 from koopilot.control.mpc.condensing import condense
 from koopilot.control.mpc.planning import Backend, Planning
 from koopilot.control.mpc.problem import Plan, Problem, bounded
 from koopilot.control.regulator import holding_input, rest_map
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 
 
 class LiftedPlanning(Planning):
@@ -21,8 +21,8 @@ class LiftedPlanning(Planning):
 
     aimed_row = 0
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings, brief.unitless.A, brief.unitless.B)
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings, spec.unitless.A, spec.unitless.B)
         self.prefers = self.steady is not None and settings.preferred is not None
         self.problem = self._problem()
         self.condensed = condense(self.problem)

@@ -6,14 +6,14 @@ import numpy as np
 import scipy.linalg
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.memory import Memory
 from koopilot.control.mpc.condensing import Condensed, condense
 from koopilot.control.mpc.planning import Planning
 from koopilot.control.mpc.problem import SOFT_PENALTY, Problem
-from koopilot.control.observers import Estimate
+from koopilot.control.observer import Estimate
 from koopilot.control.regulator import holding_input
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 
 FAITHFUL = 0.02  # a plan stands if the predictor's steps differ from it by no more, in all
 STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0])
@@ -40,8 +40,8 @@ class NonlinearPlanning(Planning):
 
     aimed_row = -1
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings, *brief.unitless.tangent)
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings, *spec.unitless.tangent)
         frame = self.model.frame
         held = scipy.linalg.block_diag(holding_input(*self.model.tangent), 1)
         self._dynamics, size = np.tile(held, (self.steps, 1, 1)), frame.m + frame.p
@@ -195,5 +195,5 @@ class NonlinearPlanning(Planning):
         for i, (low, high) in enumerate(ends.T[: frame.settable]):
             sallies[:, i, 0, :, i] = np.where(early, low, high)
             sallies[:, i, 1, :, i] = np.where(early, high, low)
-        count = 0 if self.brief.constraints else 2 * switches * frame.settable
+        count = 0 if self.spec.constraints else 2 * switches * frame.settable
         return sallies.reshape(steps, 2 * switches * frame.settable, frame.p)[:, :count]

@@ -7,14 +7,14 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law, misses
 from koopilot.control.memory import Memory
 from koopilot.control.mpc import condensing
 from koopilot.control.mpc.backends import SOLVERS, CondensedBackend
 from koopilot.control.mpc.problem import Plan, Problem, Terms, bounded
 from koopilot.control.regulator import terminal_cost
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 from koopilot.errors import InfeasibleError
 
 DEFAULT_BACKENDS = {"MPC": "osqp", "NMPC": "daqp"}
@@ -34,23 +34,23 @@ class Planning(Law):
 
     aimed_row: ClassVar[int]  # of a preview: the one that the target is for
 
-    def __init__(self, brief: Brief, settings: Settings, A: Array, B: Array) -> None:
-        super().__init__(brief, settings)
-        frame, track = brief.model.frame, self.track
+    def __init__(self, spec: Specification, settings: Settings, A: Array, B: Array) -> None:
+        super().__init__(spec, settings)
+        frame, track = spec.model.frame, self.track
         self.steps, self.backend_name = (
             settings.steps,
-            brief.backend or DEFAULT_BACKENDS[brief.kind],
+            spec.backend or DEFAULT_BACKENDS[spec.kind],
         )
         Q, R = arguments.plan_weights(frame, track, settings.Q, settings.R)
         terminal = np.zeros((len(A) + frame.p,) * 2)
         # With more outputs than inputs no steady state holds them all, to end the plan at.
-        if not (settings.paper or brief.follows) and len(track) <= frame.settable:
+        if not (settings.paper or spec.follows) and len(track) <= frame.settable:
             self._aim_for(Q)
             terminal = terminal_cost(A, B, track, Q, R, settings.preferred is not None)
-        low, high = (np.array(brief.states) - frame.x_eq) / frame.x_scale
+        low, high = (np.array(spec.states) - frame.x_eq) / frame.x_scale
         bounds = self.limits.inputs, self.limits.changes, (low, high)
         self.terms = Terms(
-            self.steps, np.array(settings.moves), track, Q, R, terminal, *bounds, brief.soft
+            self.steps, np.array(settings.moves), track, Q, R, terminal, *bounds, spec.soft
         )
         self.row_limits = condensing.limits(self.terms)
         self._allowed = (low[track], high[track]) if len(bounded((low, high))) else None
@@ -87,7 +87,7 @@ class Planning(Law):
             return CondensedBackend(self.backend_name, condensed, self.row_limits, width, steps)
         from koopilot.control.mpc.cvxpy_backend import CvxpyBackend
 
-        frame, own, rows = self.brief.model.frame, self.brief.constraints, np.ones((self.steps, 1))
+        frame, own, rows = self.spec.model.frame, self.spec.constraints, np.ones((self.steps, 1))
 
         def extra(s: Any, v: Any) -> list[Any]:
             x = s @ np.diag(frame.x_scale) + rows * frame.x_eq
@@ -98,5 +98,5 @@ class Planning(Law):
 
     def _refuse_if_hard(self) -> None:
         """With no plan found. Input bounds alone can always be met."""
-        if self.brief.constraints or (len(bounded(self.terms.states)) and not self.terms.soft):
+        if self.spec.constraints or (len(bounded(self.terms.states)) and not self.terms.soft):
             raise InfeasibleError(INFEASIBLE)

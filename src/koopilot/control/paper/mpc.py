@@ -3,12 +3,12 @@
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.memory import Memory
 from koopilot.control.mpc.backends import CondensedBackend
 from koopilot.control.mpc.linear import LiftedPlanning
 from koopilot.control.paper.shortcut import Shortcut
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 
 
 class PapersPlanning(LiftedPlanning):
@@ -17,12 +17,12 @@ class PapersPlanning(LiftedPlanning):
     d += error_gain (z - A z_before - B v - d).
     """
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings)
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings)
         frame, self.shortcut = self.model.frame, None
         affine = frame.m == frame.n and self.model.lifting.fence is None and not frame.turns
         if affine and isinstance(self.backend, CondensedBackend):
-            self.shortcut = Shortcut(brief, settings, self.backend)
+            self.shortcut = Shortcut(spec, settings, self.backend)
 
     def take_over(self, memory: Memory, before: Memory | None) -> None:
         if before is None and self.settings.error_gain:  # the plant is at rest

@@ -5,11 +5,11 @@ import scipy.linalg
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law
 from koopilot.control.memory import Memory
 from koopilot.control.riccati import optimal_gain, with_integrator
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 
 
 class IntegratingServo(Law):
@@ -18,10 +18,10 @@ class IntegratingServo(Law):
     The gains minimise Σ x'Qx + w' Q_integral w + u'Ru. At a limit, w is set back to match.
     """
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings)
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings)
         assert settings.Q_integral is not None
-        frame, size = brief.model.frame, len(self.model.A)
+        frame, size = spec.model.frame, len(self.model.A)
         Q, R = arguments.state_weights(frame, size, settings.Q, settings.R)
         on_sum = arguments.unitless(settings.Q_integral, frame.x_scale[self.track])
         gain, self.spectral_radius = optimal_gain(
@@ -29,7 +29,7 @@ class IntegratingServo(Law):
         )
         self.gain, self.integral_gain = gain[:, :size], -gain[:, size:]
         self.windup_gain = np.linalg.pinv(self.integral_gain)
-        self.takes_rows = not (brief.filter or frame.turns)
+        self.takes_rows = not (spec.filter or frame.turns)
 
     def act(self, memory: Memory, r: Array) -> Array:
         z = self._lift(memory.estimate.state)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.memory import Memory
 from koopilot.control.mpc.backends import CondensedBackend
-from koopilot.control.observers import Estimate
+from koopilot.control.observer import Estimate
 from koopilot.control.qp import TOLERANCE
+from koopilot.control.settings import Settings
 from koopilot.control.signals import is_array
+from koopilot.control.specification import Specification
 
 ONE = np.ones(1)
 SANE = 1e20  # larger signals take the ordinary way, which knows what to refuse
@@ -30,12 +30,12 @@ class Shortcut:
     each bound. If it is past none, that is the step.
     """
 
-    def __init__(self, brief: Brief, settings: Settings, backend: CondensedBackend) -> None:
-        model, frame, g = brief.unitless, brief.model.frame, brief.unitless.features
-        self.backend, self.basis, self.limits = backend, brief.model.features.basis, brief.limits
+    def __init__(self, spec: Specification, settings: Settings, backend: CondensedBackend) -> None:
+        model, frame, g = spec.unitless, spec.model.frame, spec.unitless.features
+        self.backend, self.basis, self.limits = backend, spec.model.features.basis, spec.limits
         self.x_eq, gain = frame.x_eq, settings.error_gain
-        size, count, steps = len(model.A), len(brief.track), settings.steps
-        ahead, remembered = np.tile(brief.track, steps), size * (gain > 0)
+        size, count, steps = len(model.A), len(spec.track), settings.steps
+        ahead, remembered = np.tile(spec.track, steps), size * (gain > 0)
 
         lengths = [frame.n, len(g.V), frame.p, remembered, remembered, 1, len(ahead)]
         x, basis, last, z_before, d, one, r = np.split(

@@ -10,10 +10,8 @@ from numpy.typing import ArrayLike
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.design import horizon
 from koopilot.control.frequency import Band, ClosedLoop
 from koopilot.control.law import misses
-from koopilot.control.loop import Loop, close_loop, settling_steps
 from koopilot.control.operating import (
     OperatingPoint,
     band_for,
@@ -25,7 +23,9 @@ from koopilot.control.preflight import findings, following, trials
 from koopilot.control.preflight.findings import Finding
 from koopilot.control.preflight.margins import Margins, linearised, margins
 from koopilot.control.preflight.verdict import TOLERANCE, Verdict, excursion, peak_input
+from koopilot.control.simulate import Loop, close_loop, settling_steps
 from koopilot.control.target import Target, rest_at
+from koopilot.control.tuning import horizon
 from koopilot.errors import InfeasibleError, SettingError
 
 FEW_STARTS = 8  # for a controller with a filter, whose runs cost more
@@ -58,8 +58,8 @@ def preflight(
     A controller with a reference is run along that instead, from its start. Its RMS error must be
     within `tolerance`, and it must stay calm and hold the plant when the model is somewhat wrong.
     """
-    model, frame, reference = controller.model, controller.model.frame, controller.brief.reference
-    if controller.brief.follows:
+    model, frame, reference = controller.model, controller.model.frame, controller.spec.reference
+    if controller.spec.follows:
         if not (r is None and starts is None and steps is None):
             raise SettingError("This controller has a reference: leave r, starts and steps out.")
         return following.along_reference(controller, tolerance)
@@ -90,20 +90,18 @@ def verdict(
     controller: Controller, loop: Loop, settled: np.ndarray, r: Array, tolerance: Array
 ) -> Verdict:
     """From noise-free runs on the predictor, with the trials and the margins at the set point r."""
-    brief, frame = controller.brief, controller.model.frame
-    goal = r / frame.x_scale[brief.watched]
-    rest = rest_at(brief.unitless, brief.watched, goal, brief.limits.inputs)
-    band = band_for(brief.unitless, per_decade=100, neutral=NEUTRAL)
-    points = [] if hides_small_inputs(brief.unitless, rest) else [point_at(brief, band, rest)]
-    if (len(brief.track) and controller.model.lifting.size) or brief.limits.reached(
-        rest.input
-    ).any():
-        points += operating_points(brief, band)
+    spec, frame = controller.spec, controller.model.frame
+    goal = r / frame.x_scale[spec.watched]
+    rest = rest_at(spec.unitless, spec.watched, goal, spec.limits.inputs)
+    band = band_for(spec.unitless, per_decade=100, neutral=NEUTRAL)
+    points = [] if hides_small_inputs(spec.unitless, rest) else [point_at(spec, band, rest)]
+    if (len(spec.track) and controller.model.lifting.size) or spec.limits.reached(rest.input).any():
+        points += operating_points(spec, band)
     # At a limit there is no loop to speak of.
-    points = [one for one in points if not brief.limits.reached(one.rest.input).any()]
+    points = [one for one in points if not spec.limits.reached(one.rest.input).any()]
     found, worst, outcomes = [], Margins(np.nan, np.nan, np.nan), []
     if not settled.all():
-        reachable = not (len(brief.track) and misses(rest, brief.track, goal))
+        reachable = not (len(spec.track) and misses(rest, spec.track, goal))
         remedy = findings.LOWER_SPEED if loop.wavers else findings.RAISE_SPEED
         complaint = f"{(~settled).sum()} of {len(settled)} runs do not settle"
         found.append(Finding(complaint, remedy if reachable else findings.WIDER_LIMITS))
@@ -140,7 +138,7 @@ def _margins(
     controller: Controller, band: Band, points: list[OperatingPoint]
 ) -> tuple[Margins, list[Finding]]:
     """The worst of each, and where they are too thin."""
-    dead_time = horizon.longest_dead_time(controller.brief.unitless, controller.watched)
+    dead_time = horizon.longest_dead_time(controller.spec.unitless, controller.watched)
     least_delay, dt = DELAY_MARGIN + DELAY_SHARE * dead_time, controller.model.frame.dt
     all_found, thin = [], list[Finding]()
     for point in points:

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.loop import Advance, Loop, close_loop
 from koopilot.control.plants import Plausible
 from koopilot.control.preflight import findings, trials
 from koopilot.control.preflight.findings import Finding
 from koopilot.control.preflight.verdict import TOLERANCE, Verdict, excursion, peak_input
 from koopilot.control.reference import within_a_turn
+from koopilot.control.simulate import Advance, Loop, close_loop
 from koopilot.control.trajectory import shortfall
-from koopilot.control.trajectory.tuning import plants_along
+from koopilot.control.tuning.along_reference import plants_along
 from koopilot.data import angles
 from koopilot.data.table import bare, with_unit
 from koopilot.errors import InfeasibleError
@@ -47,9 +47,9 @@ def first_outputs(controller: Controller) -> Array:
 
 def usual_length(controller: Controller) -> int:
     """The samples that the design looked at, or two laps of a reference that repeats."""
-    nominal, reference = controller.settings.nominal, controller.brief.reference
+    nominal, reference = controller.settings.nominal, controller.spec.reference
     assert nominal is not None and reference is not None
-    judged = len(shortfall.judged_samples(controller.brief, nominal))
+    judged = len(shortfall.judged_samples(controller.spec, nominal))
     return max(judged, 2 * len(reference.rows) * reference.repeats)
 
 
@@ -57,22 +57,22 @@ def follow(
     controller: Controller, advance: Advance, start: Array, noise: Array, steps: int, seed: int = 0
 ) -> Followed:
     """`advance` and `start` are as for `close_loop`, and `noise` is each sensor's deviation."""
-    brief, frame = controller.brief, controller.model.frame
-    assert brief.reference is not None
-    rows = brief.reference.at(0, steps + controller.horizon + 2) * frame.x_scale[brief.track]
+    spec, frame = controller.spec, controller.model.frame
+    assert spec.reference is not None
+    rows = spec.reference.at(0, steps + controller.horizon + 2) * frame.x_scale[spec.track]
     readings = noise * np.random.default_rng(seed).normal(size=(steps + 1, 1, frame.n))
     return judged(controller, close_loop(controller, advance, start[None], steps, rows, readings))
 
 
 def judged(controller: Controller, loop: Loop) -> Followed:
     """A run that began at the reference's first sample."""
-    brief, frame, nominal = controller.brief, controller.model.frame, controller.settings.nominal
-    assert brief.reference is not None and nominal is not None
+    spec, frame, nominal = controller.spec, controller.model.frame, controller.settings.nominal
+    assert spec.reference is not None and nominal is not None
     samples = loop.x.shape[1]
-    reference = brief.reference.at(0, samples) * frame.x_scale[brief.track]
-    errors = within_a_turn(frame, brief.track, loop.x[0][:, brief.track] - reference)
+    reference = spec.reference.at(0, samples) * frame.x_scale[spec.track]
+    errors = within_a_turn(frame, spec.track, loop.x[0][:, spec.track] - reference)
     places = np.array([nominal.place(sample) for sample in range(samples)])
-    counted = ~shortfall.transitions(brief, nominal)[places]
+    counted = ~shortfall.transitions(spec, nominal)[places]
     counted[-1] |= not counted.any()  # a run that ends within a transition is judged on its end
     feedback = loop.v[0] - nominal.rows[places[:-1] + 1, frame.m :] * frame.u_scale
     calm = feedback[counted[:-1]] if counted[:-1].sum() > 1 else feedback
@@ -88,7 +88,7 @@ def along_reference(controller: Controller, tolerance: ArrayLike | None = None) 
         usual_length(controller),
     )
     runs, found = list[Followed](), list[Finding]()
-    for plant in (plants := plants_along(controller.brief)):
+    for plant in (plants := plants_along(controller.spec)):
         try:
             run = follow(
                 controller, plant.advance, plant.at(first_outputs(controller)), noise, steps
@@ -132,7 +132,7 @@ def _finding(
     assert controller.settings.nominal is not None
     own = plant.model is controller.model
     if (run.rms > allowed).any():
-        if cannot := shortfall.shortfall(controller.brief, controller.settings.nominal):
+        if cannot := shortfall.shortfall(controller.spec, controller.settings.nominal):
             return Finding(
                 f"{off_course(controller, run, allowed)}. {cannot[:-1]}", findings.GENTLER_REFERENCE
             )
@@ -141,6 +141,6 @@ def _finding(
     if run.chatter > trials.CHATTER:
         moves = f"the input moves by {run.chatter:.1%} of its range in each sample"
         return Finding(moves, findings.LOWER_SPEED)
-    if run.loop.tripped and controller.brief.safe_input is not None:
+    if run.loop.tripped and controller.spec.safe_input is not None:
         return Finding(f"the controller trips, as {run.loop.tripped}", findings.LOWER_SPEED)
     return None

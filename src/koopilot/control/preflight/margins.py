@@ -13,7 +13,7 @@ from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.frequency import Band, ClosedLoop, Feedback, Process
 from koopilot.control.memory import Memory
-from koopilot.control.observers import ExtendedKalman
+from koopilot.control.observer import ExtendedKalman
 from koopilot.control.signals import Sample
 from koopilot.control.target import Target
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.design import horizon
-from koopilot.control.loop import Loop, close_loop
 from koopilot.control.plants import Plausible, plausible_plants
 from koopilot.control.preflight.findings import LOWER_SPEED, RAISE_SPEED, RICHER_LOG, Finding, at
+from koopilot.control.simulate import Loop, close_loop
 from koopilot.control.target import Target
+from koopilot.control.tuning import horizon
 
 GAINS = 1.2, 1 / 1.2  # of the plant, over the model's. The input that holds it stays the same
 LOAD = 0.05  # of each input's range
@@ -81,20 +81,20 @@ def run_trials(
 
 def patience(controller: Controller) -> int:
     """Samples to wait for a loop. It is set by the plant, so that a sluggish design shows."""
-    plant = *controller.brief.unitless.tangent, controller.watched
+    plant = *controller.spec.unitless.tangent, controller.watched
     settling = horizon.settling_time(*plant, horizon.usual_loop(*plant), LONGEST // SETTLING_TIMES)
     return max(SETTLING_TIMES * settling, SHORTEST)
 
 
 def chatter(controller: Controller, v: Array) -> float:
     """The worst input's RMS change in a sample, as a share of its range. v is (runs, steps, p)."""
-    moves = np.diff(v, axis=1) / np.ptp(controller.brief.input_range, axis=0)
+    moves = np.diff(v, axis=1) / np.ptp(controller.spec.input_range, axis=0)
     return float(np.sqrt(np.mean(moves**2, axis=(0, 1))).max())
 
 
 def reachable_load(controller: Controller, rest: Target) -> Array:
     """A load that is cancelled toward the middle of each input's range, in the plant's units."""
-    frame, (low, high) = controller.model.frame, controller.brief.input_range
+    frame, (low, high) = controller.model.frame, controller.spec.input_range
     upper = frame.u_eq + frame.u_scale * rest.input > (low + high) / 2
     return LOAD * (high - low) * np.where(upper, 1, -1) * (np.arange(frame.p) < frame.settable)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.loop import Loop
+from koopilot.control.simulate import Loop
 
 TOLERANCE = 0.05  # standard deviations of the training data
 

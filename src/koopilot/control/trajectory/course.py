@@ -3,20 +3,20 @@
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.memory import Memory
 from koopilot.control.reference import within_a_turn
 from koopilot.control.regulator import rest_map
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 
 ROUNDING = 1e-9  # set points that differ from the reference by no more are the reference
 
 
 class Course:
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        assert brief.reference is not None and settings.nominal is not None
-        self.model, self.track = brief.unitless, brief.track
-        self.reference, self.nominal = brief.reference, settings.nominal
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        assert spec.reference is not None and settings.nominal is not None
+        self.model, self.track = spec.unitless, spec.track
+        self.reference, self.nominal = spec.reference, settings.nominal
 
     def ahead(self, memory: Memory, r: Array, steps: int) -> Array:
         """The plan's rows for now and so many steps, with its angles in the plant's present turn.

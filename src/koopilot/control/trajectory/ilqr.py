@@ -12,11 +12,11 @@ the two sides of a split range from working against each other.
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.mpc.problem import SOFT_PENALTY
 from koopilot.control.qp import nearest_within
 from koopilot.control.regulator import PREFERENCE
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 
 STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0])
 ITERATIONS = 30  # from a poor guess. A good one takes 2 to 5
@@ -33,12 +33,12 @@ class IterativeLQR:
     """
 
     def __init__(
-        self, brief: Brief, settings: Settings, Q: Array, R: Array, periodic: bool
+        self, spec: Specification, settings: Settings, Q: Array, R: Array, periodic: bool
     ) -> None:
-        self.model, self.track, self.limits = brief.unitless, brief.track, brief.limits
+        self.model, self.track, self.limits = spec.unitless, spec.track, spec.limits
         self.Q, self.R, self.splits = Q, R, settings.splits
         frame = self.model.frame
-        self.bounds = (np.array(brief.states) - brief.model.frame.x_eq) / brief.model.frame.x_scale
+        self.bounds = (np.array(spec.states) - spec.model.frame.x_eq) / spec.model.frame.x_scale
         self.preferred = settings.preferred
         self.radii = np.zeros(frame.n)  # of the circles on which the angles lie
         for i, _, period in frame.turns if periodic else ():

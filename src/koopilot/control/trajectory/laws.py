@@ -3,11 +3,11 @@
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.law import Law
 from koopilot.control.memory import Memory
 from koopilot.control.mpc.nonlinear import Aim, NonlinearPlanning
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 from koopilot.control.target import bounded_step
 from koopilot.control.trajectory.course import Course
 from koopilot.control.trajectory.regulator import regulators, weights
@@ -22,11 +22,11 @@ class TimeVaryingServo(Law):
     gives up thrust, and not the torque that keeps it upright.
     """
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings)
-        self.course = Course(brief, settings)
-        nominal, (Q, R) = self.course.nominal, weights(brief, settings.Q, settings.R)
-        gains, curvatures, _ = regulators(brief, nominal, Q, R)
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings)
+        self.course = Course(spec, settings)
+        nominal, (Q, R) = self.course.nominal, weights(spec, settings.Q, settings.R)
+        gains, curvatures, _ = regulators(spec, nominal, Q, R)
         self.gains = gains[: nominal.length]
         self.corners = np.linalg.cholesky(curvatures[: nominal.length]).mT
 
@@ -46,11 +46,11 @@ class Replanning(NonlinearPlanning):
     Under disturbances d that cost is least at the plan's row plus `shifts[k] @ d`.
     """
 
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        super().__init__(brief, settings)
-        self.course, size = Course(brief, settings), len(self.terms.terminal)
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        super().__init__(spec, settings)
+        self.course, size = Course(spec, settings), len(self.terms.terminal)
         nominal = self.course.nominal
-        costs = regulators(brief, nominal, self.terms.Q, self.terms.R).costs
+        costs = regulators(spec, nominal, self.terms.Q, self.terms.R).costs
         costs = costs[self.steps :][: nominal.length, :size]
         self.terminals = costs[..., :size].copy()
         self.shifts = -np.linalg.pinv(self.terminals, FAINTEST, hermitian=True) @ costs[..., size:]

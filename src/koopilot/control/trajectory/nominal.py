@@ -12,13 +12,13 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.brief import Brief
-from koopilot.control.design.objective import CHATTER
-from koopilot.control.design.settings import Nominal, Settings
 from koopilot.control.reference import within_a_turn
+from koopilot.control.settings import Nominal, Settings
+from koopilot.control.specification import Specification
 from koopilot.control.target import rest_at
 from koopilot.control.trajectory import shortfall
 from koopilot.control.trajectory.ilqr import RUNAWAY, IterativeLQR
+from koopilot.control.tuning.objective import CHATTER
 from koopilot.errors import DesignError
 
 SHORTEST_REACH, LONGEST_REACH = 5, 200  # samples
@@ -31,7 +31,7 @@ ON_COURSE = 0.05  # standard deviations from the reference
 GAIN_ERROR = 0.1  # of a plausible plant: a payload, a sagging battery or a worn motor
 
 
-def nominal_plan(brief: Brief, settings: Settings) -> Nominal:
+def nominal_plan(spec: Specification, settings: Settings) -> Nominal:
     """`settings` gives the weights' proportions, the horizon, and what spare inputs are to do.
 
     It leaves enough of each input's range to make up for a weaker plant, unless the reference
@@ -39,50 +39,50 @@ def nominal_plan(brief: Brief, settings: Settings) -> Nominal:
     swing-up, where a machine that has fallen behind cannot catch up.
     """
     with np.errstate(all="ignore"):
-        if not brief.plans or _swings_up(brief):
-            narrow = replace(brief, limits=brief.limits.narrowed(GAIN_ERROR))
-            if not shortfall.shortfall(brief, nominal := _Planner(narrow, settings).plan()):
+        if not spec.plans or _swings_up(spec):
+            narrow = replace(spec, limits=spec.limits.narrowed(GAIN_ERROR))
+            if not shortfall.shortfall(spec, nominal := _Planner(narrow, settings).plan()):
                 return nominal
-        return _Planner(brief, settings).plan()
+        return _Planner(spec, settings).plan()
 
 
-def _swings_up(brief: Brief) -> bool:
-    assert brief.reference is not None
-    return bool(_steps(brief, first_row(brief), brief.reference.rows)[1].any())
+def _swings_up(spec: Specification) -> bool:
+    assert spec.reference is not None
+    return bool(_steps(spec, first_row(spec), spec.reference.rows)[1].any())
 
 
-def _steps(brief: Brief, first: Array, r: Array) -> tuple[Array, Array]:
+def _steps(spec: Specification, first: Array, r: Array) -> tuple[Array, Array]:
     """The reference's from a plan's first row, and a whole turn where one is over a quarter."""
-    frame, track, periods = brief.unitless.frame, brief.track, np.zeros(brief.model.frame.n)
+    frame, track, periods = spec.unitless.frame, spec.track, np.zeros(spec.model.frame.n)
     for i, _, period in frame.turns:
         periods[i] = period
     steps = within_a_turn(frame, track, np.diff(r, axis=0, prepend=first[None, track]))
     return steps, np.where(np.abs(steps) > periods[track] / 4, periods[track], 0)
 
 
-def first_row(brief: Brief) -> Array:
+def first_row(spec: Specification) -> Array:
     """[s, v] at the start. What is not measured is as it would be at rest there."""
-    assert brief.reference is not None
-    model, start = brief.unitless, brief.reference.start
-    outputs = brief.track if start is None else np.arange(model.frame.n)
-    values = brief.reference.rows[0] if start is None else start
-    rest = rest_at(model, outputs, values, brief.limits.inputs)
+    assert spec.reference is not None
+    model, start = spec.unitless, spec.reference.start
+    outputs = spec.track if start is None else np.arange(model.frame.n)
+    values = spec.reference.rows[0] if start is None else start
+    rest = rest_at(model, outputs, values, spec.limits.inputs)
     x = np.r_[rest.state, rest.input]
     x[outputs] = values
     return x
 
 
-def reach_time(brief: Brief, x: Array) -> int:
+def reach_time(spec: Specification, x: Array) -> int:
     """Samples in which the inputs could move each tracked output by a standard deviation, from x.
 
     It is the machine's own pace, and all lengths of time in the design are multiples of it. An
     output that cannot be moved so far, as a car at rest cannot sideways, is given what it can be.
     """
-    m = brief.unitless.frame.m
-    A, B = np.hsplit(brief.unitless.jacobian(x[:m], x[m:]), [m])
-    pulse, moved = B * brief.spans / 2, [np.zeros(len(brief.track))]
-    while len(moved) <= LONGEST_REACH + sum(brief.model.frame.dead_times) and moved[-1].min() < 1:
-        moved.append(np.minimum(moved[-1] + np.abs(pulse[brief.track]).sum(axis=1), 1))
+    m = spec.unitless.frame.m
+    A, B = np.hsplit(spec.unitless.jacobian(x[:m], x[m:]), [m])
+    pulse, moved = B * spec.spans / 2, [np.zeros(len(spec.track))]
+    while len(moved) <= LONGEST_REACH + sum(spec.model.frame.dead_times) and moved[-1].min() < 1:
+        moved.append(np.minimum(moved[-1] + np.abs(pulse[spec.track]).sum(axis=1), 1))
         pulse = A @ pulse
     times = np.argmax(moved >= np.where(moved[-1] < 1, moved[-1] / 2, 1), axis=0)
     reached = times[moved[-1] == 1]
@@ -90,17 +90,17 @@ def reach_time(brief: Brief, x: Array) -> int:
 
 
 class _Planner:
-    def __init__(self, brief: Brief, settings: Settings) -> None:
-        self.brief, self.settings, self.frame = brief, settings, brief.unitless.frame
-        self.first = first_row(brief)
-        self.reach = reach_time(brief, self.first)
-        Q = settings.Q if brief.plans else settings.Q[np.ix_(brief.track, brief.track)]
-        Q = arguments.unitless(Q, brief.model.frame.x_scale[brief.track])
+    def __init__(self, spec: Specification, settings: Settings) -> None:
+        self.spec, self.settings, self.frame = spec, settings, spec.unitless.frame
+        self.first = first_row(spec)
+        self.reach = reach_time(spec, self.first)
+        Q = settings.Q if spec.plans else settings.Q[np.ix_(spec.track, spec.track)]
+        Q = arguments.unitless(Q, spec.model.frame.x_scale[spec.track])
         self.Q = Q / (Q.max() or 1)
 
     def plan(self) -> Nominal:
         """After a manoeuvre's time the start has been forgotten, and so has the reference's end."""
-        reference, reach = self.brief.reference, self.reach
+        reference, reach = self.spec.reference, self.reach
         assert reference is not None
         length = len(reference.rows) + MANOEUVRES[-1] * reach
         period = len(reference.rows) if reference.repeats else 1
@@ -123,7 +123,7 @@ class _Planner:
 
     def _solver(self, smoothness: float, periodic: bool = True) -> IterativeLQR:
         R = (smoothness * self.reach) ** 2 * np.eye(self.frame.p)
-        return IterativeLQR(self.brief, self.settings, self.Q, R, periodic)
+        return IterativeLQR(self.spec, self.settings, self.Q, R, periodic)
 
     def _by_windows(self, r: Array) -> Array:
         """A first plan. A window's last rows have no future to care for, so they are dropped."""
@@ -146,19 +146,19 @@ class _Planner:
 
     def _may_stall(self, first: Array, r: Array) -> bool:
         """Whether there may be other minima: for an angle, or a nonlinear plant that must jump."""
-        steps = np.diff(r, axis=0, prepend=first[None, self.brief.track])
+        steps = np.diff(r, axis=0, prepend=first[None, self.spec.track])
         jumps = np.abs(steps).max() > shortfall.JUMP
-        return bool(self.brief.model.lifting.size and (self.frame.turns or jumps))
+        return bool(self.spec.model.lifting.size and (self.frame.turns or jumps))
 
     def _arrives(self, x: Array, r: Array) -> bool:
         """Whether a window's last reach time is on the reference."""
-        errors = within_a_turn(self.frame, self.brief.track, x[:, self.brief.track] - r)
+        errors = within_a_turn(self.frame, self.spec.track, x[:, self.spec.track] - r)
         return bool(np.abs(errors[-self.reach :]).mean(axis=0).max() < ON_COURSE)
 
     def _searched(self, guess: Array, r: Array) -> Array:
         """The best plan from this guess, and from inputs thrown from end to end at random."""
         frame, rng = self.frame, np.random.default_rng(0)
-        low, high = self.brief.limits.unitless(self.brief.input_range)
+        low, high = self.spec.limits.unitless(self.spec.input_range)
         switches = rng.random((len(guess) - 1, STARTS, frame.p)) < 1 / self.reach
         sides = (switches.cumsum(axis=0) + rng.integers(2, size=switches.shape[1:])) % 2
         inputs = np.where(sides, high, low) * (np.arange(frame.p) < frame.settable)
@@ -175,14 +175,14 @@ class _Planner:
         Under a periodic cost a pole that falls is soon up again, and the search keeps such falls.
         So each start first aims at one turn. A jump of over a quarter is taken either way round.
         """
-        track, (steps, turns) = self.brief.track, _steps(self.brief, first, r)
+        track, (steps, turns) = self.spec.track, _steps(self.spec, first, r)
         other_way = rng.random((STARTS + 1, len(track))) < 0.5
         turned = other_way * (np.sign(steps) * turns)[:, None]
         return first[track] + np.cumsum(steps[:, None] - turned, axis=0)
 
     def _chatters(self, nominal: Nominal) -> bool:
         """By the worst input's RMS second difference, transitions aside."""
-        counted = shortfall.judged_samples(self.brief, nominal)
-        v = nominal.rows[: len(counted) + 2, self.frame.m :] / self.brief.spans
+        counted = shortfall.judged_samples(self.spec, nominal)
+        v = nominal.rows[: len(counted) + 2, self.frame.m :] / self.spec.spans
         bends = np.sqrt(np.mean(np.diff(v, 2, axis=0)[counted] ** 2, axis=0))
-        return bool(bends.max() > CHATTER * self.brief.speed)
+        return bool(bends.max() > CHATTER * self.spec.speed)

@@ -7,9 +7,9 @@ each output has a drift of its own, which fades.
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.design.settings import Filter
 from koopilot.control.disturbances import Channels, moving_channels
-from koopilot.control.observers import Estimate, ExtendedKalman
+from koopilot.control.observer import Estimate, ExtendedKalman
+from koopilot.control.settings import Filter
 from koopilot.model.model import Model
 
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Nominal
 from koopilot.control.regulator import PREFERENCE
+from koopilot.control.settings import Nominal
+from koopilot.control.specification import Specification
 
 LOOK_AHEAD = 10  # reach times past the plan's end, over which the gains have settled
 
@@ -29,26 +29,26 @@ class Regulators(NamedTuple):
     costs: Array  # of all the steps from row k on: the quadratic form in [δx, d]
 
 
-def weights(brief: Brief, Q: Array, R: Array) -> tuple[Array, Array]:
+def weights(spec: Specification, Q: Array, R: Array) -> tuple[Array, Array]:
     """Unitless, on the outputs that Q is on and on Δ, with a largest entry of 1."""
-    return arguments.plan_weights(brief.model.frame, brief.weighted, Q, R)
+    return arguments.plan_weights(spec.model.frame, spec.weighted, Q, R)
 
 
-def regulators(brief: Brief, nominal: Nominal, Q: Array, R: Array) -> Regulators:
+def regulators(spec: Specification, nominal: Nominal, Q: Array, R: Array) -> Regulators:
     """For the unitless Q, and one R or a stack of them."""
-    frame = brief.unitless.frame
+    frame = spec.unitless.frame
     m, size = frame.m, frame.m + frame.p
     held, loads = slice(m, size), slice(size, size + frame.p)
     F = np.tile(np.eye(size + frame.p + frame.n), (nominal.length, 1, 1))
     points = np.c_[nominal.rows[: nominal.length, :m], nominal.rows[1 : nominal.length + 1, m:]]
-    slopes = brief.unitless.transition.slope(points, np.ones(size))
+    slopes = spec.unitless.transition.slope(points, np.ones(size))
     F[:, :m, :size], F[:, :m, loads] = slopes, slopes[..., m:]
     F[:, :m, m + frame.settable : size] = 0  # a measured disturbance acts as a load alone
     F[:, : frame.n, -frame.n :] = np.eye(frame.n)
 
     stage = np.zeros_like(F[0])
-    stage[np.ix_(brief.weighted, brief.weighted)] = Q
-    if brief.spare:  # nothing else draws such an input back to the plan
+    stage[np.ix_(spec.weighted, spec.weighted)] = Q
+    if spec.spare:  # nothing else draws such an input back to the plan
         acting = (np.eye(len(stage))[held] + np.eye(len(stage))[loads])[: frame.settable]
         stage += PREFERENCE**2 * acting.T @ acting
 

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.linearised import Linearised, law_gain
-from koopilot.control.design.objective import Objective
-from koopilot.control.design.search import Axis, zoom
-from koopilot.control.design.settings import Filter, Settings
 from koopilot.control.disturbances import channels
 from koopilot.control.frequency import ClosedLoop, Feedback
-from koopilot.control.observers import process_noise, steady_filter, with_disturbances
+from koopilot.control.observer import process_noise, steady_filter, with_disturbances
 from koopilot.control.operating import OperatingPoint
+from koopilot.control.settings import Filter, Settings
+from koopilot.control.specification import Specification
+from koopilot.control.tuning.linearised import Linearised, law_gain
+from koopilot.control.tuning.objective import Objective
+from koopilot.control.tuning.search import Axis, zoom
 
 EFFORT = Axis.over(-5, 5, 11, reach=2)  # a factor on the usual R
 WALK = Axis.over(-2.5, 2.5, 8, reach=2)  # over the noise of the sensors
@@ -42,7 +42,7 @@ class Knobs(NamedTuple):
 
 
 def tune(
-    brief: Brief,
+    spec: Specification,
     usual: Settings,
     objective: Objective,
     points: list[OperatingPoint],
@@ -51,11 +51,11 @@ def tune(
 ) -> Settings:
     """The `usual` settings, with what the user left out chosen. So is `fixed_gain`, if None."""
     options = [bool(fixed_gain)]
-    if fixed_gain is None and usual.filter is not None and not brief.own_filter:
+    if fixed_gain is None and usual.filter is not None and not spec.own_filter:
         # NMPC goes far from any steady state, where only the extended filter knows the plant.
-        nonlinear = [False] if brief.kind == "NMPC" else [True, False]
-        options = nonlinear if brief.model.lifting.size else [True]
-    candidates, found = Candidates(brief, usual, objective, points), []
+        nonlinear = [False] if spec.kind == "NMPC" else [True, False]
+        options = nonlinear if spec.model.lifting.size else [True]
+    candidates, found = Candidates(spec, usual, objective, points), []
     for option in options:
         best, score = zoom(partial(candidates.scores, fixed_gain=option), candidates.axes, rounds)
         found.append((score - SIMPLER * option, option, Knobs(*best)))
@@ -65,46 +65,50 @@ def tune(
     return replace(settings, figures=figures, notices=objective.notices(figures))
 
 
-def anything_to_choose(brief: Brief, usual: Settings) -> bool:
-    return any(axis.step for axis in _axes(brief, usual))
+def anything_to_choose(spec: Specification, usual: Settings) -> bool:
+    return any(axis.step for axis in _axes(spec, usual))
 
 
-def _axes(brief: Brief, usual: Settings) -> tuple[Axis, ...]:
-    held, frame = Axis.held(), brief.model.frame
-    effort = EFFORT if brief.Q is None else held
+def _axes(spec: Specification, usual: Settings) -> tuple[Axis, ...]:
+    held, frame = Axis.held(), spec.model.frame
+    effort = EFFORT if spec.Q is None else held
     if usual.filter is not None:
         drift = DRIFT if frame.n > frame.settable else held
-        return (effort, held, held, held) if brief.own_filter else (effort, WALK, AVERAGING, drift)
-    if brief.Q is None and not np.any(brief.model.noise):
+        return (effort, held, held, held) if spec.own_filter else (effort, WALK, AVERAGING, drift)
+    if spec.Q is None and not np.any(spec.model.noise):
         # No noise holds the gain back, so the usual weights do: the margins can only slow them.
-        least = -2 * np.log10(brief.speed)
+        least = -2 * np.log10(spec.speed)
         effort = Axis.over(least, least + EFFORT.high, 6, reach=2)
     # Given weights with no filter are a stated problem, which is left as it is.
-    free = usual.drift_gain and brief.offset_gain is None and brief.Q is None
+    free = usual.drift_gain and spec.offset_gain is None and spec.Q is None
     return effort, DRIFT_GAIN if free else held, held, held
 
 
 class Candidates:
     def __init__(
-        self, brief: Brief, usual: Settings, objective: Objective, points: list[OperatingPoint]
+        self,
+        spec: Specification,
+        usual: Settings,
+        objective: Objective,
+        points: list[OperatingPoint],
     ) -> None:
-        self.brief, self.usual, self.objective, self.points = brief, usual, objective, points
-        self.axes, frame = _axes(brief, usual), brief.model.frame
-        self.tangents = [(point.A, point.B) for point in points] + [brief.unitless.tangent]
+        self.spec, self.usual, self.objective, self.points = spec, usual, objective, points
+        self.axes, frame = _axes(spec, usual), spec.model.frame
+        self.tangents = [(point.A, point.B) for point in points] + [spec.unitless.tangent]
         if usual.filter is None:
             self.entries = [np.eye(frame.m, frame.n)] * len(self.tangents)
         else:
-            to_load, to_drift = channels(brief.unitless)
+            to_load, to_drift = channels(spec.unitless)
             self.entries = [B @ to_load[: B.shape[1]] + to_drift for _, B in self.tangents]
         self.linearised = [
-            Linearised(brief, objective.band, point, entry)
+            Linearised(spec, objective.band, point, entry)
             for point, entry in zip(points, self.entries, strict=False)
         ]
         self._law, self._observer = cache(self._law_gain), cache(self._observer_gain)
 
     def settings(self, knobs: Knobs, fixed_gain: bool = False) -> Settings:
         usual, (effort, walk, averaging, drift) = self.usual, 10 ** np.array(knobs)
-        frame, settings = self.brief.model.frame, replace(usual, R=effort * usual.R)
+        frame, settings = self.spec.model.frame, replace(usual, R=effort * usual.R)
         if not self.axes[1].step:
             return settings
         if usual.filter is None:
@@ -140,12 +144,12 @@ class Candidates:
         return np.array([self._observer(at, *knobs) for knobs in product(*grids[1:])])
 
     def _law_gain(self, k: int, effort: float) -> Array:
-        return law_gain(self.brief, self.settings(Knobs(effort, 0, 0, 0)), self.points[k])
+        return law_gain(self.spec, self.settings(Knobs(effort, 0, 0, 0)), self.points[k])
 
     def _observer_gain(self, k: int, *knobs: float) -> Array:
         settings, entry = self.settings(Knobs(0, *knobs)), self.entries[k]
         if (filter := settings.filter) is None:
             return np.vstack([entry, settings.drift_gain * np.eye(entry.shape[1])])
         F = with_disturbances(self.tangents[k][0], entry)
-        process = process_noise(entry, filter.jitters, self.brief.offset_free * filter.walks)
+        process = process_noise(entry, filter.jitters, self.spec.offset_free * filter.walks)
         return steady_filter(F, process, filter.noise**2)[1]

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from koopilot.control.brief import Brief
-from koopilot.control.design import horizon
-from koopilot.control.design.settings import Supervision
+from koopilot.control.settings import Supervision
+from koopilot.control.specification import Specification
+from koopilot.control.tuning import horizon
 
 # A plant may be late by its loop's delay margin, and its filter takes a few samples to agree.
 LEAST_PATIENCE, PATIENCE_SHARE = 4, 0.5  # in samples; of the dead time
 KNOCK = 0.4  # spreads by which an output may be knocked aside: more than the gate lets through
 
 
-def supervision(brief: Brief, screens: bool) -> Supervision:
-    model, track = brief.unitless, brief.watched
-    (A, B), spans = model.tangent, brief.spans
+def supervision(spec: Specification, screens: bool) -> Supervision:
+    model, track = spec.unitless, spec.watched
+    (A, B), spans = model.tangent, spec.spans
     patience = LEAST_PATIENCE + PATIENCE_SHARE * horizon.longest_dead_time(model, track)
     settling = horizon.horizon(A, B, track, horizon.usual_loop(A, B, track))
     # The steepest that a whole range of input moves an output is the height of the pulse response.

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from koopilot.checks import Array
-from koopilot.control.design.settings import Filter
 from koopilot.control.disturbances import Channels, channels
 from koopilot.control.regulator import rest_map
 from koopilot.control.riccati import cost_to_go
+from koopilot.control.settings import Filter
 from koopilot.control.signals import Seen
 from koopilot.control.target import ITERATIONS, Goal, SteadyState, Target
 from koopilot.model.model import Model

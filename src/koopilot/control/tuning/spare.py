@@ -5,40 +5,40 @@ from itertools import combinations
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.horizon import LONGEST
-from koopilot.control.design.settings import Split
+from koopilot.control.settings import Split
+from koopilot.control.specification import Specification
+from koopilot.control.tuning.horizon import LONGEST
 
 OFF = 0.05  # of an input's range: the log has had it off if it came this near to its lower limit
 
 
-def preferred(brief: Brief) -> Array | None:
+def preferred(spec: Specification) -> Array | None:
     """The user's. Else the middle of the data, or off for the two sides of a split range."""
-    if not brief.spare:
+    if not spec.spare:
         return None
-    frame = brief.model.frame
+    frame = spec.model.frame
     u = frame.u_range.mean(axis=0)
-    for i, j, _ in splits(brief):
-        u[[i, j]] = brief.limits.low[[i, j]]
-    if brief.u_preferred is not None:
-        u[: frame.settable] = brief.u_preferred
-    return brief.limits.unitless(u) * (np.arange(frame.p) < frame.settable)
+    for i, j, _ in splits(spec):
+        u[[i, j]] = spec.limits.low[[i, j]]
+    if spec.u_preferred is not None:
+        u[: frame.settable] = spec.u_preferred
+    return spec.limits.unitless(u) * (np.arange(frame.p) < frame.settable)
 
 
-def splits(brief: Brief) -> tuple[Split, ...]:
+def splits(spec: Specification) -> tuple[Split, ...]:
     """The pairs that the log never had on together, and that move the outputs opposite ways."""
-    model, low = brief.unitless, brief.limits.inputs[0]
-    if not brief.spare or (brief.u_preferred is not None and _on(brief).sum() > 1):
+    model, low = spec.unitless, spec.limits.inputs[0]
+    if not spec.spare or (spec.u_preferred is not None and _on(spec).sum() > 1):
         return ()
     # The mean over the data: a cooler has no effect where the plant is at ambient.
     starts, found = model.frame.starts, list[Split]()
     mean = model.jacobian(starts, np.zeros((len(starts), model.frame.p))).mean(axis=0)
     A, B = np.hsplit(mean, [model.frame.m])
-    x, off = np.zeros_like(B), np.abs(model.frame.u_range[0] - low) < OFF * brief.spans
-    off &= np.isfinite(brief.limits.high)
+    x, off = np.zeros_like(B), np.abs(model.frame.u_range[0] - low) < OFF * spec.spans
+    off &= np.isfinite(spec.limits.high)
     for _ in range(LONGEST + max(model.frame.dead_times, default=0)):
         x = A @ x + B
-    effects = x[brief.watched].T
+    effects = x[spec.watched].T
     for i, j in combinations(np.flatnonzero(off).tolist(), 2):
         taken = any({i, j} & {one.first, one.second} for one in found)
         if f"exclusive_{i}_{j}" in model.training.choices and not taken:
@@ -47,6 +47,6 @@ def splits(brief: Brief) -> tuple[Split, ...]:
     return tuple(found)
 
 
-def _on(brief: Brief) -> np.ndarray:
+def _on(spec: Specification) -> np.ndarray:
     """The inputs that the user prefers above their lower limits."""
-    return brief.u_preferred > brief.limits.low[: brief.model.frame.settable]
+    return spec.u_preferred > spec.limits.low[: spec.model.frame.settable]

@@ -8,12 +8,12 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.brief import Brief
-from koopilot.control.design import horizon
-from koopilot.control.design.settings import Budget, Filter, Settings
-from koopilot.control.design.supervision import supervision
 from koopilot.control.disturbances import channels, visible
 from koopilot.control.regulator import regulator
+from koopilot.control.settings import Budget, Filter, Settings
+from koopilot.control.specification import Specification
+from koopilot.control.tuning import horizon
+from koopilot.control.tuning.supervision import supervision
 from koopilot.model.model import Model
 
 JITTER, WALK = 0.02, 0.003  # as shares of the inputs' spread
@@ -29,60 +29,60 @@ PAPERS_HORIZON = 20
 BUDGET = Budget(start=6, target=6, nmpc=3, switches=8)
 
 
-def settings(brief: Brief) -> Settings:
-    paper, (Q, R) = is_papers(brief), weights(brief)
+def settings(spec: Specification) -> Settings:
+    paper, (Q, R) = is_papers(spec), weights(spec)
     Q_integral = None
-    if paper and brief.kind == "Servo":
-        usual = Q.diagonal()[brief.track] * GENTLE if brief.Q is None else np.ones(len(brief.track))
-        Q_integral = np.diag(usual) if brief.Q_integral is None else brief.Q_integral
-    steps, moves = plan(brief, Q, R) if brief.plans else (1, ())
-    lifted_error = paper and brief.kind == "MPC"
-    factor = brief.filter * (1 if brief.own_filter else brief.speed)
+    if paper and spec.kind == "Servo":
+        usual = Q.diagonal()[spec.track] * GENTLE if spec.Q is None else np.ones(len(spec.track))
+        Q_integral = np.diag(usual) if spec.Q_integral is None else spec.Q_integral
+    steps, moves = plan(spec, Q, R) if spec.plans else (1, ())
+    lifted_error = paper and spec.kind == "MPC"
+    factor = spec.filter * (1 if spec.own_filter else spec.speed)
     return Settings(
         paper=paper,
         Q=Q,
         R=R,
         Q_integral=Q_integral,
-        filter=kalman_filter(brief.unitless, factor) if factor else None,
-        drift_gain=_drift_gain(brief) * (not lifted_error),
-        error_gain=_drift_gain(brief) * lifted_error,
+        filter=kalman_filter(spec.unitless, factor) if factor else None,
+        drift_gain=_drift_gain(spec) * (not lifted_error),
+        error_gain=_drift_gain(spec) * lifted_error,
         steps=steps,
         moves=moves,
         searches=True,
         budget=BUDGET,
-        supervision=supervision(brief, screens=brief.safe_input is not None),
+        supervision=supervision(spec, screens=spec.safe_input is not None),
     )
 
 
-def is_papers(brief: Brief) -> bool:
+def is_papers(spec: Specification) -> bool:
     """The law is the paper's without a filter, if its problem is stated or the model format 1."""
-    if brief.kind in ("LQR", "PID"):
+    if spec.kind in ("LQR", "PID"):
         return False
-    stated = brief.Q is not None
-    if brief.plans:
-        stated = (stated and brief.horizon is not None) or not brief.offset_free
-    bare = not (brief.filter or brief.model.frame.disturbances)
-    return brief.Q_integral is not None or (bare and (stated or brief.model.noise is None))
+    stated = spec.Q is not None
+    if spec.plans:
+        stated = (stated and spec.horizon is not None) or not spec.offset_free
+    bare = not (spec.filter or spec.model.frame.disturbances)
+    return spec.Q_integral is not None or (bare and (stated or spec.model.noise is None))
 
 
-def weights(brief: Brief) -> tuple[Array, Array]:
-    if brief.Q is not None and brief.R is not None:
-        return brief.Q, brief.R
-    frame = brief.model.frame
-    Q = arguments.STATE_EMPHASIS / frame.x_scale[brief.weighted] ** 2
-    if not is_papers(brief):
-        Q = Q * np.where(np.isin(brief.weighted, brief.watched), 1, UNTRACKED)
-    return np.diag(Q), np.diag(1 / (brief.speed * frame.u_scale[: frame.settable]) ** 2)
+def weights(spec: Specification) -> tuple[Array, Array]:
+    if spec.Q is not None and spec.R is not None:
+        return spec.Q, spec.R
+    frame = spec.model.frame
+    Q = arguments.STATE_EMPHASIS / frame.x_scale[spec.weighted] ** 2
+    if not is_papers(spec):
+        Q = Q * np.where(np.isin(spec.weighted, spec.watched), 1, UNTRACKED)
+    return np.diag(Q), np.diag(1 / (spec.speed * frame.u_scale[: frame.settable]) ** 2)
 
 
-def plan(brief: Brief, Q: Array, R: Array) -> tuple[int, tuple[int, ...]]:
+def plan(spec: Specification, Q: Array, R: Array) -> tuple[int, tuple[int, ...]]:
     """An MPC's steps and moves."""
-    if is_papers(brief):
-        steps = (brief.horizon or PAPERS_HORIZON) + 1
+    if is_papers(spec):
+        steps = (spec.horizon or PAPERS_HORIZON) + 1
         return steps, tuple(range(steps))
-    tangent, track = brief.unitless.tangent, brief.track
-    loop = regulator(*tangent, track, *arguments.plan_weights(brief.model.frame, track, Q, R))
-    steps = (brief.horizon or horizon.horizon(*tangent, track, loop)) + 1
+    tangent, track = spec.unitless.tangent, spec.track
+    loop = regulator(*tangent, track, *arguments.plan_weights(spec.model.frame, track, Q, R))
+    steps = (spec.horizon or horizon.horizon(*tangent, track, loop)) + 1
     return steps, tuple(horizon.moves(*tangent, track, steps).tolist())
 
 
@@ -99,10 +99,10 @@ def sensor_noise(model: Model) -> Array:
     return np.maximum(noise * np.ones(model.frame.n), LEAST_NOISE)
 
 
-def _drift_gain(brief: Brief) -> float:
-    if brief.plans:
-        return brief.offset_free * (brief.offset_gain or (1.0 if is_papers(brief) else SMOOTHING))
-    return SMOOTHING if brief.kind == "Servo" and not is_papers(brief) else 0.0
+def _drift_gain(spec: Specification) -> float:
+    if spec.plans:
+        return spec.offset_free * (spec.offset_gain or (1.0 if is_papers(spec) else SMOOTHING))
+    return SMOOTHING if spec.kind == "Servo" and not is_papers(spec) else 0.0
 
 
 def _walks(model: Model) -> Array:

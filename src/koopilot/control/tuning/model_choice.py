@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from koopilot.control import operating
-from koopilot.control.brief import Brief
+from koopilot.control.specification import Specification
 from koopilot.control.steered import steered
 from koopilot.model.model import Model
 
@@ -19,16 +19,16 @@ NOTICE = (
 )
 
 
-def better_model(brief: Brief) -> Model | None:
+def better_model(spec: Specification) -> Model | None:
     """The linear model, with the network as its rival, if the design should be made on that."""
-    model, linear = brief.unitless, brief.model.linear
-    if linear is None or not model.lifting.size or brief.Q is not None or brief.follows:
+    model, linear = spec.unitless, spec.model.linear
+    if linear is None or not model.lifting.size or spec.Q is not None or spec.follows:
         return None
-    rests = [rest for rest, _ in operating.steady_states(brief)]
+    rests = [rest for rest, _ in operating.steady_states(spec)]
     hidden = [rest for rest in rests if operating.hides_small_inputs(model, rest)]
     origin = operating.equilibrium(model)
     # The lifted operator, which the linear laws use everywhere, is the slope at the equilibrium.
-    if brief.kind not in ("NMPC", "PID") and operating.hides_small_inputs(model, origin):
+    if spec.kind not in ("NMPC", "PID") and operating.hides_small_inputs(model, origin):
         hidden = [origin]
     elif 2 * len(hidden) <= len(rests):
         return None
@@ -38,7 +38,7 @@ def better_model(brief: Brief) -> Model | None:
         for one, rest in ((model, hidden[0]), (steered(linear), operating.equilibrium(linear)))
     )
     return (
-        replace(linear, second=replace(brief.model, linear=None, second=None, further=()))
+        replace(linear, second=replace(spec.model, linear=None, second=None, further=()))
         if other < own
         else None
     )

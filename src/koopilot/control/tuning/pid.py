@@ -13,12 +13,12 @@ import numpy as np
 from scipy.optimize import differential_evolution, linear_sum_assignment
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.objective import Objective
-from koopilot.control.design.settings import Settings
 from koopilot.control.frequency import ClosedLoop, Feedback, Process
 from koopilot.control.gains import Gains
 from koopilot.control.operating import OperatingPoint
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
+from koopilot.control.tuning.objective import Objective
 from koopilot.errors import DesignError
 
 # A loop's shape: the base-10 logarithms of ω in radians a sample, and of ω T_i, ω T_d and ω T_f,
@@ -31,18 +31,18 @@ Row = Sequence[Any]  # k_p, k_i, k_d, b, T_f, T_d: numbers, or one for each cand
 
 
 def tune(
-    brief: Brief, usual: Settings, objective: Objective, points: list[OperatingPoint]
+    spec: Specification, usual: Settings, objective: Objective, points: list[OperatingPoint]
 ) -> Settings:
-    frame = brief.model.frame
-    if brief.gains:
-        tuner = Tuner(brief, objective, [frame.input_names.index(one.input) for one in brief.gains])
-        rows: list[Row] = [one.unitless(frame)[1:] for one in brief.gains]
+    frame = spec.model.frame
+    if spec.gains:
+        tuner = Tuner(spec, objective, [frame.input_names.index(one.input) for one in spec.gains])
+        rows: list[Row] = [one.unitless(frame)[1:] for one in spec.gains]
         figures = objective.figures([tuner.closed(point, rows) for point in points])
-        return replace(usual, schedules=tuple((one,) for one in brief.gains), figures=figures)
+        return replace(usual, schedules=tuple((one,) for one in spec.gains), figures=figures)
 
-    inputs, warnings = pairing(brief, points[0].process)
-    tuner, centre = Tuner(brief, objective, inputs), points[0]
-    shapes = tuner.together(centre, _neighbours(brief, points, centre))
+    inputs, warnings = pairing(spec, points[0].process)
+    tuner, centre = Tuner(spec, objective, inputs), points[0]
+    shapes = tuner.together(centre, _neighbours(spec, points, centre))
     middle = [tuner.row(k, centre, shape) for k, shape in enumerate(shapes)]
     if not tuner.closed(centre, middle).stable:
         raise DesignError("No PID was found that holds this plant. Use a servo or an MPC.")
@@ -50,24 +50,24 @@ def tune(
     for point in points[1:]:
         k, rows = point.moved or 0, list(middle)
         if tuner.sign(k, point) == tuner.sign(k, centre):  # else the middle's gains must do
-            rows[k] = tuner.moved(k, point, _neighbours(brief, points, point), rows, shapes[k])
+            rows[k] = tuner.moved(k, point, _neighbours(spec, points, point), rows, shapes[k])
             schedules[k].append((point, rows[k]))
         loops.append(tuner.closed(point, rows))
     figures = objective.figures(loops)
     return replace(
         usual,
         schedules=tuple(
-            _schedule(brief, *pair, one) for pair, one in zip(tuner.pairs, schedules, strict=True)
+            _schedule(spec, *pair, one) for pair, one in zip(tuner.pairs, schedules, strict=True)
         ),
         figures=figures,
         notices=warnings + objective.notices(figures),
     )
 
 
-def pairing(brief: Brief, process: Process) -> tuple[list[int], tuple[str, ...]]:
+def pairing(spec: Specification, process: Process) -> tuple[list[int], tuple[str, ...]]:
     """The input for each tracked output, with relative gains nearest to 1, and any warning."""
-    frame = brief.model.frame
-    G = process.G[brief.track, :, 0].real * brief.spans[: frame.settable]
+    frame = spec.model.frame
+    G = process.G[spec.track, :, 0].real * spec.spans[: frame.settable]
     relative = G * np.linalg.pinv(G).T
     outputs, inputs = linear_sum_assignment(np.abs(np.log(np.maximum(relative, 1e-9))))
     paired = relative[outputs, inputs]
@@ -83,9 +83,9 @@ def pairing(brief: Brief, process: Process) -> tuple[list[int], tuple[str, ...]]
 class Tuner:
     """Loop k goes from the k-th tracked output to `inputs[k]`. `others` count as rivals."""
 
-    def __init__(self, brief: Brief, objective: Objective, inputs: list[int]) -> None:
-        self.brief, self.objective, self.band = brief, objective, objective.band
-        self.pairs = list(zip(brief.track.tolist(), inputs, strict=True))
+    def __init__(self, spec: Specification, objective: Objective, inputs: list[int]) -> None:
+        self.spec, self.objective, self.band = spec, objective, objective.band
+        self.pairs = list(zip(spec.track.tolist(), inputs, strict=True))
 
     def together(self, point: OperatingPoint, others: list[Process]) -> Array:
         """A shape for each loop. Each is tuned alone, and several then all at once."""
@@ -151,7 +151,7 @@ class Tuner:
         return self.objective.score(self._feedback(rows), point.process, [*point.rivals, *others])
 
     def _feedback(self, rows: Sequence[Row]) -> Feedback:
-        frame, difference = self.brief.model.frame, self.band.difference
+        frame, difference = self.spec.model.frame, self.band.difference
         rows = [[np.asarray(x)[..., None] for x in row] for row in rows]
         shape = np.broadcast_shapes(difference.shape, *(x.shape for row in rows for x in row))
         p = frame.settable
@@ -205,22 +205,24 @@ def _response(row: Row, difference: Any) -> tuple[Any, Any]:
     return (kp + integral + derivative) / (1 + lag * difference), kp * b + integral
 
 
-def _neighbours(brief: Brief, points: list[OperatingPoint], point: OperatingPoint) -> list[Process]:
+def _neighbours(
+    spec: Specification, points: list[OperatingPoint], point: OperatingPoint
+) -> list[Process]:
     """The plant at the next level on each side. A load moves it there while the reading stays."""
     found = []
-    for k in range(len(brief.track)) if point.moved is None else [point.moved]:
+    for k in range(len(spec.track)) if point.moved is None else [point.moved]:
         line = [one for one in points if one.moved in (None, k)]
-        line.sort(key=lambda one: one.rest.state[brief.track[k]])
+        line.sort(key=lambda one: one.rest.state[spec.track[k]])
         place = [one is point for one in line].index(True)
         found += [one.process for one in line[max(place - 1, 0) : place + 2] if one is not point]
     return found
 
 
 def _schedule(
-    brief: Brief, i: int, j: int, rows: list[tuple[OperatingPoint, Row]]
+    spec: Specification, i: int, j: int, rows: list[tuple[OperatingPoint, Row]]
 ) -> tuple[Gains, ...]:
     levels = {round(point.rest.state[i], 3): row for point, row in reversed(rows)}
-    frame = brief.model.frame
+    frame = spec.model.frame
     return tuple(
         Gains.of_unitless(frame, i, j, [level, *levels[level]]) for level in sorted(levels)
     )

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.plants import Plausible
 from koopilot.control.qp import nearest_within
 from koopilot.control.reference import within_a_turn
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 from koopilot.control.split_range import unopposed
 from koopilot.control.trajectory.observer import MovingKalman
 from koopilot.control.trajectory.regulator import Regulators
@@ -41,7 +41,7 @@ class Rehearsal:
 
     def __init__(
         self,
-        brief: Brief,
+        spec: Specification,
         settings: Settings,
         plants: Sequence[Plausible],
         stresses: Sequence[Stress],
@@ -49,8 +49,8 @@ class Rehearsal:
         counted: np.ndarray,
     ) -> None:
         assert settings.nominal is not None
-        self.brief, self.splits, self.stresses, self.counted = (
-            brief,
+        self.spec, self.splits, self.stresses, self.counted = (
+            spec,
             settings.splits,
             stresses,
             counted,
@@ -58,17 +58,15 @@ class Rehearsal:
         self.plants = [*plants, *[plants[0]] * len(stresses)]
         self.limited = slice(len(plants))  # a margin is that of the loop within its limits
         self.rows = settings.nominal.rows[: len(counted) + 1]
-        frame = brief.model.frame
+        frame = spec.model.frame
         self.starts = [one.at(self.rows[0, : frame.n] * frame.x_scale) for one in self.plants]
         self.noise = noise * np.random.default_rng(0).normal(size=(len(counted), frame.n))
-        self.jacobians = brief.unitless.jacobian(
-            self.rows[:-1, : frame.m], self.rows[1:, frame.m :]
-        )
+        self.jacobians = spec.unitless.jacobian(self.rows[:-1, : frame.m], self.rows[1:, frame.m :])
 
     def run(self, laws: Regulators, filters: Sequence[MovingKalman]) -> Rehearsed:
         """With each of a stack of laws, and each filter."""
         gains = laws.gains
-        brief, model, frame = self.brief, self.brief.unitless, self.brief.model.frame
+        spec, model, frame = self.spec, self.spec.unitless, self.spec.model.frame
         m, n, (to_load, to_drift) = frame.m, frame.n, filters[0].channels
         shape = len(self.plants), gains.shape[1], len(filters)
         states = [np.tile(start, (*shape[1:], 1)) for start in self.starts]
@@ -89,14 +87,14 @@ class Rehearsal:
             acting = self._acting(feedback, following[m:]) * frame.u_scale
             states = [one.advance(*x) for one, *x in zip(self.plants, states, acting, strict=True)]
             s, d = model.advance(s, v + load) + drift, fading * d
-            miss = within_a_turn(model.frame, brief.track, (y - now[:n])[..., brief.track])
+            miss = within_a_turn(model.frame, spec.track, (y - now[:n])[..., spec.track])
             errors += self.counted[k] * np.fmin((miss**2).sum(axis=-1), LOST**2)
             moves += self.counted[k] * (v - planned) ** 2
-        chatter = np.fmin(np.sqrt(moves / self.counted.sum()) / brief.spans, 1).max(axis=-1)
+        chatter = np.fmin(np.sqrt(moves / self.counted.sum()) / spec.spans, 1).max(axis=-1)
         return Rehearsed(np.sqrt(errors / self.counted.sum()), chatter)
 
     def _limited(self, v: Array, curvatures: Array) -> Array:
-        limits = self.brief.limits
+        limits = self.spec.limits
         return unopposed(nearest_within(curvatures, v, *limits.inputs), limits, self.splits)
 
     def _acting(self, feedback: list[Array], planned: Array) -> Array:
@@ -108,7 +106,7 @@ class Rehearsal:
 
     def _filter_gains(self, filters: Sequence[MovingKalman]) -> list[Array]:
         """Each sample's, (filters, m + disturbances, n). The first reading is taken as it is."""
-        m, n, channels = self.brief.model.frame.m, len(filters[0].variances), filters[0].channels
+        m, n, channels = self.spec.model.frame.m, len(filters[0].variances), filters[0].channels
         P, process = (
             np.array([getattr(one, name) for one in filters])
             for name in ("first_covariance", "process")

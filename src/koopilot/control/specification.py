@@ -22,7 +22,7 @@ PLANNERS = ("MPC", "NMPC")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Brief:
+class Specification:
     """In the plant's units. None is what was left to the design."""
 
     kind: str
@@ -85,7 +85,7 @@ class Brief:
         return np.ptp(self.input_range, axis=0) / self.model.frame.u_scale
 
 
-def brief_from(kind: str, model: Model, given: dict[str, Any]) -> Brief:
+def specified(kind: str, model: Model, given: dict[str, Any]) -> Specification:
     """From the arguments of any kind of controller."""
     unitless, frame = _steerable(model), model.frame
     n, p, get = frame.n, frame.settable, given.get
@@ -113,7 +113,7 @@ def brief_from(kind: str, model: Model, given: dict[str, Any]) -> Brief:
 
     outputs = [frame.state_names[i] for i in track]
     filter, needed = get("filter", "auto"), get("safe_input") is not None or kind == "PID"
-    return Brief(
+    return Specification(
         kind=kind,
         model=model,
         unitless=unitless,

@@ -1,4 +1,4 @@
-"""All that a design decides. A controller is built from these and its brief alone."""
+"""All that a design decides. A controller is built from these and its specification alone."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
@@ -152,9 +152,9 @@ class Settings:
         kinds = {"filter": Filter, "supervision": Supervision, "budget": Budget, "figures": Figures}
         for name, kind in kinds.items():
             parts[name] = stored[name] and kind(**_arrays(stored[name]))
-        if stored.get("nominal"):  # from format 3 on
+        if stored["nominal"]:
             parts["nominal"] = Nominal(**_arrays(stored["nominal"]))
-        parts["splits"] = tuple(Split(*one) for one in stored.get("splits", ()))
+        parts["splits"] = tuple(Split(*one) for one in stored["splits"])
         schedules = tuple(tuple(Gains(**one) for one in loop) for loop in stored["schedules"])
         return cls(**parts, schedules=schedules)
 

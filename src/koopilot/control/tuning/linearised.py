@@ -9,32 +9,32 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.brief import Brief
-from koopilot.control.design.settings import Settings
 from koopilot.control.frequency import Band, Complex, Feedback, Resolvent, inverted, product
-from koopilot.control.observers import steady_filter, with_disturbances
+from koopilot.control.observer import steady_filter, with_disturbances
 from koopilot.control.operating import OperatingPoint
 from koopilot.control.regulator import feedback_gain, first_move, rest_map, terminal_cost
 from koopilot.control.riccati import cost_to_go
+from koopilot.control.settings import Settings
+from koopilot.control.specification import Specification
 
 
-def law_gain(brief: Brief, settings: Settings, point: OperatingPoint) -> Array:
+def law_gain(spec: Specification, settings: Settings, point: OperatingPoint) -> Array:
     """`gain` above. Only NMPC designs anew at each point."""
-    model, frame = brief.unitless, brief.model.frame
+    model, frame = spec.unitless, spec.model.frame
     m, p = point.B.shape
     A, B, lifting = point.A, point.B, np.eye(m)
-    if brief.kind != "NMPC":
+    if spec.kind != "NMPC":
         slope = model.features.slope(point.rest.state, np.ones(m))
         A, B, lifting = model.A, model.B[:, :p], np.vstack([lifting, slope])
-    if not brief.plans:
+    if not spec.plans:
         Q, R = arguments.state_weights(frame, len(A), settings.Q, settings.R)
         gain = feedback_gain(A, B, cost_to_go(A, B, Q, R[:p, :p]), R[:p, :p])
         return np.c_[gain @ lifting, np.zeros((p, p))]
-    Q, R = arguments.plan_weights(frame, brief.track, settings.Q, settings.R)
-    R, C = R[:p, :p], np.eye(frame.n)[brief.track]
+    Q, R = arguments.plan_weights(frame, spec.track, settings.Q, settings.R)
+    R, C = R[:p, :p], np.eye(frame.n)[spec.track]
     terminal = np.zeros((len(A) + p,) * 2)
-    if len(brief.track) <= p:
-        terminal = terminal_cost(A, B, brief.track, Q, R, settings.preferred is not None)
+    if len(spec.track) <= p:
+        terminal = terminal_cost(A, B, spec.track, Q, R, settings.preferred is not None)
     gain = first_move(A, B, C.T @ Q @ C, R, terminal, settings.steps, settings.moves)
     return np.c_[gain[:, :-p] @ lifting, gain[:, -p:] - np.eye(p)]
 
@@ -42,10 +42,12 @@ def law_gain(brief: Brief, settings: Settings, point: OperatingPoint) -> Array:
 class Linearised:
     """`entry` is ∂s+/∂d."""
 
-    def __init__(self, brief: Brief, band: Band, point: OperatingPoint, entry: Array) -> None:
+    def __init__(
+        self, spec: Specification, band: Band, point: OperatingPoint, entry: Array
+    ) -> None:
         (self.m, self.p), self.n = point.B.shape, entry.shape[1]
         self.band, self.F = band, with_disturbances(point.A, entry)
-        rest = rest_map(point.A, point.B, brief.watched)
+        rest = rest_map(point.A, point.B, spec.watched)
         self.rest = np.c_[rest[:, : self.m] @ entry, rest[:, self.m :]]
         # Any observer's response follows from one other's, by a change of rank n. F's own would do
         # in theory, but its integrators make that a difference of huge numbers.

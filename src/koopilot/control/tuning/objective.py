@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.control.brief import Brief
-from koopilot.control.design import fixed, horizon
-from koopilot.control.design.settings import NO_MARGIN, Figures
 from koopilot.control.frequency import Band, ClosedLoop, Feedback, Process
 from koopilot.control.operating import OperatingPoint
+from koopilot.control.settings import NO_MARGIN, Figures
+from koopilot.control.specification import Specification
+from koopilot.control.tuning import fixed, horizon
 
 # The bounds at a speed of 1.
 PEAK = 1.8  # on the model: the true standard plants then stay under 2
@@ -42,15 +42,15 @@ SLACK = 1.1  # a bound that is passed by no more than this factor earns no notic
 
 
 class Objective:
-    def __init__(self, brief: Brief, band: Band, points: Sequence[OperatingPoint]) -> None:
-        model, speed = brief.unitless, brief.speed
-        self.band, self.track, self.tracks = band, brief.watched, len(brief.track) > 0
-        self.spans = brief.spans[: model.frame.settable]
+    def __init__(self, spec: Specification, band: Band, points: Sequence[OperatingPoint]) -> None:
+        model, speed = spec.unitless, spec.speed
+        self.band, self.track, self.tracks = band, spec.watched, len(spec.track) > 0
+        self.spans = spec.spans[: model.frame.settable]
         self.noise = fixed.sensor_noise(model) if model.noise is None else model.noise
         if model.disturbance is not None:  # what the log's best filter could not foresee
             self.noise = model.disturbance.deviation.clip(self.noise, UNFORESEEN * self.noise)
         counts = [model.training.choices.get(f"resolution_{i}", 0) for i in range(model.frame.n)]
-        flicker = FLICKER * np.array(counts) / brief.model.frame.x_scale
+        flicker = FLICKER * np.array(counts) / spec.model.frame.x_scale
         self.held_noise = np.maximum(self.noise, flicker)  # with the loop at a set point
         self.others = np.setdiff1d(range(model.frame.n), self.track)
         self.backlash = "backlash" in model.training.choices
@@ -58,7 +58,7 @@ class Objective:
         self.delay = (DELAY + DELAY_SHARE * horizon.longest_dead_time(model, self.track)) / speed
         unstable = any(np.abs(np.linalg.eigvals(one.A)).max() > 1 + GROWTH for one in points)
         self.chatter = CHATTER * speed
-        self.kick = (UNSTABLE_KICK if unstable and not brief.plans else KICK) * speed**2
+        self.kick = (UNSTABLE_KICK if unstable and not spec.plans else KICK) * speed**2
         # The limits slow a large step down, however quick the law: to about the usual loop's pace.
         plant = *model.tangent, self.track
         errors = horizon.step_errors(*plant, horizon.usual_loop(*plant), 10 * horizon.LONGEST)
