@@ -75,7 +75,7 @@ def test_iterative_lqr_finds_the_optimum_of_a_bounded_problem():
     given = {"track": [0], "u_min": -1, "u_max": 0.7, "du_min": -0.5, "du_max": 0.5}
     spec = specified("MPC", CART, given)
     (A, B), r, limits = spec.unitless.tangent, np.ones((41, 1)), spec.limits
-    solver = IterativeLQR(spec, settings(spec), np.eye(1), 0.1 * np.eye(1), periodic=True)
+    solver = IterativeLQR(spec, settings(spec), np.eye(1), 0.1 * np.eye(1), arriving=False)
     plan = solver.improved(np.zeros((41, 1, 3)), r)[:, 0]
 
     s, v = cp.Variable((41, 2)), cp.Variable((41, 1))

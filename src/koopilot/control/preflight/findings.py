@@ -11,7 +11,7 @@ RICHER_LOG = "The log leaves the plant in doubt: record a longer one, with large
 NONLINEAR = "The plant changes too much across its range for this law: try NMPC, or a linear model"
 WIDER_LIMITS = "Choose a set point that the limits can hold, or widen them"
 GENTLER_REFERENCE = "Make the reference gentler there, or widen that limit"
-NO_RESERVE = "This law has too little in hand for the reference: make that gentler, or use NMPC"
+NO_RESERVE = "The inputs have too little in reserve: make the reference gentler, or widen a limit"
 SOFT_BOUNDS = "Relax the state bounds, or make them soft"
 
 

@@ -22,6 +22,7 @@ STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0])
 ITERATIONS = 30  # from a poor guess. A good one takes 2 to 5
 CONVERGED = 0.003  # the share of the cost that a full step must gain, to be worth another
 LEAST_DAMPING, MOST_DAMPING = 1e-6, 1e3  # Levenberg's, on all of x, beside a Q of 1
+ARRIVAL = 6  # the power of time by which errors then count: the last fifth of a plan weighs 80%
 RUNAWAY = 1e3  # standard deviations
 OPPOSITION = 0.1  # two opposed inputs, each on by a standard deviation, cost as much as this error
 
@@ -29,19 +30,19 @@ OPPOSITION = 0.1  # two opposed inputs, each on by a standard deviation, cost as
 class IterativeLQR:
     """Arrays are (rows, candidates, ...). Row k of the reference r is for row k of the plan.
 
-    Unless it is `periodic`, an angle is an output like any other, and must reach r's own turn.
+    If it is only `arriving`, errors count mostly at the end, and an angle must reach r's own turn.
     """
 
     def __init__(
-        self, spec: Specification, settings: Settings, Q: Array, R: Array, periodic: bool
+        self, spec: Specification, settings: Settings, Q: Array, R: Array, arriving: bool
     ) -> None:
         self.model, self.track, self.limits = spec.unitless, spec.track, spec.limits
         self.Q, self.R, self.splits = Q, R, settings.splits
         frame = self.model.frame
         self.bounds = (np.array(spec.states) - spec.model.frame.x_eq) / spec.model.frame.x_scale
-        self.preferred = settings.preferred
+        self.preferred, self.power = settings.preferred, ARRIVAL * arriving
         self.radii = np.zeros(frame.n)  # of the circles on which the angles lie
-        for i, _, period in frame.turns if periodic else ():
+        for i, _, period in () if arriving else frame.turns:
             self.radii[i] = period / (2 * np.pi)
 
     def improved(self, guesses: Array, r: Array) -> Array:
@@ -87,6 +88,11 @@ class IterativeLQR:
         half = e / np.where(radii > 0, 2 * radii, np.inf)
         return np.where(radii > 0, 2 * radii * np.sin(half), e), np.cos(half)
 
+    def _emphasis(self, x: Array) -> Array:
+        """The factor on each row's Q, with a mean of 1."""
+        times = np.arange(1, len(x) + 1).reshape((-1,) + (1,) * (x.ndim - 1)) / len(x)
+        return (self.power + 1) * times**self.power
+
     def _penalties(self, x: Array) -> list[tuple[Array, Array]]:
         """Each as a residual, and its gradient in x."""
         frame, unit, found = self.model.frame, np.eye(x.shape[-1]), []
@@ -103,7 +109,8 @@ class IterativeLQR:
 
     def _costs(self, x: Array, r: Array) -> Array:
         e, moves = self._errors(x[1:], r[1:])[0], np.diff(x[..., self.model.frame.m :], axis=0)
-        costs = (e @ self.Q * e).sum(axis=(0, -1)) + (moves @ self.R * moves).sum(axis=(0, -1))
+        costs = (self._emphasis(e) * e @ self.Q * e).sum(axis=(0, -1))
+        costs += (moves @ self.R * moves).sum(axis=(0, -1))
         for residual, _ in self._penalties(x[1:]):
             costs += (residual**2).sum(axis=0)
         return np.where(np.isnan(costs), np.inf, costs)
@@ -114,6 +121,7 @@ class IterativeLQR:
         forms = np.zeros((*x.shape[:-1], size + 1, size + 1))
         forms[..., self.track[:, None], self.track] = self.Q
         forms[..., self.track, size] = forms[..., size, self.track] = e @ self.Q * slopes
+        forms *= self._emphasis(forms)
         for residual, gradient in self._penalties(x):
             row = np.concatenate([np.broadcast_to(gradient, x.shape), residual[..., None]], -1)
             forms += row[..., :, None] * row[..., None, :]

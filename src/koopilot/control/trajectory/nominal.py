@@ -25,7 +25,7 @@ SHORTEST_REACH, LONGEST_REACH = 5, 200  # samples
 WINDOW, MANOEUVRES = 3, (4, 6, 9)  # reach times. The longest has room to swing back and forth
 # The error, in standard deviations, that it is worth to move an input by one over a reach time.
 # Gentle inputs keep off their limits, and the search then converges from afar. So it begins there.
-SEARCHING, BUILDING, REFINING = (0.1, 0.03), 0.01, (0.01, 0.005, 0.0025, 0.00125)
+SEARCHING, BUILDING, REFINING = 0.03, 0.01, (0.01, 0.005, 0.0025, 0.00125)
 STARTS = 16  # about a third of them find the best swing-up of a cart-pole
 ON_COURSE = 0.05  # standard deviations from the reference
 GAIN_ERROR = 0.1  # of a plausible plant: a payload, a sagging battery or a worn motor
@@ -121,9 +121,9 @@ class _Planner:
             calm = nominal
         return calm or nominal
 
-    def _solver(self, smoothness: float, periodic: bool = True) -> IterativeLQR:
+    def _solver(self, smoothness: float, arriving: bool = False) -> IterativeLQR:
         R = (smoothness * self.reach) ** 2 * np.eye(self.frame.p)
-        return IterativeLQR(self.spec, self.settings, self.Q, R, periodic)
+        return IterativeLQR(self.spec, self.settings, self.Q, R, arriving)
 
     def _by_windows(self, r: Array) -> Array:
         """A first plan. A window's last rows have no future to care for, so they are dropped."""
@@ -156,16 +156,19 @@ class _Planner:
         return bool(np.abs(errors[-self.reach :]).mean(axis=0).max() < ON_COURSE)
 
     def _searched(self, guess: Array, r: Array) -> Array:
-        """The best plan from this guess, and from inputs thrown from end to end at random."""
+        """The best plan from this guess, and from inputs thrown from end to end at random.
+
+        Each first cares only to arrive, which leaves it free to swing away and gather energy.
+        """
         frame, rng = self.frame, np.random.default_rng(0)
         low, high = self.spec.limits.unitless(self.spec.input_range)
         switches = rng.random((len(guess) - 1, STARTS, frame.p)) < 1 / self.reach
         sides = (switches.cumsum(axis=0) + rng.integers(2, size=switches.shape[1:])) % 2
         inputs = np.where(sides, high, low) * (np.arange(frame.p) < frame.settable)
-        first = self._solver(SEARCHING[0], periodic=False)
+        first = self._solver(SEARCHING, arriving=True)
         x = np.concatenate([guess[:, None], first.open_loop(guess[0], inputs)], axis=1)
         x = first.improved(x, self._either_way(guess[0], r, rng))
-        for smoothness in (*SEARCHING[1:], BUILDING):
+        for smoothness in (SEARCHING, BUILDING):
             x = self._solver(smoothness).improved(x[:, : x.shape[1] // 2], r)
         return x[:, 0]
 

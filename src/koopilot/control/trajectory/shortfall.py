@@ -52,10 +52,15 @@ def transitions(spec: Specification, nominal: Nominal) -> np.ndarray:
 
 
 def judged_samples(spec: Specification, nominal: Nominal) -> np.ndarray:
-    """All of the reference and a reach time beyond it, but for its transitions."""
+    """All of the reference and a reach time beyond it, but for its transitions.
+
+    After a first transition, as a swing-up is, they go on for long enough to show a balance.
+    """
     assert spec.reference is not None
     steady = ~transitions(spec, nominal)
-    return steady[: max(len(spec.reference.rows), int(steady.argmax())) + nominal.reach]
+    return steady[
+        : max(len(spec.reference.rows), steady.argmax() + 3 * nominal.reach) + nominal.reach
+    ]
 
 
 def shortfall(spec: Specification, nominal: Nominal) -> str:
