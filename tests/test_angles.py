@@ -34,6 +34,12 @@ def test_it_predicts_a_pendulum_that_spins_far_beyond_the_data(learner, error, t
     assert np.abs(here - PLANT.respond(x0[None], u[None])[0]).max() < error
 
 
+def test_an_angle_some_turns_on_has_not_left_the_data():
+    model = kp.EDMD(angles=[0], degree=1).fit(DATA)
+    later = kp.Trajectories([x + 3 * TURN for x in DATA.states], DATA.inputs, DATA.dt)
+    assert not any("leaves" in warning for warning in model.assess(later, 1).warnings)
+
+
 def test_the_networks_slope_is_right_through_whole_turns():
     model = kp.load(FIXTURES / "format_4.npz")
     s, v = np.c_[np.linspace(-7, 7, 2000), np.ones(2000)], np.zeros((2000, 1))

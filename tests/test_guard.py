@@ -82,7 +82,12 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", WAYS)
+QUICK = "Ctrl-Z", "a hard kill", "a read that hangs"  # silence, death, and a link that hangs
+
+
+@pytest.mark.parametrize(
+    "way", [pytest.param(way, marks=() if way in QUICK else pytest.mark.long) for way in WAYS]
+)
 def test_each_way_of_stopping_ends_at_the_safe_input(link, stored, way, tmp_path):
     (block, hang, inputs), (stop, said) = link, WAYS[way]
     command = [*COMMAND, rig(tmp_path, block, dt=DT), stored, "live=true"]
@@ -106,6 +111,7 @@ def test_each_way_of_stopping_ends_at_the_safe_input(link, stored, way, tmp_path
         assert table["u"].iloc[-1] == SAFE or (not stop and "serial" in block)
 
 
+@pytest.mark.long
 def test_a_job_that_comes_back_says_why_it_was_stopped(stored, tmp_path):
     with bench(tmp_path) as (block, _, inputs):
         command = [*COMMAND, rig(tmp_path, block, dt=DT), stored, "live=true"]
@@ -120,6 +126,7 @@ def test_a_job_that_comes_back_says_why_it_was_stopped(stored, tmp_path):
     assert "may print" in next(tmp_path.glob("outputs/logs/*/service.txt")).read_text()
 
 
+@pytest.mark.long
 def test_it_runs_in_the_background(stored, tmp_path):
     with bench(tmp_path) as (block, _, inputs):
         command = [*COMMAND, rig(tmp_path, block, dt=DT), stored, "live=true"]
@@ -172,6 +179,7 @@ def test_an_experiment_keeps_the_tasks_limit(tmp_path):
             assert 29 < max(inputs()) <= 30
 
 
+@pytest.mark.long
 def test_a_second_command_leaves_a_modbus_device_to_the_first(stored, tmp_path):
     with boards.modbus_plc() as (port, inputs):
         block = {"modbus": "127.0.0.1", "port": port, **REGISTERS}

@@ -50,11 +50,17 @@ def test_corners_are_joined_by_ramps_and_two_at_one_time_jump():
         "t (ms);note;Y (mm)\n0;a;0,0\n2000;b;4,0\n",
         "\ufeffwhen\tset point\r\n0\t0\r\n0.7\t1.4\r\n2\t4\r\n",
         "0,0\n2,4\n",
+        "y,t (ms)\n0,0\n4,2000\n",
     ],
 )
 def test_a_file_is_read_by_names_or_by_order_and_in_its_unit_of_time(tmp_path, text):
     (tmp_path / "r.csv").write_text(text, "utf-8")
     assert rows(f"task.reference={tmp_path}/r.csv")[:, 0] == pytest.approx([0, 1, 2, 3, 4])
+
+
+def test_a_last_corner_that_is_left_out_is_told(tmp_path, caplog):
+    (tmp_path / "r.csv").write_text("t,y\n0,0\n1,2\n2,4\n3,(1)\n")
+    assert len(rows(f"task.reference={tmp_path}/r.csv")) == 5 and "left out" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data import angles
+from koopilot.data import angles
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError
 from koopilot.model import response
@@ -190,11 +191,14 @@ def _standardised(runs: list[Array], width: int) -> Array:
 
 def _range_warnings(model: "Predictor", test: Trajectories) -> tuple[str, ...]:
     frame, found = model.frame, []
-    for names, runs, seen in (
-        (frame.state_names, test.states, frame.x_range),
-        (frame.input_names, test.inputs, frame.u_range),
+    for names, values, seen in (
+        (
+            frame.state_names,
+            angles.wrapped(np.concatenate(test.states), frame.turns),
+            frame.x_range,
+        ),
+        (frame.input_names, np.concatenate(test.inputs), frame.u_range),
     ):
-        values = np.concatenate(runs)
         beyond = np.maximum(seen[0] - values, values - seen[1]).max(axis=0) / np.ptp(seen, axis=0)
         found += [
             f"{n!r} by {b:.0%} of its width"

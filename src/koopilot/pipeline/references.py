@@ -3,6 +3,7 @@
 It is a list of corners [time, values...], a file of such rows, or a function of the time.
 """
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
 from koopilot.pipeline.user_files import load_function, names_function
 from koopilot.tasks.closed_loop import ControlTask
+
+log = logging.getLogger(__name__)
 
 
 def rows(task: ControlTask[Any], data: Trajectories, seconds: float | None) -> Array:
@@ -77,28 +80,31 @@ def _listed(given: Any, names: list[str]) -> Array:
 
 
 def _read(path: Path, names: list[str], seconds: float | None) -> Array:
-    """The first column is the time. The others go by the tracked states' names, or by order."""
+    """The columns go by the tracked states' names, or by order. The first other is the time."""
     if not path.is_file():
         raise SettingError(f"There is no reference file {path}.")
     table = read_tables(path)[0]
-    places = [0, *_columns(table, names)]
+    for notice in table.notices:
+        log.warning(notice)
+    places = _columns(table, names)
     corners = np.column_stack([to_numbers(table.cells(i), table.source, None) for i in places])
     if not len(corners) or not np.isfinite(corners).all():
         raise DataError(f"{path} must have a number in every cell of its times and its reference.")
     for i, name in zip(places[1:], names, strict=True):
         if len({unit_of(name), unit_of(table.names[i])} - {""}) > 1:
             raise DataError(f"{path} has {table.names[i]!r}, where the plant has {name!r}.")
-    if seconds and (unit := unit_named(unit_of(table.names[0]))):
+    if seconds and (unit := unit_named(unit_of(table.names[places[0]]))):
         corners[:, 0] *= float(SECONDS[unit]) / seconds
     return corners
 
 
 def _columns(table: Table, names: list[str]) -> list[int]:
-    if all(table.has(bare(name)) for name in names):
-        return [table.find(bare(name))[0][0] for name in names]
+    if len(table.names) > len(names) and all(table.has(bare(name)) for name in names):
+        named = [table.find(bare(name))[0][0] for name in names]
+        return [min(set(range(len(table.names))) - set(named)), *named]
     if len(table.names) != 1 + len(names):
         raise DataError(
             f"{table.source} must have the time in its first column, and a column for each of "
             f"{names}. It has {table.names[:20]}."
         )
-    return list(range(1, len(table.names)))
+    return list(range(len(table.names)))
