@@ -1,6 +1,6 @@
 """Machines that follow a path: their errors, their firmware, and the time of a step and a design.
 
-python scripts/benchmark_machines.py [errors] [population] [firmware] [speed]
+python scripts/benchmark_machines.py [errors] [profile] [population] [firmware] [speed]
 """
 
 import logging
@@ -25,6 +25,7 @@ from koopilot.tasks.following import Run
 
 MACHINES = "quadrotor", "car", "arm", "cart_pole"
 KINDS = {"servo": kp.Servo, "mpc": kp.MPC, "nmpc": kp.NMPC}
+PROFILE = "task.reference=[[0,270],[200,270],[1000,340],[1400,340],[2400,200],[3000,200]]"
 SEEDS = range(36)  # of the population
 
 
@@ -38,8 +39,8 @@ def designed(one: Case, model: kp.Model) -> Any:
     return one.task.design(model, **one.task.course(one.scenario))
 
 
-def error(one: Case, model: kp.Model) -> str:
-    """The RMS distance from the reference on the true plant, in thousandths."""
+def error(one: Case, model: kp.Model, unit: float = 0.001, lost: float = 1.0) -> str:
+    """The RMS distance from the reference on the true plant."""
     try:
         law = designed(one, model)
     except kp.DesignError:
@@ -49,7 +50,7 @@ def error(one: Case, model: kp.Model) -> str:
     )
     ran = trial.of(law)
     size = float(np.linalg.norm(ran.rms))
-    return f"{1000 * size:.3g}" if size < 1 else "lost"
+    return f"{size / unit:.2g}" if size < lost else "lost"
 
 
 def errors() -> None:
@@ -73,6 +74,15 @@ def errors() -> None:
         ],
         rows(),
     )
+
+
+def profile() -> None:
+    def row(model: str) -> list[str]:
+        cases = [case("oven", task, f"model={model}", PROFILE) for task in ("pid", *KINDS)]
+        return [model, *(error(one, one.model(), 1, np.inf) for one in cases)]
+
+    header = "The oven's RMS error, °C", "PID", "Servo", "MPC", "NMPC"
+    table(header, map(row, ("oblique", "subspace")))
 
 
 def population() -> None:
@@ -176,5 +186,5 @@ def _do_mpc(law: Any) -> Any:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    for part in chosen(errors, population, firmware, speed):
+    for part in chosen(errors, profile, population, firmware, speed):
         part()
