@@ -82,11 +82,11 @@ WAYS = {
 }
 
 
-QUICK = "Ctrl-Z", "a hard kill", "a read that hangs"  # silence, death, and a link that hangs
+EACH_KIND = "Ctrl-Z", "a hard kill", "a read that hangs"
 
 
 @pytest.mark.parametrize(
-    "way", [pytest.param(way, marks=() if way in QUICK else pytest.mark.long) for way in WAYS]
+    "way", [pytest.param(way, marks=() if way in EACH_KIND else pytest.mark.long) for way in WAYS]
 )
 def test_each_way_of_stopping_ends_at_the_safe_input(link, stored, way, tmp_path):
     (block, hang, inputs), (stop, said) = link, WAYS[way]

@@ -264,6 +264,32 @@ def test_thinning_filters_out_what_would_alias(tmp_path):
     np.testing.assert_allclose(data.states[0][15:-15, 0], t[::10][15:-15], atol=1e-3)
 
 
+@pytest.mark.parametrize("only_changes", [False, True])
+def test_thinning_averages_a_switching_input(tmp_path, only_changes):
+    k = np.arange(401)
+    on = k % 25 < np.where(k < 200, 13, 5)
+    relay = np.where(only_changes & (np.diff(on, prepend=False) == 0), np.nan, 100.0 * on)
+    table = pd.DataFrame({"t": k / 10, "u": relay, "y": np.sin(k / 90)})
+    data = read(tmp_path, table.to_csv(index=False).split(), resample=2.5)
+    assert data.inputs[0][:16, 0] == pytest.approx([52] * 8 + [20] * 8)
+
+
+@pytest.mark.parametrize("form", ['{t},[{u}],"[{y}, {k}]"', "{t},{u},[ {y}  {k} ]"])
+def test_cells_that_hold_lists_are_several_columns(tmp_path, form):
+    rows = lines(form=form, header="t,u,y (m)")
+    data = read(tmp_path, rows)
+    assert np.array_equal(data.states[0], np.c_[Y, K]) and data.inputs[0][5] == U[5]
+    assert data.state_names == ("y[0] (m)", "y[1] (m)")
+    rows[7] = "0.6,1,[2]"
+    with pytest.raises(kp.DataError, match="line 8: a list of 1"):
+        read(tmp_path, rows)
+
+
+def test_a_time_unit_that_contradicts_the_header_is_told(tmp_path, caplog):
+    assert read(tmp_path, lines(header="t (s),u,y"), time_unit="ms").dt == pytest.approx(1e-4)
+    assert "names the unit s, but `time_unit` says ms" in caplog.text
+
+
 def test_a_large_file_reads_as_a_small_one_does(tmp_path, monkeypatch):
     k = np.arange(9000)
     table = pd.DataFrame(

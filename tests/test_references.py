@@ -15,7 +15,7 @@ from koopilot.pipeline.schema import Job, build, construct
 
 sys.path.append(str(ROOT / "scripts"))
 import cortex_m
-from machine_population import exact_model, pendulum
+from machine_population import machine
 
 DATA = kp.Trajectories(np.zeros((99, 2)), np.zeros((99, 1)), 0.5, state_names=["y (mm)", "v"])
 CART = "def f(x, u):\n    return [x[1], u[0] - 0.5 * x[1]]\n"
@@ -167,10 +167,9 @@ def test_a_shipped_machine_follows_its_reference_and_so_does_its_c(machine, outp
 
 @pytest.mark.long
 def test_a_pendulum_that_needs_several_swings_is_planned_up():
-    plant = kp.Plant(pendulum, 0.05, [3.2, 7], [3.4], substeps=1)
-    model = exact_model(plant, 0.002 * plant.box, [0])
-    law = kp.Servo(model, [0], reference=[np.pi], start=[0, 0], u_min=-3.4, u_max=3.4)
-    x = np.zeros(2)
-    for _ in range(400):
-        x = plant.step(x[None], law.step(x)[None])[0]
+    """Its motor has a third of the torque that would hold it level."""
+    one, x = machine(44), np.zeros(2)
+    law = kp.Servo(one.model, one.track, **one.given)
+    for _ in range(round(12 / one.plant.dt)):
+        x = one.plant.step(x[None], law.step(x)[None])[0]
     assert np.cos(x[0]) < -0.9999 and abs(x[1]) < 0.01

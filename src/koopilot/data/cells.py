@@ -25,6 +25,25 @@ def is_value(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or STAMP.fullmatch(cell))
 
 
+def unlisted(cells: pd.Series, where: str) -> list[pd.Series]:
+    """A column for each place, if the cells hold lists such as "[0.5, -1]". Otherwise none."""
+    if cells.dtype.kind in "biufmM" or not str(next(filter(None, cells.dropna()), "")).startswith(
+        "["
+    ):
+        return []
+    text = cells.astype("string").fillna("").str.strip("[] ")
+    entries = text.str.split(r"\s*,\s*|\s+", regex=True)
+    sizes = entries[text != ""].str.len()
+    if not len(sizes):
+        return []
+    if len(other := sizes.index[sizes != sizes.iloc[0]]):
+        raise DataError(
+            f"{where}, line {other[0]}: a list of {sizes[other[0]]}, where the first has "
+            f"{sizes.iloc[0]} entries."
+        )
+    return [entries.str.get(i).fillna("").astype(object) for i in range(sizes.iloc[0])]
+
+
 def without_words(cells: pd.Series, where: str) -> tuple[pd.Series, list[str]]:
     """In a column of numbers, a status such as "Sensor Fault" stands for a missing reading."""
     if cells.dtype.kind in "biufmM":

@@ -11,10 +11,10 @@ import pandas as pd
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data import tags
-from koopilot.data.cells import to_numbers, without_words
+from koopilot.data.cells import to_numbers, unlisted, without_words
 from koopilot.data.formats import read_tables
 from koopilot.data.suspects import without_markers
-from koopilot.data.table import Column, Table
+from koopilot.data.table import Column, Table, bare, unit_of
 from koopilot.data.times import Times, to_seconds
 from koopilot.errors import DataError
 
@@ -109,15 +109,19 @@ class _Reader:
         table, inner, prefix = self._locate(column)
         for position, name in table.find(inner):
             name = f"{prefix or 'column '}{name}" if prefix or name.isdigit() else name
-            where = f"{table.source}, column {name!r}"
-            cells, words = without_words(table.cells(position), where)
-            values, notices = without_markers(to_numbers(cells, where, self.request.decimal), where)
-            self.notices += (
-                words
-                + notices
-                + [f"{where} is empty."] * bool(len(values) > 1 and np.isnan(values).all())
-            )
-            yield Signal(name, values, self._times(table), table.names)
+            cells = table.cells(position)
+            parts = unlisted(cells, f"{table.source}, column {name!r}") or [cells]
+            unit = f" ({unit_of(name)})" * bool(unit_of(name))
+            for i, part in enumerate(parts):
+                yield self._signal(table, f"{bare(name)}[{i}]{unit}" if parts[1:] else name, part)
+
+    def _signal(self, table: Table, name: str, cells: pd.Series) -> Signal:
+        where = f"{table.source}, column {name!r}"
+        cells, words = without_words(cells, where)
+        values, notices = without_markers(to_numbers(cells, where, self.request.decimal), where)
+        empty = len(values) > 1 and np.isnan(values).all()
+        self.notices += words + notices + [f"{where} is empty."] * bool(empty)
+        return Signal(name, values, self._times(table), table.names)
 
     def _times(self, table: Table) -> Times | None:
         """When resampling, a table's own column of that name. Otherwise the one that is named."""

@@ -53,19 +53,34 @@ def _longest_interval(t: Array, dt: float) -> float:
 def _held(t: Array, values: Array, grid: Array, dt: float, still: float) -> Array:
     """An input that is logged only when it changes has no gaps."""
     rows = np.searchsorted(t, grid + 1e-6 * dt) - 1
+    means = _means(t, values, grid, dt, rows)
     if (
         len(t) < 3
         or np.all(np.diff(values) != 0)
         and np.std(np.diff(t)) > 0.5 * np.mean(np.diff(t))
     ):
-        return values[rows]
+        return means
     age = grid - t[rows]
     lasts = np.append(np.diff(t), grid[-1] - t[-1])[rows]
     unchanged = np.append(np.diff(values) == 0, False)[rows]
     longest = np.maximum(_longest_interval(t, dt), still * unchanged)
-    return np.where(
-        (lasts > longest) & (age >= np.median(np.diff(t)) - 1e-6 * dt), np.nan, values[rows]
+    return np.where((lasts > longest) & (age >= np.median(np.diff(t)) - 1e-6 * dt), np.nan, means)
+
+
+def _means(t: Array, values: Array, grid: Array, dt: float, rows: np.ndarray) -> Array:
+    """Over each step, of an input that changes within it, as a relay does.
+
+    One that is logged about once in a step keeps its values, which jitter would only blur.
+    """
+    ends = np.r_[grid, grid[-1] + dt]
+    known = np.r_[t, max(t[-1], ends[-1]) + dt]
+    areas = np.r_[0, np.cumsum((values - values[0]) * np.diff(known))]
+    last, changes = (
+        np.searchsorted(t, ends[1:] - 1e-6 * dt) - 1,
+        np.cumsum(np.diff(values, prepend=values[0]) != 0),
     )
+    switches = (changes[last] > changes[rows]) & (np.median(np.diff(known)) < 0.75 * dt)
+    return np.where(switches, values[0] + np.diff(np.interp(ends, known, areas)) / dt, values[rows])
 
 
 def _followed(t: Array, values: Array, grid: Array, dt: float, still: float) -> Array:

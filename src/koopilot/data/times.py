@@ -77,7 +77,13 @@ def to_seconds(
         if len(filled) and re.fullmatch(r"\d{1,2}\.\d{1,2}\.\d{4}", filled.iloc[0]):
             return _from_text(filled, cells.index, where)
     origin, ticks = _ticks(cells, filled, where, decimal)
-    notice, unit = "", unit or next(filter(None, map(_unit_in, names)), None)
+    notice, named = "", next(filter(None, map(_unit_in, names)), None)
+    if unit and named and unit != named:
+        notice = (
+            f"{where} names the unit {named}, but `time_unit` says {unit}, and that is used. If "
+            "the name is right, leave it out: the sample time and any firmware go by it."
+        )
+    unit = unit or named
     if guessed := unit is None:
         unit, reason = _guess(float(origin), ticks, names[0], dt)
         notice = (

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from koopilot import checks
 from koopilot.checks import Array
 from koopilot.data import angles
-from koopilot.data import angles
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError
 from koopilot.model import response
