@@ -253,6 +253,22 @@ def test_c_agrees_with_python_far_from_the_start(car, car_model):
     assert np.linalg.norm(ours[-1, :2] - OVAL[60]) < 0.02
 
 
+@pytest.mark.parametrize("precision", [None, "float"])
+def test_rounding_does_not_grow_along_the_horizon(precision):
+    """Two coupled, slightly unstable carts, whose plan moves both inputs at each of its steps."""
+    model = noisy_model(np.kron([[1.02, 0.01], [0, 1.03]], A), np.kron([[1, 0.5], [-0.3, 1]], B))
+    given = {"reference": np.c_[WAVE, -WAVE], "Q": 1e4, "R": 1e-2}
+    law, servo = (
+        kp.NMPC(model, [0, 2], 80, **given),
+        kp.Servo(model, [0, 2], **given | {"Q": [1e4, 0, 1e4, 0]}),
+    )
+    ours, theirs = (
+        run(one, lambda x, u: model.A @ x + model.B @ u, [0] * 4, 30, 0.001)[0]
+        for one in (law.compiled(precision) if precision else law, servo)
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-3)
+
+
 def test_a_saved_controller_follows_as_it_did(car, car_model, tmp_path):
     law = kp.MPC(car_model, [0, 1], **LAPS)
     law.save(tmp_path / "law.npz")

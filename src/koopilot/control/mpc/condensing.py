@@ -90,6 +90,7 @@ def feedback_laws(problem: Problem) -> dict[int, Move]:
     for k in reversed(range(steps)):
         P[:n] += stages[k]
         P = backward[k].dot(P).dot(problem.dynamics[k])
+        P[:, :size] = (P[:, :size] + P[:, :size].T) / 2  # or rounding grows from step to step
         if k in moves:
             factor, gain, _ = dposv(terms.R + P[held, held], P[held])
             P -= P[:, held].dot(gain)

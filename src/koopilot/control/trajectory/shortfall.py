@@ -59,7 +59,7 @@ def judged_samples(spec: Specification, nominal: Nominal) -> np.ndarray:
     assert spec.reference is not None
     steady = ~transitions(spec, nominal)
     return steady[
-        : max(len(spec.reference.rows), steady.argmax() + 3 * nominal.reach) + nominal.reach
+        : max(len(spec.reference.rows), int(steady.argmax()) + 3 * nominal.reach) + nominal.reach
     ]
 
 
