@@ -170,6 +170,6 @@ def test_a_pendulum_that_needs_several_swings_is_planned_up():
     """Its motor has a third of the torque that would hold it level."""
     one, x = machine(44), np.zeros(2)
     law = kp.Servo(one.model, one.track, **one.given)
-    for _ in range(round(12 / one.plant.dt)):
+    for _ in range(round(7 / one.plant.dt)):
         x = one.plant.step(x[None], law.step(x)[None])[0]
     assert np.cos(x[0]) < -0.9999 and abs(x[1]) < 0.01

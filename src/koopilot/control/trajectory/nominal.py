@@ -158,7 +158,8 @@ class _Planner:
     def _searched(self, guess: Array, r: Array) -> Array:
         """The best plan from this guess, and from inputs thrown from end to end at random.
 
-        Each first cares only to arrive, which leaves it free to swing away and gather energy.
+        Each first cares only to arrive, which leaves it free to swing away and gather energy. It
+        must do so early, or it would pass the time by falling and coming up again.
         """
         frame, rng = self.frame, np.random.default_rng(0)
         low, high = self.spec.limits.unitless(self.spec.input_range)
@@ -167,7 +168,9 @@ class _Planner:
         inputs = np.where(sides, high, low) * (np.arange(frame.p) < frame.settable)
         first = self._solver(SEARCHING, arriving=True)
         x = np.concatenate([guess[:, None], first.open_loop(guess[0], inputs)], axis=1)
-        x = first.improved(x, self._either_way(guess[0], r, rng))
+        early = max(len(x) - 2 * self.reach, len(x) // 2 + 1)
+        x = first.improved(x[:early], self._either_way(guess[0], r[:early], rng))
+        x = x.take(range(len(guess)), 0, mode="clip")
         for smoothness in (SEARCHING, BUILDING):
             x = self._solver(smoothness).improved(x[:, : x.shape[1] // 2], r)
         return x[:, 0]
