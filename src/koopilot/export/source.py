@@ -26,6 +26,7 @@ from koopilot.control.signals import MOST_SKIPPED
 from koopilot.control.status import MEANINGS
 from koopilot.control.trajectory.laws import LinearisedPlanning, TimeVaryingServo
 from koopilot.control.trajectory.observer import MovingKalman
+from koopilot.control.tuning.horizon import MOST_MOVES
 from koopilot.errors import SettingError
 from koopilot.export import tables
 from koopilot.export.layout import layout
@@ -181,6 +182,7 @@ def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:
         "follows": spec.follows,
         "moving": moving,
         "iterates": iterates,
+        "long_recursion": spec.follows or sizes.get("MOVES", 0) > MOST_MOVES,
         "searches": searches,
         "bounds_steps": targeted or searches or time_varying,
         "targeted": targeted,
