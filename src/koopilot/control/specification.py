@@ -49,6 +49,11 @@ class Specification:
     reference: Reference | None
 
     @property
+    def unitless_states(self) -> Array:
+        """Rows of the outputs' lower and upper bounds."""
+        return (np.array(self.states) - self.model.frame.x_eq) / self.model.frame.x_scale
+
+    @property
     def follows(self) -> bool:
         """Whether the law works about a nominal plan."""
         return self.reference is not None and self.reference.moves

@@ -47,7 +47,7 @@ class Planning(Law):
         if not (settings.paper or spec.follows) and len(track) <= frame.settable:
             self._aim_for(Q)
             terminal = terminal_cost(A, B, track, Q, R, settings.preferred is not None)
-        low, high = (np.array(spec.states) - frame.x_eq) / frame.x_scale
+        low, high = spec.unitless_states
         bounds = self.limits.inputs, self.limits.changes, (low, high)
         self.terms = Terms(
             self.steps, np.array(settings.moves), track, Q, R, terminal, *bounds, spec.soft

@@ -39,7 +39,7 @@ class IterativeLQR:
         self.model, self.track, self.limits = spec.unitless, spec.track, spec.limits
         self.Q, self.R, self.splits = Q, R, settings.splits
         frame = self.model.frame
-        self.bounds = (np.array(spec.states) - spec.model.frame.x_eq) / spec.model.frame.x_scale
+        self.bounds = spec.unitless_states
         self.preferred, self.power = settings.preferred, ARRIVAL * arriving
         self.radii = np.zeros(frame.n)  # of the circles on which the angles lie
         for i, _, period in () if arriving else frame.turns:

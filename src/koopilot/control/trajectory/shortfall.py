@@ -96,7 +96,6 @@ def _obstacle(spec: Specification, rows: Array) -> str:
     """The limit that these rows of a plan are at for longest."""
     frame, limits = spec.model.frame, spec.limits
     y, v = rows[1:, : frame.n], rows[1:, frame.m :]
-    bounds = (np.array(spec.states) - frame.x_eq) / frame.x_scale
     idle = [
         i for i, _ in enumerate(frame.input_names) if v[:, i].max() < limits.inputs[0][i] + AT_LIMIT
     ]
@@ -104,7 +103,7 @@ def _obstacle(spec: Specification, rows: Array) -> str:
     for key, names, values, sides in (
         ("u", frame.input_names, v, limits.inputs),
         ("du", frame.input_names, np.diff(rows[:, frame.m :], axis=0), limits.changes),
-        ("x", frame.state_names, y, bounds),
+        ("x", frame.state_names, y, spec.unitless_states),
     ):
         for end, reached in (
             ("min", values < sides[0] + AT_LIMIT),
