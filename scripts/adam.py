@@ -11,10 +11,10 @@ from koopilot.data.samples import Samples
 from koopilot.learning.assembly import standardised
 from koopilot.learning.layers import ACTIVATIONS, affine, one_thread, random_layer, tensors
 from koopilot.learning.projection import project
-from koopilot.learning.selection import score, validation_windows
 from koopilot.learning.two_stage.networks import Neurons
 from koopilot.learning.two_stage.predictor import Layout, Predictor
 from koopilot.learning.two_stage.recurrence import free_run
+from koopilot.learning.windows import score, validation_windows
 
 RATE, PAIRS, STRIDE = 1e-2, 3000, 100
 

@@ -109,7 +109,9 @@ def test_integrators_have_their_poles_at_1(integrators):
         y = 0.5 * y.cumsum()
     model = AUTO.fit(kp.Trajectories(y + 1e-3 * np.ptp(y) * noise(240), u, 0.5))
     poles, found = np.linalg.eigvals(model.A), model.characteristics[0]
-    assert np.sum(np.abs(poles - 1) < 1e-6) == found.integrators == integrators
+    exact = "process model" in next(one.name for one in model.training.candidates if one.chosen)
+    near = 1e-6 if exact else 0.01 / len(u)  # any other loses under 1% over the whole log
+    assert np.sum(np.abs(poles - 1) < near) == found.integrators == integrators
     assert found.gain.value == pytest.approx(0.3, rel=0.02)
 
 

@@ -135,6 +135,7 @@ def test_it_runs_in_the_background(stored, tmp_path):
             assert SAFE not in inputs()
 
 
+@pytest.mark.long
 def test_a_typed_set_point_is_taken_and_the_tasks_limits_hold(stored, tmp_path):
     def reads(level):
         files = list(tmp_path.glob("outputs/logs/*/*.csv"))

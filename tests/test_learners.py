@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from support import A, B, linear_data
 
 import koopilot as kp
@@ -177,3 +178,24 @@ X = np.random.default_rng(0).normal(size=(60, 2))
 def test_unusable_data_is_named(states, inputs, learner, cause):
     with pytest.raises(kp.KoopilotError, match=cause):
         learner.fit(kp.Trajectories(states, inputs, 0.1))
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        kp.Oblique(recipe=kp.Recipe(hidden=4, restarts=1, iterations=3)),
+        kp.Oblique(recipe=kp.Recipe.paper(iterations=3)),
+        MLP(iterations=10),
+    ],
+)
+def test_a_fit_does_not_depend_on_how_the_caller_has_set_up_torch(learner, plant):
+    data = plant.simulate(10, 20, noise=0.01)
+    x, u = data.states[0], data.inputs[0]
+    expected = learner.fit(data).predict(x[0], u)
+    with torch.inference_mode():
+        np.testing.assert_array_equal(learner.fit(data).predict(x[0], u), expected)
+    torch.set_default_dtype(torch.float64)
+    try:
+        np.testing.assert_array_equal(learner.fit(data).predict(x[0], u), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)

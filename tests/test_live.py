@@ -89,6 +89,7 @@ def test_over_a_pty_to_the_bridges_own_code(bridge, never_late, outputs, tmp_pat
     assert 'alt="trial"' in (tmp_path / "run/report.html").read_text()
 
 
+@pytest.mark.long
 def test_to_a_modbus_server(never_late, outputs, tmp_path):
     with boards.modbus_plc() as (port, inputs):
         link = {"modbus": "127.0.0.1", "port": port, **REGISTERS}
@@ -96,6 +97,7 @@ def test_to_a_modbus_server(never_late, outputs, tmp_path):
     assert inputs[-1] == SAFE
 
 
+@pytest.mark.long
 def test_an_fmu_needs_no_permission_and_may_be_swept(outputs, tmp_path):
     (tmp_path / "lag.py").write_text(boards.FMU)
     subprocess.run(

@@ -1,14 +1,11 @@
 """What the default learner finds by itself, on plants whose answer is known."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 from support import linear_data
 
 import koopilot as kp
-from koopilot.learning import selection
 
 LINEAR = kp.Oblique(delays="auto", recipe=kp.Recipe(hidden=0))
 BRIEF = kp.Oblique(delays="auto", recipe=kp.Recipe(iterations=16, restarts=1))
@@ -82,7 +79,7 @@ def test_a_wrapped_angle_is_predicted_and_steered_the_short_way_round():
     y, u = (run.states[0][:-1, 0] + np.pi) % (2 * np.pi) - np.pi, run.inputs[0][:, 0]
     model = BRIEF.fit(kp.Trajectories(y[:3000] + 0.002 * noise(3000), u[:3000], 0.1))
     predicted = model.predict(y[3000:3010], u[3000:3059])[:, 0]
-    assert np.abs(predicted).max() <= np.pi and "wraps" in model.training.notices[0]
+    assert np.abs(predicted).max() <= np.pi and "wraps" in " ".join(model.training.notices)
     assert np.abs(np.angle(np.exp(1j * (predicted - y[3000:3060])))).max() < 0.1
     for kind in (kp.Servo, kp.NMPC):
         controller, x = kind(model, [0], u_min=-1, u_max=1), np.array([[2.8, 0.0]])
@@ -148,19 +145,6 @@ def test_a_poor_input_is_named(u, cause):
     assert cause in notices and ("too poor" in notices) == bool(cause)
 
 
-def test_twice_the_size_must_pay_in_accuracy():
-    class Tried(NamedTuple):
-        error: float
-        size: int
-        price: float = 1.15
-        free_error: float = 1.0
-
-    assert selection.best([Tried(1.0, 10), Tried(0.88, 20)]).size == 10
-    assert selection.best([Tried(1.0, 10), Tried(0.86, 20)]).size == 20
-    errors = iter([1.0, 0.5, 0.6, 0.7, 0.01])
-    assert len(selection.climb(range(1, 6), lambda size: Tried(next(errors), size))) == 4
-
-
 def test_a_fully_measured_linear_plant_needs_no_memory():
     assert kp.Oblique(delays="auto").fit(linear_data()).frame.m == 2
 
@@ -171,3 +155,13 @@ def test_many_equal_modes_are_all_found():
     y = sum(lfilter([0, 1], [1, -pole], u).imag for pole in poles)
     model = LINEAR.fit(kp.Trajectories(y[:5000] + 0.01 * y.std() * noise(5000, 1), u[:5000], 1.0))
     assert miss(model, y[5000:], u[5000:], warmup=50) < 0.02
+
+
+def test_estimating_hidden_states_holds_one_jacobian_at_a_time(arm_model, monkeypatch):
+    """All of them at once took gigabytes for a model with many states."""
+    jacobian, rows = kp.Model.jacobian, []
+    monkeypatch.setattr(
+        kp.Model, "jacobian", lambda self, s, v: rows.append(s[..., 0].size) or jacobian(self, s, v)
+    )
+    arm_model.state_after(np.zeros((7, 30, 1)), np.zeros((7, 29, 1)))
+    assert max(rows) == 7

@@ -78,6 +78,7 @@ def test_own_test_functions_are_trained_and_define_the_operator(mine, cubic):
     assert model.networks.test_functions.bend.abs().max() > 1e-3
     with torch.no_grad():
         psi, phi, residual = model.networks.tested()
+    phi = phi / phi.std(0)
     assert (phi.T @ residual).abs().max() < 1e-6 * (psi.T @ residual).abs().max()
 
 

@@ -8,6 +8,7 @@ import torch
 from support import linear_data
 
 import koopilot as kp
+from koopilot.learning.layers import in_float64, random_layer
 from koopilot.learning.two_stage import networks, recurrence
 from koopilot.learning.two_stage.predictor import Layout, Predictor
 
@@ -18,11 +19,13 @@ CASES = {
     "hidden states": {"layer": "swish", "hidden": 3, "sees_input": True},
     "an integrator": {"layer": "tanh", "hidden": 1, "integrating": (0,)},
     "an angle": {"layer": "swish", "turns": ((1, -0.1, 0.2),)},
+    "products": {"layer": "monomials", "delays": 1, "sees_input": True},
+    "a few directions": {"layer": "sin", "sees_input": True, "directions": 2},
     "a module": {"layer": "module", "hidden": 1},
 }
 
 
-def problem(layer, delays=0, hidden=0, sees_input=False, integrating=(), turns=()):
+def problem(layer, delays=0, hidden=0, sees_input=False, integrating=(), turns=(), directions=0):
     """A random predictor with a filter, starts, and three windows of different lengths."""
     rng = np.random.default_rng(0)
 
@@ -36,11 +39,21 @@ def problem(layer, delays=0, hidden=0, sees_input=False, integrating=(), turns=(
     if layer == "module":
         module = torch.nn.Sequential(torch.nn.Linear(width, 3), torch.nn.Softplus()).double()
         net = net.with_layer(networks.Layer(module, width))
+    elif layer == "monomials":
+        net = net.with_layer(networks.Monomials(width, 3))
     elif layer:
-        net = net.with_layer(networks.Neurons.random(layer, width, 3, 1.0, rng))
+        mixing = random(width, directions).detach() if directions else None
+        W = random_layer(directions or width, 3, 1.0, rng)
+        net = net.with_layer(networks.Neurons(layer, W, directions=mixing))
     net = replace(net, K=random(*net.K.shape), L=random(*net.L.shape), M=random(*net.M.shape))
     inputs, readings = (random(3, 6, 2).detach() for _ in range(2))
     return net, random(3, frame.m + 2), recurrence.Batch(inputs, readings, np.array([6, 4, 1]))
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with in_float64(gradients=True):
+        yield
 
 
 @pytest.mark.parametrize("filtered", [False, True])
@@ -66,6 +79,9 @@ def test_the_run_and_both_modes_of_its_derivative(case, filtered):
     )
     torch.testing.assert_close(found, expected)
 
-    J = recurrence.sensitivities(net, ran, batch, plant=True, gains=filtered)
+    free = torch.arange(net.size) % 3 > 0
+    J = recurrence.sensitivities(net, ran, batch, plant=free, gains=filtered)
     forward = -torch.einsum("wtn,wtnc->wc", mix, J)
-    torch.testing.assert_close((forward[:, :-order].sum(0), forward[:, -order:]), expected)
+    kept = torch.nn.functional.pad(free, (0, len(expected[0]) - net.size), value=True)
+    torch.testing.assert_close(forward[:, :-order].sum(0), expected[0][kept])
+    torch.testing.assert_close(forward[:, -order:], expected[1])

@@ -1,15 +1,10 @@
-"""A few hundred samples: a nonlinearity that is kept, and folds that stop together."""
-
-from types import SimpleNamespace
+"""A few hundred samples, and the nonlinearity that is kept from them."""
 
 import numpy as np
 import pytest
 from support import closed_loop
 
 import koopilot as kp
-from koopilot.learning.two_stage.candidates import Candidate
-from koopilot.learning.two_stage.fitted import Fit
-from koopilot.learning.two_stage.training import Effort
 
 
 def valve(u, pushes):
@@ -40,21 +35,6 @@ def test_a_short_disturbed_record_keeps_its_nonlinearity_and_can_be_steered():
 
     y, _ = closed_loop(kp.MPC(model, [0], u_min=-1, u_max=1), step, [0.0], 200, 0.5)
     assert y[-20:, 0] == pytest.approx(0.5, abs=0.01)
-
-
-def test_the_folds_stop_at_the_same_iterate(monkeypatch):
-    def fit(error):
-        return Fit(None, None, None, error)
-
-    def trainer(*errors):
-        return SimpleNamespace(
-            second_stage=lambda *_: map(fit, errors), judged=lambda one, free: one
-        )
-
-    monkeypatch.setattr(Candidate, "logged", lambda self, what: self)
-    trainers = trainer(0.1, 0.3, 0.9), trainer(0.9, 0.3, 0.1), trainer(0.5)
-    kept = Candidate(trainers, (fit(1.0),) * 3).trained(Effort(1, 1, 1, filtered=True))
-    assert [one.error for one in kept.fits] == [0.3, 0.3, 0.5]
 
 
 def test_a_network_that_would_be_too_large_is_refused_by_name():

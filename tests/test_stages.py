@@ -9,73 +9,116 @@ import torch
 import koopilot as kp
 from koopilot.data.samples import Samples
 from koopilot.learning.excitation import excitation
-from koopilot.learning.memory import as_logged
+from koopilot.learning.layers import in_float64
 from koopilot.learning.paper.literal import Batch, LiteralTrainer
 from koopilot.learning.preparation import prepare
-from koopilot.learning.two_stage.candidates import Design, new_layer
-from koopilot.learning.two_stage.setting import Fold, Setting
-from koopilot.learning.two_stage.training import Effort, Trainer
+from koopilot.learning.structure import as_logged
+from koopilot.learning.two_stage import families, networks, recurrence, stage2
+from koopilot.learning.two_stage.loss import Evaluation
+from koopilot.learning.two_stage.problem import Fold, Problem, Split
+from koopilot.learning.two_stage.projector import Projector, independent_steps
 
-FREE_RUN = Effort(49, 5000, 4, filtered=False)
+FREE_RUN = stage2.Descent(False, 1, 3000, 6)
+
+
+@pytest.fixture
+def float64():
+    with in_float64():
+        yield
+
+
+@pytest.fixture(scope="module")
+def noisy(plant):
+    return plant.simulate(100, 50, noise=0.1, seed=3)
 
 
 def started(data, **recipe):
-    """A trainer, and its fit after stage 1."""
+    """A fit after stage 1."""
     record, rng = prepare(data, 0, False, (0, 0), mend=False), np.random.default_rng(0)
-    recipe = kp.Recipe(iterations=6, hidden=16, instruments=False, **recipe)
-    setting = Setting(record, recipe, True, excitation(record), False, False, rng)
-    trainer = Trainer(setting, as_logged(record.scaled), Fold(0, 5))
-    return trainer, trainer.first_stage(new_layer(trainer, Design("tanh", False)))
+    problem = Problem(
+        record, kp.Recipe(iterations=6, hidden=8, **recipe), True, excitation(record), rng
+    )
+    split = Split(problem, as_logged(record.scaled), Fold(0, 5))
+    return families.shared_network(families.Design("tanh", False), split)
 
 
-def correlations(projector):
-    """The largest of the residual's with the test functions, and with the regressors."""
-    psi, phi, residual = (one.numpy() for one in projector.tested())
-    residual = residual / np.linalg.norm(residual, axis=0)
-    return [np.abs(residual.T @ a / np.linalg.norm(a, axis=0)).max() for a in (phi, psi)]
+def operator_along(fit, tests=None):
+    """The projection along these test functions, or along ψ, worked out afresh in NumPy."""
+    w, change, seen = fit.projector.pairs
+    phi = (w if tests is None else tests(seen)).detach().numpy()
+    left = (change - fit.net.layer(w[:, :2]) @ fit.net.V.T).detach().numpy()
+    return np.linalg.solve(phi.T @ w.numpy(), phi.T @ left).T
 
 
-@torch.no_grad()
-def test_stage_2_starts_at_the_orthogonal_projection_of_stage_1s_features(data):
-    trainer, first = started(data)
-    projector = trainer._projector(first.net, 0)
-    psi, phi, _ = projector.tested()
-    assert torch.equal(phi, psi) and torch.equal(projector.features.layer.W, first.net.layer.W)
-    expected = psi.numpy() @ np.linalg.lstsq(psi.numpy(), projector.pairs.change.numpy())[0]
-    begun = projector.predictor(first.net)
-    np.testing.assert_allclose(begun.change(projector.pairs.w), expected, atol=1e-9)
+def true_error(fit, plant):
+    test = plant.simulate(20, 50, seed=9)
+    frame = fit.split.problem.record.frame
+    x, u = np.array(test.states) / frame.x_scale, np.array(test.inputs) / frame.u_scale
+    return np.std(recurrence.free_run(fit.net, x[:, 0], u) - x)
 
 
-@torch.no_grad()
-def test_stage_2_trains_both_networks_and_its_projection_is_oblique(data):
-    trainer, first = started(data)
-    *_, last = trainer.second_stage(first, FREE_RUN)
-    assert trainer.judged(last).free_error < first.free_error
-    assert not torch.equal(last.net.layer.W, first.net.layer.W)
-    with_tests, with_regressors = correlations(last.projector)
-    assert with_tests < 1e-6 and with_regressors > 1e-2
+def test_stage_2_starts_at_the_orthogonal_projection(noisy, float64):
+    first = started(noisy)
+    np.testing.assert_allclose(first.net.K[:, :3], operator_along(first), atol=1e-9)
 
 
-@torch.no_grad()
-def test_with_the_test_functions_held_stage_2_stays_orthogonal(data):
-    trainer, first = started(data, test_functions="orthogonal")
-    begun = trainer.projected(first)
-    *_, last = trainer.second_stage(begun, FREE_RUN)
-    assert trainer.judged(last).free_error < begun.free_error
-    assert max(correlations(last.projector)) < 1e-6
+def test_learned_test_functions_remove_the_bias_that_the_orthogonal_projection_keeps(
+    noisy, plant, float64
+):
+    longer = FREE_RUN._replace(iterations=15)
+    *_, oblique = stage2.iterates(started(noisy), longer)
+    *_, orthogonal = stage2.iterates(started(noisy, test_functions="orthogonal"), longer)
+    operator, tests = oblique.net.K[:, :3].detach(), oblique.projector.test_functions
+    np.testing.assert_allclose(operator, operator_along(oblique, tests), atol=1e-7)
+    assert np.abs(operator.numpy() - operator_along(oblique)).max() > 3e-3
+    np.testing.assert_allclose(
+        orthogonal.net.K[:, :3].detach(), operator_along(orthogonal), atol=1e-9
+    )
+    assert true_error(oblique, plant) < true_error(orthogonal, plant) / 2
 
 
-@torch.no_grad()
-def test_the_model_that_is_returned_is_the_projection_of_its_test_functions(model):
-    """The residual is taken afresh from the model, in the plant's units."""
-    networks, frame = model.networks, model.frame
-    assert isinstance(networks.features, torch.nn.Module)
-    assert isinstance(networks.test_functions, torch.nn.Module)
-    w, change = networks.pairs.w.numpy(), networks.pairs.change.numpy()
+def test_the_operator_moves_only_by_a_step_in_the_networks(noisy, float64, monkeypatch):
+    """With no derivative by their weights, the built-in test functions stay where they began."""
+    slopes = Projector._by_test_functions
+    monkeypatch.setattr(Projector, "_by_test_functions", lambda self: 0 * slopes(self))
+    *_, last = stage2.iterates(started(noisy), FREE_RUN)
+    assert not last.projector.test_functions.U.any()
+    np.testing.assert_allclose(last.net.K[:, :3].detach(), operator_along(last), atol=1e-9)
+
+
+def test_the_gradient_that_reaches_both_networks_is_the_losss(noisy, float64):
+    """Against finite differences, with the projection solved anew at each point."""
+    *_, fit = stage2.iterates(started(noisy), FREE_RUN._replace(iterations=1))
+    at = stage2.evaluation(fit, FREE_RUN._replace(rows=500))
+    at = Evaluation(replace(at.loss, starts=False), at.net, at.start)
+    gradient = stage2.Iterate(at, fit.projector).linearise().gradient
+    on_tests = fit.projector.slopes(torch.zeros(24, dtype=bool), torch.zeros(2, 8, dtype=bool))
+    directions = independent_steps(on_tests.flatten(0, 1))[0]
+    sizes = fit.net.layer.W.numel(), fit.net.V.numel(), directions.shape[1]
+
+    def loss(theta):
+        dW, dV, steps = theta.split(sizes)
+        K = fit.net.K + torch.nn.functional.pad(dV.view_as(fit.net.V), (3, 0))
+        like = replace(fit.net, layer=networks.moved(fit.net.layer, dW), K=K)
+        moved = fit.projector.moved(like, directions @ steps)
+        return Evaluation(at.loss, moved.predictor, at.start).value
+
+    for part in torch.arange(sum(sizes)).split(sizes):
+        direction = torch.zeros(sum(sizes))
+        direction[part] = 1e-6 * gradient[part] / gradient[part].norm()
+        expected = (loss(direction) - loss(-direction)) / 4
+        assert (gradient @ direction).item() == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_model_that_is_returned_is_the_projection_along_its_test_functions(noisy):
+    recipe = kp.Recipe(hidden=8, restarts=1, iterations=10, instruments=False)
+    model = kp.Oblique(equilibrium=(0, 0), recipe=recipe).fit(noisy)
+    trained, frame = model.networks, model.frame
+    w, change = trained.pairs.w.numpy(), trained.pairs.change.numpy()
     x, u = w[:, :2] * frame.x_scale, w[:, 2:] * frame.u_scale
     residual = change - (model.advance(x, u) - x) / frame.x_scale
-    psi, phi, _ = (one.numpy() for one in networks.tested())
-    assert np.abs(phi.T @ residual).max() < 1e-4 * np.abs(psi.T @ residual).max()
+    phi = trained.test_functions(trained.pairs.w).detach().numpy()
+    assert np.abs(phi.T @ residual).max() < 1e-4 * np.abs(w.T @ residual).max()
 
 
 def test_the_literal_loss_is_the_papers(data):

@@ -229,6 +229,7 @@ def test_a_weak_pendulum_is_swung_up_with_no_horizon_given(pendulum, pendulum_mo
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_a_car_that_has_no_state_of_rest_drives_laps(kind, car, car_model):
     law = kind(car_model, [0, 1], **LAPS)
     x = run(law, on(car), LAPS["start"], 400, 0.002)[0]

@@ -105,7 +105,10 @@ class Trajectories:
     def _check_run(self, number: int, x: Array, u: Array) -> None:
         shapes = f"Run {number} has states of shape {x.shape} and inputs of shape {u.shape}"
         rows_match = len(u) in (len(x), len(x) - 1)
-        wide = x.shape[1] > max(len(x), 20) or (u.shape[1] > len(u) and not rows_match)
+        # Many states in a short run are no mistake, if the inputs are the right way up.
+        upright = rows_match and 0 < u.shape[1] < min(len(u), x.shape[1] - 1)
+        wide = x.shape[1] > max(len(x), 20) and not upright
+        wide = wide or (u.shape[1] > len(u) and not rows_match)
         if wide or (x.shape[1] > len(x) and not rows_match):
             raise DataError(f"{shapes}. Rows must be samples: is an array transposed?")
         if x.size == 0:

@@ -6,11 +6,12 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.data.samples import Samples, Windows
-from koopilot.learning import selection
 from koopilot.learning.assembly import Fitted, annotated, assemble, standardised
 from koopilot.learning.noise import ORDER, sensor_noise
 from koopilot.learning.preparation import Record
 from koopilot.learning.projection import project
+from koopilot.learning.selection import EXACT
+from koopilot.learning.windows import CEILING, score, validation_windows
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import Model, Predictor
@@ -23,10 +24,10 @@ FEWEST_MOVES = 3
 
 def validated(model: Fitted, held_out: Samples) -> Fitted:
     """With its validation error and band, on samples measured from the model's equilibrium."""
-    windows = selection.validation_windows(held_out)
+    windows = validation_windows(held_out)
     misses = _misses(model, windows)
     model = replace(model, spread=spread([(misses, windows.mask)], model.frame))
-    return annotated(model, validation_error=selection.score(misses, windows.mask))
+    return annotated(model, validation_error=score(misses, windows.mask))
 
 
 def beside(lifted: Model, linear: Model) -> Model:
@@ -44,21 +45,13 @@ def fallen_back(linear: Model, reason: str) -> Model:
     )
 
 
-def outdone(linear: Model, lifted: Model) -> str:
-    """The usual reason to fall back."""
-    return (
-        f"its validation error is {linear.training.validation_error:.3g}, and the lifted model's "
-        f"{lifted.training.validation_error:.3g} is too small a gain for so many more parameters"
-    )
-
-
 def spread(runs: list[tuple[Array, Array]], frame: Frame) -> Array:
     """`Model.spread`, from unitless validation errors and their masks."""
     longest = max(misses.shape[1] for misses, _ in runs)
     edges, rows = [0, *(4**k for k in range(1, 12) if 2 * 4**k < longest), longest], []
     for first, end in zip(edges, edges[1:], strict=False):
         pooled = np.concatenate([e[:, first:end][mask[:, first:end, 0] > 0] for e, mask in runs])
-        sizes = np.fmin(np.abs(pooled), selection.CEILING)
+        sizes = np.fmin(np.abs(pooled), CEILING)
         width = np.quantile(sizes, COVERAGE, axis=0) if len(sizes) else np.zeros(frame.n)
         rows.append(np.r_[(first + 1 + end) / 2, width * frame.x_scale])
     return np.array(rows)
@@ -81,8 +74,8 @@ def linear_model(record: Record) -> Model:
 
 def exact(model: Predictor, record: Record) -> bool:
     """Whether a model about the record's origin leaves nothing but rounding."""
-    windows = selection.validation_windows(record.samples)
-    return selection.score(_misses(model, windows), windows.mask) < selection.EXACT
+    windows = validation_windows(record.samples)
+    return score(_misses(model, windows), windows.mask) < EXACT
 
 
 def input_flaws(record: Record) -> list[str]:

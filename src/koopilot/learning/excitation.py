@@ -17,6 +17,7 @@ FORETOLD = 1e-4  # of an input's spread; no sensor is so quiet that a controller
 GOVERNED = 0.5  # of an input's innovation is left, at most, if the readings set it
 CORRELATED = 0.15  # and at least four standard errors
 JUMPS = 0.98  # the quantile from which an innovation is a jump
+STANDS_OUT = 4.0  # times the usual innovation: more than a relay could have been tripped by
 ONWARD = 0.1  # of a feedthrough: the least response in the sample after it
 
 
@@ -77,6 +78,9 @@ def _same_sample(samples: Samples, settable: int) -> tuple[bool, bool]:
 
     weights = np.linalg.lstsq(past, np.c_[y[rows], now])[0]
     errors, kicks = np.hsplit(np.c_[y[rows], now] - past @ weights, [n])
+    moves = now != past_u[:, 0, :settable]
+    if any(_jump_together(errors, kicks[:, i], moves[:, i]) for i in np.flatnonzero(~alive)):
+        return governed, True
     correlation = np.abs(_clipped(errors).T @ _clipped(kicks)) / len(rows) * alive
     if correlation.max() < max(CORRELATED, 4 / np.sqrt(len(rows))):
         return governed, False
@@ -92,6 +96,16 @@ def _same_sample(samples: Samples, settable: int) -> tuple[bool, bool]:
     onward = next_sample > ONWARD or (next_sample < -1 and not governed)
     direct = bool(onward and on_jumps / at_once > 1 / 2)
     return not direct, direct
+
+
+def _jump_together(errors: Array, kicks: Array, moves: np.ndarray) -> bool:
+    """Whether an output jumps in proportion, in the very samples in which a held input steps."""
+    if moves.sum() < FEWEST_MOVES or moves.mean() > 1 - USUAL:
+        return False
+    shares = errors[moves] / kicks[moves, None]
+    jumps = np.median(shares, axis=0) * kicks[moves, None]
+    left = np.maximum(np.median(np.abs(errors[moves] - jumps), axis=0), errors[~moves].std(axis=0))
+    return bool((np.median(np.abs(jumps), axis=0) > STANDS_OUT * left).any())
 
 
 def _usual_miss(known: Array, signals: Array) -> Array:

@@ -35,6 +35,18 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+@contextmanager
+def in_float64(gradients: bool = False) -> Iterator[None]:
+    """On one thread, whatever type and mode the caller has set for PyTorch."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        with one_thread(), torch.inference_mode(False), torch.set_grad_enabled(gradients):
+            yield
+    finally:
+        torch.set_default_dtype(before)
+
+
 def tensors(*arrays: np.ndarray) -> list[Tensor]:
     return [torch.tensor(array, dtype=torch.float64) for array in arrays]
 

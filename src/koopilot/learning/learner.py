@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (its own BLAS must be loaded for the thread limit to see it)
@@ -14,15 +14,17 @@ from threadpoolctl import ThreadpoolController
 from koopilot import checks
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
-from koopilot.learning import evidence, selection
+from koopilot.learning import evidence
 from koopilot.learning.assembly import Fitted, annotated
 from koopilot.learning.exclusive import with_exclusive_inputs
 from koopilot.learning.periodic import repeating
 from koopilot.learning.preparation import Record, prepare
+from koopilot.learning.windows import GOOD_ENOUGH
 from koopilot.model.model import Model
 
 log = logging.getLogger(__name__)
 DELAYS = (0, 1, 2, 3, 4, 6)
+DOUBLING = 1.15  # how many times as accurate one output must be, for twice the delays
 _THREADS = ThreadpoolController()
 
 
@@ -54,6 +56,12 @@ class Learner(ABC, Generic[Fitted]):
         return None
 
     def fit(self, data: Trajectories) -> Fitted:
+        model = self._quietly(data)
+        for notice in model.training.notices:
+            log.warning(notice)
+        return model
+
+    def _quietly(self, data: Trajectories) -> Fitted:
         if not isinstance(data, Trajectories):
             raise DataError("fit takes koopilot.Trajectories(states, inputs, dt).")
         # One thread is as fast at these sizes, and rounding then does not depend on the core count.
@@ -61,8 +69,6 @@ class Learner(ABC, Generic[Fitted]):
             model = self._learn(data)
         if isinstance(model, Model):
             model = with_exclusive_inputs(model, data)  # type: ignore[assignment]
-        for notice in model.training.notices:
-            log.warning(notice)
         return model
 
     def _learn(self, data: Trajectories) -> Fitted:
@@ -102,30 +108,21 @@ class Learner(ABC, Generic[Fitted]):
         return self
 
     def _best_delays(self, data: Trajectories) -> int:
-        def tried(delays: int) -> _Delays:
-            weights = data.n * (data.n + data.p) * (delays + 1)
+        """By the validation error. These learners give no standard error, so size has a price."""
+        merits: dict[int, float] = {}
+        for delays in DELAYS:
             learner = replace(self, delays=delays)
             try:
-                error = learner._fit(learner._prepared(data)).training.validation_error
+                error = learner._fit(learner._prepared(data)).training.validation_error or 0.0
             except (DataError, SettingError):  # too little data, or too large a lifting
                 if not delays:
                     raise
                 error = np.inf
-            return _Delays(delays, max(error or 0.0, selection.EXACT), weights, 1.15**data.n**-0.5)
-
-        return selection.climb(DELAYS, tried, patience=3)[0].delays
+            merits[delays] = error * DOUBLING ** (np.log2(delays + 1) / np.sqrt(data.n))
+            if error < GOOD_ENOUGH:
+                break
+        return min(merits, key=merits.__getitem__)
 
     @abstractmethod
     def _fit(self, record: Record) -> Fitted:
         """The model of this record."""
-
-
-class _Delays(NamedTuple):
-    delays: int
-    error: float
-    size: int
-    price: float
-
-    @property
-    def free_error(self) -> float:
-        return self.error

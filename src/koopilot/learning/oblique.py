@@ -13,7 +13,7 @@ from koopilot.learning.damping import best_damped, damped
 from koopilot.learning.learner import Learner
 from koopilot.learning.noise import with_resolutions
 from koopilot.learning.preparation import Record
-from koopilot.learning.recipe import Factory, Recipe
+from koopilot.learning.recipe import Factory, Recipe, open_design
 from koopilot.model.model import Model
 
 
@@ -59,9 +59,11 @@ class Oblique(Learner[Model]):
         )
 
     def _by_the_paper(self, record: Record) -> Model:
+        from koopilot.learning.layers import in_float64
         from koopilot.learning.paper.literal import LiteralTrainer
 
-        model = LiteralTrainer(record, self.recipe, self._second_stage, self.seed).train()
+        with in_float64(gradients=True):
+            model = LiteralTrainer(record, self.recipe, self._second_stage, self.seed).train()
         model = model if record.anchored else at_equilibrium(model)
         if not self.recipe.fallback:
             return model
@@ -69,7 +71,7 @@ class Oblique(Learner[Model]):
         ours, theirs = (one.training.validation_error or 0.0 for one in (model, linear))
         if ours < theirs:
             return evidence.beside(model, linear)
-        return evidence.fallen_back(linear, evidence.outdone(linear, model))
+        return evidence.fallen_back(linear, f"it validates at {theirs:.3g}, against {ours:.3g}")
 
     def _scout(self) -> Learner[Any]:
         """A brief stage 1."""
@@ -83,3 +85,20 @@ class LKIS(Oblique):
 
     recipe: Recipe = field(default_factory=lambda: Recipe.paper(normalise=True, features=None))
     _second_stage: ClassVar[bool] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnAllData(Oblique):
+    """The sparse network alone, with nothing held out: for a few runs along one path."""
+
+    @staticmethod
+    def suits(learner: Oblique, data: Trajectories) -> bool:
+        from koopilot.learning.two_stage.families import DIRECTIONS
+
+        measured = learner.delays == 0 and data.n + data.p <= DIRECTIONS
+        return measured and learner.recipe.optimiser != "bfgs" and open_design(learner.recipe)
+
+    def _fit(self, record: Record) -> Model:
+        from koopilot.learning.two_stage.fit import fit_sparse
+
+        return fit_sparse(record, self.recipe, self.seed)

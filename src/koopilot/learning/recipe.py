@@ -103,3 +103,9 @@ class Recipe:
             normalise=False,
         )
         return replace(literal, **changes)
+
+
+def open_design(recipe: Recipe) -> bool:
+    """Whether it leaves the kind and the size of the features to the learner."""
+    named = recipe.hidden, recipe.features, recipe.restarts
+    return named == (None, None, None) and recipe.activation == "auto"

@@ -36,7 +36,9 @@ class Characteristic(NamedTuple):
 
     @property
     def per(self) -> str:
-        return ("", " per unit of time", " per unit of time squared")[self.integrators]
+        powers = {1: "", 2: " squared", 3: " cubed"}
+        power = powers.get(self.integrators, f" to the power {self.integrators}")
+        return f" per unit of time{power}" if self.integrators else ""
 
     @property
     def lag(self) -> Interval:

@@ -34,6 +34,7 @@ class Frame:
     hidden: int = 0  # such states have a spread of about 1
     dead_times: tuple[int, ...] = ()  # in samples, for each input; or none at all
     feedthrough_found: bool = False  # by the learner, so the user does not expect it
+    delays_found: bool = False  # likewise
     turns: tuple[Turn, ...] = ()  # the outputs that are angles
     unwrapped: tuple[int, ...] = ()  # those of them that count whole turns in the log
     disturbances: int = 0  # the last so many inputs are measured, but cannot be set

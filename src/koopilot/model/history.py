@@ -24,7 +24,7 @@ def from_readings(frame: Frame, y: Array, v: Array, k: int | None = None) -> Arr
     ages, inputs = frame.stored_inputs.T
     if not v.shape[-2]:
         v = np.zeros((*v.shape[:-2], 1, frame.p))
-    outputs = [y[..., k - age, :] for age in range(frame.delays + 1)]
+    outputs = [y[..., max(k - age, 0), :] for age in range(frame.delays + 1)]
     hidden = np.zeros((*y.shape[:-2], frame.hidden))
     earlier = v[..., np.maximum(k - ages, 0), inputs]
     return np.concatenate([outputs[0], hidden, *outputs[1:], earlier], axis=-1)
@@ -40,12 +40,11 @@ def by_fitting(model: "Model", y: Array, v: Array) -> Array:
 
     def simulate(start: Array) -> tuple[Array, Array]:
         run = np.concatenate([start[..., None, :], model.roll(start, v)], axis=-2)
-        slopes = model.jacobian(run[..., :-1, :], v)[..., :order, :order]
-        moved = np.empty((*run.shape[:-1], order, order))
-        moved[..., 0, :, :] = np.eye(order)
-        for k in range(last - first):
-            moved[..., k + 1, :, :] = slopes[..., k, :, :] @ moved[..., k, :, :]
-        return run, moved[..., 1:, : frame.n, :]
+        outputs, moved = np.empty((*v.shape[:-1], frame.n, order)), np.eye(order)
+        for k in range(last - first):  # a Jacobian at a time: all at once can take gigabytes
+            moved = model.jacobian(run[..., k, :], v[..., k, :])[..., :order, :order] @ moved
+            outputs[..., k, :, :] = moved[..., : frame.n, :]
+        return run, outputs
 
     misfit = np.zeros(frame.n) if model.misfit is None else model.misfit
     return fitted_run(frame, frame.starts, misfit, simulate, guess, y[..., first:, :])[..., -1, :]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,20 @@ from koopilot.model.frame import Frame
 from koopilot.model.lifting import Lifting, UserFunction
 
 
+class Ranking(NamedTuple):
+    """One of the models that the learner compared.
+
+    error: its RMSE on held-out data, in standard deviations, as a geometric mean over horizons.
+    standard_error: of the logarithm of its ratio to the best one's, so about a share of that.
+    """
+
+    name: str
+    weights: int
+    error: float
+    standard_error: float
+    chosen: bool
+
+
 @dataclass(frozen=True)
 class Training:
     """How a model came about. Validation errors are free-run, in standard deviations."""
@@ -30,6 +44,7 @@ class Training:
     losses: dict[str, list[float]] = field(default_factory=dict)
     choices: dict[str, float] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
+    candidates: tuple[Ranking, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,11 +101,12 @@ class Predictor(ABC):
         """Run freely from x0, lifting anew at every step: len(inputs) + 1 rows, x0 first.
 
         x0 may be the first k measured rows, with `inputs` counted from the first of them. With d
-        delays it must be more than d rows; hidden states are estimated from as many as there are.
+        delays it must be more than d rows. Hidden states are estimated from as many as there are,
+        and for delays that the learner chose the plant is taken to have rested before the first.
         With `feedthrough=True`, row k goes with inputs[k], so there are len(inputs) rows. For a
         plant without inputs, `inputs` may be the number of steps.
         """
-        frame, d = self.frame, self.frame.delays
+        frame, d = self.frame, 0 if self.frame.delays_found else self.frame.delays
         if isinstance(inputs, int) and not frame.p:
             inputs = np.zeros((inputs, 0))
         x = checks.rows("x0", x0, frame.state_names)
@@ -264,7 +280,10 @@ def from_archive(
 
 def _from_parts(parts: dict[str, Any]) -> Predictor:
     training = parts["training"]
-    parts["training"] = Training(**{**training, "notices": tuple(training["notices"])})
+    candidates = tuple(Ranking(*row) for row in training.get("candidates", ()))
+    parts["training"] = Training(
+        **training | {"notices": tuple(training["notices"]), "candidates": candidates}
+    )
     parts |= {name: _from_parts(parts[name]) for name in storage.NESTED if name in parts}
     if "further" in parts:
         parts["further"] = tuple(map(_from_parts, parts["further"]))

@@ -22,13 +22,18 @@ class StepResponse(NamedTuple):
 
 
 def spectral_radius(model: "Predictor") -> float:
-    """Of the predictor at the equilibrium."""
+    return float(np.abs(poles(model)).max())
+
+
+def poles(model: "Predictor") -> np.ndarray:
+    """Of the predictor at the equilibrium, the nearest to 1 first."""
     frame = model.frame
     nudges, v = 1e-5 * np.diag(frame.s_scale), np.zeros((frame.m, frame.p))
     slopes = (model.advance(nudges, v) - model.advance(-nudges, v)) / (
         2e-5 * frame.s_scale[:, None]
     )
-    return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max())
+    found = np.linalg.eigvals(np.nan_to_num(slopes))
+    return found[np.argsort(np.abs(found - 1))]
 
 
 def step_responses(model: "Predictor") -> list[StepResponse]:

@@ -67,10 +67,11 @@ def summary(model: "Predictor") -> str:
     parts += [f"dead time {', '.join(map(str, frame.dead_times))} samples"] * any(frame.dead_times)
     parts += ["feedthrough"] * frame.feedthrough
     parts += [features + " that see the input" * bool(reads_input) if g.size else "linear"]
-    if (radius := response.spectral_radius(model)) > 1 - 1e-4:
-        parts.append(
-            "integrating" if radius < 1 + 1e-3 else f"unstable at rest (pole {radius:.3f})"
-        )
+    poles = response.poles(model)
+    integrators = int(model.training.choices.get("integrators", np.sum(np.abs(poles - 1) < 1e-4)))
+    parts += ["integrating"] * bool(integrators)
+    if (radius := np.abs(poles[integrators:]).max(initial=0)) > 1 - 1e-4:
+        parts.append("undamped" if radius < 1 + 1e-3 else f"unstable at rest (pole {radius:.3f})")
     if (noise := getattr(model, "noise", None)) is not None:
         parts.append(f"noise {', '.join(f'{x:.2g}' for x in noise)}" if noise.any() else "no noise")
     if (error := model.training.validation_error) is not None:

@@ -61,6 +61,9 @@ def write(
 
             pictures[name] = draw(plot, {about.caption: [table]})
             write_atomically(draft / f"{name}.png", pictures[name])
+    if model.training.candidates:
+        compared = pd.DataFrame(model.training.candidates)
+        write_atomically(draft / "candidates.csv", tables.to_csv(compared))
     write_atomically(draft / "report.html", report.page(about, model, result, pictures))
     numbers = {
         name: value if np.isfinite(value) else None for name, value in result.metrics.items()

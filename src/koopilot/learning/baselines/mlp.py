@@ -29,14 +29,15 @@ class MLP(DirectLearner):
     def _regress(self, points: Array, change: Array) -> Iterator[Lifting]:
         import torch
 
-        from koopilot.learning.layers import affine, one_thread, random_layer, tensors
+        from koopilot.learning.layers import affine, in_float64, random_layer, tensors
 
-        rng, (x, y) = np.random.default_rng(self.seed), tensors(points, change)
-        sizes = (x.shape[1], self.hidden, self.hidden, y.shape[1])
-        layers = [random_layer(a, b, 0.7, rng).requires_grad_() for a, b in pairwise(sizes)]
-        adam = torch.optim.Adam(layers)
-        schedule = torch.optim.lr_scheduler.OneCycleLR(adam, 1e-2, total_steps=self.iterations)
-        with one_thread(), torch.enable_grad():
+        rng = np.random.default_rng(self.seed)
+        sizes = (points.shape[1], self.hidden, self.hidden, change.shape[1])
+        with in_float64(gradients=True):
+            x, y = tensors(points, change)
+            layers = [random_layer(a, b, 0.7, rng).requires_grad_() for a, b in pairwise(sizes)]
+            adam = torch.optim.Adam(layers)
+            schedule = torch.optim.lr_scheduler.OneCycleLR(adam, 1e-2, total_steps=self.iterations)
             for batch in torch.from_numpy(rng.integers(len(x), size=(self.iterations, BATCH))):
                 hidden = affine(layers[1], affine(layers[0], x[batch]).relu()).relu()
                 adam.zero_grad()

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.learning.doubt import PLAUSIBLE, Tangent
 from koopilot.learning.linear.realisation import block
 from koopilot.learning.linear.transfer import Transfer
+from koopilot.learning.linearisation import Linearisation
+from koopilot.learning.uncertainty import PLAUSIBLE
 
 # Schwarz's criterion is made to choose. It rules out a second lag or a drift that the log merely
-# cannot confirm, so for the doubt its differences count for less. With this, a form that
+# cannot confirm, so for the uncertainty its differences count for less. With this, a form that
 # is one parameter too large keeps about half the best one's odds.
 TEMPERING = 4.0
 SHARES = (1, 1 / 2, 1 / 4, 1 / 8)  # of a step, tried in turn
@@ -26,10 +27,13 @@ def draws(ranked: list[Transfer], count: int, rng: np.random.Generator) -> list[
     return [found[k] for k in rng.permutation(count)]
 
 
-def tangent(transfer: Transfer) -> Tangent:
+def linearisation(transfer: Transfer) -> Linearisation:
     A, B, ages = block(transfer)
     delays = transfer.delays.clip(0)
-    return Tangent(A + np.eye(len(A)), B, 0, transfer.form.integrators, delays, np.array(ages))
+    count = transfer.form.integrators
+    return Linearisation(
+        A + np.eye(len(A)), B, 0, count, np.full(len(ages), count), delays, np.array(ages)
+    )
 
 
 def _about(fit: Transfer, count: int, rng: np.random.Generator) -> list[Transfer]:

@@ -12,8 +12,8 @@ from koopilot.learning.linear.likelihood import Channel
 from koopilot.learning.linear.realisation import Realisation
 from koopilot.learning.linear.search import search, with_whole_dead_times
 from koopilot.learning.linear.transfer import Transfer
-from koopilot.learning.memory import Tap, tapped
 from koopilot.learning.preparation import Record
+from koopilot.learning.structure import Tap, tapped
 
 ROWS = 3000  # in the search for one output and one input; more of either share them
 FEWEST_ROWS = 1500

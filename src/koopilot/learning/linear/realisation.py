@@ -19,7 +19,7 @@ from scipy.signal import lfilter
 from koopilot.checks import Array
 from koopilot.data.samples import Samples
 from koopilot.learning.linear.transfer import Transfer
-from koopilot.learning.memory import ModelMemory, Tap, tapped
+from koopilot.learning.structure import Structure, Tap, tapped
 
 SLACK = 0.1  # of a state's usual change: how far the smoother may depart from the model in a step
 
@@ -49,7 +49,7 @@ class Realisation:
         x = np.hstack(states)[:, self._order]
         self._scale = np.where(np.arange(x.shape[1]) < len(blocks), 1, x.std(axis=0) + 1e-12)
         self._constants = np.array(constants)
-        self.memory = ModelMemory(
+        self.structure = Structure(
             replace(samples, x=x / self._scale, u=tapped(samples, taps), y=samples.x),
             taps,
             integrating=tuple(
@@ -59,7 +59,7 @@ class Realisation:
 
     def operator(self, transfers: list[Transfer]) -> Array:
         """δx as a matrix on [x, taps, 1], for these or like ones with the same dead times."""
-        blocks, taps = [block(one) for one in transfers], self.memory.taps
+        blocks, taps = [block(one) for one in transfers], self.structure.taps
         A = scipy.linalg.block_diag(*(one.A for one in blocks))[:, self._order] * self._scale
         B = [one.B @ np.eye(len(taps))[list(map(taps.index, self._taps(one)))] for one in blocks]
         return np.c_[A, np.vstack(B), self._constants][self._order] / self._scale[:, None]

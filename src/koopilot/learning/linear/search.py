@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from koopilot.learning import progress
 from koopilot.learning.linear.likelihood import Channel
 from koopilot.learning.linear.starts import starts
 from koopilot.learning.linear.transfer import ACTS, CALM, Form, Transfer
@@ -27,6 +28,7 @@ def search(channel: Channel) -> list[Transfer]:
     tried: dict[Form, Transfer] = {}
 
     def keep(fit: Transfer) -> None:
+        progress.step("transfer function")
         tried[fit.form] = _ranked([fit, tried.get(fit.form, fit)])[0]
 
     simplest = [start for start in kinds.values() if start.form.poles == 1]

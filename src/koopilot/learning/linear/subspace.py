@@ -14,8 +14,8 @@ import scipy.linalg
 from scipy.ndimage import uniform_filter1d
 
 from koopilot.checks import Array, Index
-from koopilot.learning.memory import ModelMemory, Tap, tapped
 from koopilot.learning.preparation import ROWS, Record
+from koopilot.learning.structure import Structure, Tap, tapped
 
 DEPTH = 40  # in strides
 READINGS_PER_WEIGHT = 10  # the fewest for which a size is tried
@@ -30,7 +30,7 @@ def strides(record: Record) -> list[int]:
 
 
 class Past:
-    """The record's past, compressed: it gives a memory of any order below `most`."""
+    """The record's past, compressed: it gives a model structure of any order below `most`."""
 
     def __init__(self, record: Record, taps: tuple[Tap, ...], stride: int) -> None:
         self.record, self.taps, self.stride = record, taps, stride
@@ -42,12 +42,12 @@ class Past:
         by_data = int(np.sqrt(len(samples) * n / READINGS_PER_WEIGHT)) - n
         self.most = max(min(self.depth * n, by_data, 60), min(2, self.depth * n))
 
-    def memory(self, hidden: int) -> ModelMemory:
+    def structure(self, hidden: int) -> Structure:
         if not hidden:
-            return ModelMemory(self.samples, self.taps)
+            return Structure(self.samples, self.taps)
         states = self._states[:, : self.record.frame.n + hidden]
         samples = replace(self.samples, x=states, y=self.samples.x)
-        return ModelMemory(samples, self.taps, self.depth * self.stride)
+        return Structure(samples, self.taps, self.depth * self.stride)
 
     @cached_property
     def _states(self) -> Array:

@@ -1,1 +1,1 @@
-"""The default learner, in PyTorch. Start at `fit`, then `search`, `schedule` and `training`."""
+"""The default learner, in PyTorch. Start at `fit`, then `search`, `stage1` and `stage2`."""

@@ -6,31 +6,29 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.learning.assembly import STARTS, assemble
-from koopilot.learning.memory import Tap
 from koopilot.learning.projection import project
-from koopilot.learning.two_stage.networks import Neurons
+from koopilot.learning.structure import Tap
+from koopilot.learning.two_stage.fitted import Fit
 from koopilot.learning.two_stage.predictor import Predictor
-from koopilot.model import modules
 from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import FAR, Fence, Lifting
 from koopilot.model.model import Model
 
+SUBSETS = 200  # that are tried for the states that a model keeps
 LEEWAY = 0.5  # the fence stands this share of the data's range beyond the data
 
 
-def as_model(
-    net: Predictor, visited: Array, frame: Frame, taps: tuple[Tap, ...], radius: float | None
-) -> Model:
-    """`visited` holds rows w = [s, v] that the predictor has run through on the training data.
-
-    A stable plant's spectral `radius` earns it a fence.
-    """
-    order, m = net.frame.order, net.frame.m
+def as_model(fit: Fit, radius: float | None) -> Model:
+    """A stable plant's spectral `radius` earns it an extrapolation bound."""
+    net, visited, taps = fit.net, fit.visited, fit.split.structure.taps
+    frame, order, m = fit.split.problem.record.frame, net.frame.order, net.frame.m
     change = _change(net)
     following = net.frame.shift(
         visited[:, :m], visited[:, :order] + change(visited), visited[:, m:]
     )
+    # Products grow without bound, so they need the bound whether the plant is stable or not.
+    radius = radius or (np.inf if net.layer.activation == "monomials" else None)
     if radius and net.layer.size and not frame.turns:
         change = _fenced(
             change, net.frame, visited, following[:, :order] - visited[:, :order], radius
@@ -45,7 +43,9 @@ def as_model(
     on_s, on_g, on_v = np.hsplit(project(psi, lifted(following)[:, m:], psi), [m, m + g.size])
 
     # The inputs within their dead time become states, so each tap moves to its place among those.
-    frame, places = _with_taps(replace(frame, hidden=net.frame.hidden), taps)
+    found = net.frame.delays > frame.delays
+    frame = replace(frame, hidden=net.frame.hidden, delays=net.frame.delays, delays_found=found)
+    frame, places = _with_taps(frame, taps)
     places = np.r_[:m, places]
     on_w = np.zeros((frame.m + g.size, frame.m + frame.p))
     on_w[:order, places] = linear + np.eye(order, len(places))
@@ -57,7 +57,7 @@ def as_model(
     g = g.reading(places, frame.m + frame.p)
     if not net.sees_input and g.fence is None and not frame.dead_times:
         g = g.leading(m)
-    kept = visited[np.linspace(0, len(visited) - 1, STARTS).astype(int)]
+    kept = _typical(fit.usual, order)
     first_tap = m + np.searchsorted([tap.input for tap in taps], frame.stored_inputs[:, 1])
     starts = np.c_[kept[:, :m], kept[:, first_tap][:, : frame.m - m]]
     return assemble(replace(frame, starts=starts * frame.s_scale), g, K)
@@ -71,14 +71,18 @@ def as_disturbance(net: Predictor, frame: Frame, deviation: Array) -> Disturbanc
     return Disturbance(gain, push, net.layout.leak, deviation).scaled(frame.s_scale)
 
 
+def _typical(visited: Array, order: int) -> Array:
+    """A few rows whose states have about the quantiles of all, since designs go by their range."""
+    subsets = np.random.default_rng(0).integers(len(visited), size=(SUBSETS, STARTS))
+    quantiles = np.quantile(visited[:, :order], (np.arange(STARTS) + 0.5) / STARTS, axis=0)
+    misses = np.sort(visited[:, :order][subsets], axis=1) - quantiles
+    return visited[subsets[np.square(misses).sum(axis=(1, 2)).argmin()]]
+
+
 def _change(net: Predictor) -> Lifting:
     """x+ - x as a function of w, in NumPy."""
     layout, layer, K = net.layout, net.layer, net.K.detach().numpy()
-    if isinstance(layer, Neurons):
-        h = layer.as_lifting()
-    else:
-        h = modules.lifting(layer.module, layer.width)
-    g = h.about(np.zeros(layer.width)).mixed(K[:, layout.linear :].T)
+    g = layer.as_lifting().about(np.zeros(layer.width)).mixed(K[:, layout.linear :].T)
     g = g.reading(layout.read[: layer.width], layout.width)
     on_w, on_one = np.hsplit(K[:, : layout.linear], [len(layout.read)])
     g = g.plus(np.eye(layout.width)[:, layout.read] @ on_w.T, on_one.sum(axis=1))

@@ -9,41 +9,50 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from koopilot.learning.layers import random_layer
 from koopilot.learning.projection import pseudo_inverse
-from koopilot.learning.two_stage.candidates import LONG, Candidate, Design, width
+from koopilot.learning.two_stage import families, stage2
+from koopilot.learning.two_stage.candidates import Candidate
+from koopilot.learning.two_stage.loss import Evaluation
 from koopilot.learning.two_stage.networks import Neurons
 from koopilot.learning.two_stage.prior import Prior
-from koopilot.learning.two_stage.schedule import LARGE
-from koopilot.learning.two_stage.stage2 import MultiStepFit
-from koopilot.learning.two_stage.training import Trainer
+from koopilot.learning.two_stage.race import FINISHING
 
 PROBES = 12  # random neurons: as many as the smallest network has
+SPREAD = 1.5  # of their arguments: they bend twice, and so see an odd curve too
 VAGUE = 100  # times the usual prior's variance, so that the prior hides no curve
-SIGMAS = 2  # above the mean of the gain by chance, which is χ². A false alarm only costs time
+SIGMAS = 4  # above the mean gain by chance. That would be χ², but linear plants often reach 2 or 3
 
 
-def shows_curvature(linear: Candidate, probe: Design) -> bool:
+def shows_curvature(linear: Candidate, sees_input: bool) -> bool:
     """Whether idle neurons could explain more of the innovations than chance would let them."""
-    setting, fit = linear.setting, linear.fits[0]
-    whole = Trainer(setting, linear.memory, None)
-    layer = Neurons.random(probe.activation, width(whole, probe), PROBES, probe.spread, setting.rng)
-    net = fit.net.with_layer(layer)
-    idle = replace(fit, net=net, projector=None, prior=Prior.about(net, VAGUE * whole.usual_change))
-    point = whole.point(idle, linear.effort(True, LONG, LARGE, 1))
-    readings = min(point.aim.count, len(whole.parts[0])) * net.frame.n
+    fit = linear.validations[0].fit
+    whole = replace(fit.split, fold=None)
+    W = random_layer(families.width(whole, sees_input), PROBES, SPREAD, linear.problem.rng)
+    net = fit.net.with_layer(Neurons("sin", W))
+    prior = Prior.about(net, VAGUE * whole.usual_change)
+    net.parts(prior.variances)[0].zero_()
+    idle = replace(fit, split=whole, net=net, prior=prior)
+    descent = stage2.affordable(
+        idle, stage2.Descent(True, stage2.LONG, FINISHING.rows, 1), prior.size
+    )
+    if not descent.iterations:
+        return True
+    at = stage2.evaluation(idle, descent)
+    readings = min(at.loss.count, len(whole.training)) * net.frame.n
 
-    on_K = torch.arange(net.size - net.K.numel(), net.size).view_as(net.K)
-    on_filter = torch.arange(net.size, len(point.curvature.gradient))
-    straight = torch.cat([on_K[:, : net.layout.linear].flatten(), on_filter])
-    curved = torch.cat([straight, on_K[:, net.layout.linear :].flatten()])
-    gain, chance = _foreseen(point, curved, readings) - _foreseen(point, straight, readings)
+    curved = torch.ones(len(at.curvature.gradient), dtype=torch.bool)
+    straight = curved.clone()
+    straight[: net.K.numel()].view_as(net.K)[:, net.layout.linear :] = False
+    gain, chance = _foreseen(at, curved, readings) - _foreseen(at, straight, readings)
     return not gain < chance + SIGMAS * (2 * chance).sqrt()
 
 
-def _foreseen(point: MultiStepFit, free: Tensor, readings: int) -> Tensor:
+def _foreseen(at: Evaluation, free: Tensor, readings: int) -> Tensor:
     """The deviance that a step in these weights would gain, and their degrees of freedom."""
-    hessian, gradient = point.curvature.hessian[free][:, free], point.curvature.gradient[free]
+    hessian, gradient = at.curvature.hessian[free][:, free], at.curvature.gradient[free]
+    ridge = torch.nn.functional.pad(at.whitening.weights**2, (0, at.net.filter_size))[free]
     size = hessian.diag().sqrt() + 1e-300
-    balanced = (hessian + point.penalty[free].diag()) / size / size[:, None]
-    inverse = pseudo_inverse(balanced, 1e-12) / size / size[:, None]
-    return torch.stack([readings * gradient @ inverse @ gradient, (inverse * hessian).sum()])
+    inverse = pseudo_inverse(hessian / size / size[:, None], 1e-12) / size / size[:, None]
+    freedom = (inverse * (hessian - ridge.diag())).sum()
+    return torch.stack([readings * gradient @ inverse @ gradient, freedom])

@@ -1,34 +1,49 @@
 """One trained predictor, and how it finds its state from a few readings."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from koopilot.checks import Array
+from koopilot.control.riccati import cost_to_go
+from koopilot.learning.layers import tensors
 from koopilot.learning.two_stage import recurrence
 from koopilot.learning.two_stage.predictor import Predictor
 from koopilot.learning.two_stage.prior import Prior
+from koopilot.learning.two_stage.problem import Split
 from koopilot.learning.two_stage.projector import Projector
 from koopilot.learning.two_stage.recurrence import Batch, with_no_disturbance
 from koopilot.model import history
 
 WARM_UP = 20  # rows that a window's start is estimated from; half as many with several sensors
-LOAD = 0.3  # of an input's spread: the size of a drift, before the warm-up has told more
-NUDGE = 1e-4  # of an input, for the derivative by a load
+SLOPES = 200  # states over which the Jacobian is averaged, for a filter
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One predictor on one part of the record."""
+    """One predictor on one split of the record. Only a process model has no projector."""
 
+    split: Split
     net: Predictor
+    prior: Prior
+    projector: Projector | None
     visited: Array  # rows [s, v] that it has run through
     misfit: Array  # each output's RMS error there
-    error: float = np.inf  # what it is selected by
-    free_error: float = np.inf  # of the free run, in standard deviations
-    projector: Projector | None = None
-    prior: Prior | None = None
     losses: dict[str, list[float]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, split: Split, net: Predictor, prior: Prior, projector: Projector | None) -> "Fit":
+        """With a first filter."""
+        misfit = np.sqrt(np.mean(_residuals(split, net)[:, : net.frame.n] ** 2, axis=0))
+        filtered = replace(net, L=kalman_gain(split, net))
+        return cls(split, filtered, prior, projector, split.sample_rows, misfit)
+
+    @property
+    def usual(self) -> Array:
+        """Rows [s, v] from all over the record. Hidden states are known only where it has run."""
+        return self.visited if self.net.frame.hidden else self.split.sample_rows
 
     def through(self, guess: Array, y: Array, v: Array) -> Array:
         """The most probable states at the readings y, as `Model.predict` would estimate them."""
@@ -37,31 +52,41 @@ class Fit:
             net.frame, self.visited, self.misfit, lambda s: self._run(s, v), guess, y, rounds
         )
 
-    def under_load(self, start: Array, y: Array, v: Array) -> tuple[Array, Array]:
-        """The state at the last reading and a constant load on the inputs, estimated together.
+    def with_stable_filter(self, at: Array | None = None) -> "Fit":
+        """For the mean Jacobian at these rows, or at those that it has visited.
 
-        This is one Gauss-Newton step from the `start` that was found without a load.
+        A filter can be unstable too slowly to show in training. Its drift goes, then its tuning.
         """
-        frame, windows = self.net.frame, len(start)
-        states, on_start = self._run(start, v)
-        nudged = [
-            recurrence.free_run(self.net, start, v + nudge) for nudge in NUDGE * np.eye(frame.p)
-        ]
-        on_load = np.stack([(one - states)[:, 1:, : frame.n] / NUDGE for one in nudged], axis=-1)
-        first = np.tile(np.eye(frame.n, frame.order + frame.p), (windows, 1, 1, 1))
-        weights = 1 / np.maximum(self.misfit, history.LEAST_MISFIT)
-        J = np.concatenate([first, np.concatenate([on_start, on_load], axis=-1)], axis=1)
-        J = np.nan_to_num(J * weights[:, None]).reshape(windows, -1, J.shape[-1]).clip(-1e9, 1e9)
-        misses = np.nan_to_num((y - states[..., : frame.n]) * weights).reshape(windows, -1, 1)
-        prior = np.diag(np.r_[np.ones(frame.order), np.full(frame.p, LOAD**-2)])
-        step = (np.linalg.pinv(J.mT @ J + prior, hermitian=True) @ J.mT @ misses)[..., 0]
-        moved, load = start.copy(), step[:, None, frame.order :]
-        moved[:, : frame.order] += step[:, : frame.order]
-        return recurrence.free_run(self.net, moved, v + load)[:, -1], load
+        net, rows = self.net, self.visited[:SLOPES] if at is None else at
+        for one in (net, replace(net, M=0 * net.M)):
+            if one.filter_radius(torch.from_numpy(rows[:, net.layout.read])) < 1:
+                return replace(self, net=one)
+        return replace(self, net=replace(one, L=kalman_gain(self.split, net)))
 
     def _run(self, start: Array, v: Array) -> tuple[Array, Array]:
         """The states from the start on, and the outputs' derivatives by that start."""
         net, batch = self.net, Batch.unread(v, self.net.frame.n)
         ran = recurrence.run(net, with_no_disturbance(net, start), batch, filtered=False)
-        slopes = recurrence.sensitivities(net, ran, batch, plant=False, gains=False)
+        slopes = recurrence.sensitivities(net, ran, batch, plant=None, gains=False)
         return ran.states[..., : net.frame.m].numpy(), slopes.numpy()
+
+
+def kalman_gain(split: Split, net: Predictor) -> Tensor:
+    """Of the filter that takes the one-step errors for process noise."""
+    layout, n, size = split.layout, net.frame.n, split.layout.remembered
+    w, residuals = layout.arguments(*tensors(*split.sample[:2])), _residuals(split, net)
+    A = layout.shift[:size, :size].numpy().copy()
+    A[: len(net.K)] = net.jacobian(w[:SLOPES]).mean(0)[:, :size].numpy()
+    process = np.pad(residuals.T @ residuals / len(w), (0, size - len(net.K))) + 1e-14 * np.eye(
+        size
+    )
+    # Delays were fitted to the readings with their noise, and so already do a filter's work.
+    noise = 0 if net.frame.delays else split.problem.record.noise
+    sensors = np.diag(noise**2 + 1e-3 * process.diagonal()[:n])
+    P = cost_to_go(A.T, np.eye(size, n), process, sensors)
+    return torch.tensor(np.linalg.solve(P[:n, :n] + sensors, P[:n]).T)
+
+
+def _residuals(split: Split, net: Predictor) -> Array:
+    s, v, following = tensors(*split.sample)
+    return ((following - s)[:, : len(net.K)] - net.change(split.layout.arguments(s, v))).numpy()

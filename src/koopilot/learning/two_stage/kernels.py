@@ -9,7 +9,8 @@ import numpy as np
 from koopilot.checks import Array, Index
 from koopilot.learning.compiling import compiled
 
-ACTIVATIONS = ("sin", "tanh", "swish")
+ACTIVATIONS = ("sin", "tanh", "swish", "monomials")
+MONOMIALS = ACTIVATIONS.index("monomials")
 
 
 @compiled
@@ -61,6 +62,11 @@ def run(
                     total += waves[j, i] * psi[i]
                 sines[j] = np.sin(total)
             for j in range(neurons):
+                if kind == MONOMIALS:
+                    psi[m + p + 1 + j] = 1.0
+                    for i in range(layer.shape[1]):
+                        psi[m + p + 1 + j] *= psi[int(layer[j, i])]
+                    continue
                 total = 0.0
                 for i in range(len(waves)):
                     total += layer[j, m + p + 1 + i] * sines[i]
@@ -120,10 +126,10 @@ def backward(
 def forward(
     F: Array,
     lengths: Index,
-    V: Array,
     dh: Array,
-    stride: int,
+    through: Array,
     psi: Array,
+    equations: Index,
     L: Array,
     M: Array,
     leak: float,
@@ -133,13 +139,12 @@ def forward(
 ) -> Array:
     """∂(predicted readings)/∂[layer, K, L, M, x_0], (windows, steps, n, columns).
 
-    dh[..., j, k] is ∂h_j/∂(weight j · stride + k). With `dh` and `psi` empty the plant's columns
-    are left out, and with L and M empty the filter's.
+    `dh` and `through` are the layer's `weight_slopes`. Each learned entry of K has its regressor
+    in `psi` and its row in `equations`. With L and M empty the filter's columns are left out.
     """
     windows, steps, order, remembered = F.shape
-    neurons, reads, width, gains = dh.shape[2], dh.shape[3], psi.shape[2], L.shape[1]
-    at_K = (neurons - 1) * stride + reads if neurons else 0
-    at_L = at_K + order * width
+    groups, at_K, gains = dh.shape[2], dh.shape[3], L.shape[1]
+    at_L = at_K + len(equations)
     at_M = at_L + remembered * gains
     at_start = at_M + order * gains
     columns = at_start + order
@@ -150,10 +155,11 @@ def forward(
             s[i, at_start + i] = 1
         for t in range(lengths[window]):
             np.dot(F[window, t], s, x)
+            for k, i in enumerate(equations):
+                x[i, at_K + k] += psi[window, t, k]
             for i in range(order):
-                for j in range(neurons):
-                    _add(V[i, j], dh[window, t, j], x[i, j * stride :])
-                _add(1.0, psi[window, t], x[i, at_K + i * width :])
+                for j in range(groups):
+                    _add_product(through[i, j], dh[window, t, j], x[i])
                 for j in range(gains):
                     _add(M[i, j], disturbance[j], x[i])
                     x[i, at_M + i * gains + j] += d[window, t, j]
@@ -180,3 +186,9 @@ def _copy(source: Array, target: Array) -> None:
 def _add(factor: float, source: Array, target: Array) -> None:
     for i in range(len(source)):
         target[i] += factor * source[i]
+
+
+@compiled
+def _add_product(factors: Array, source: Array, target: Array) -> None:
+    for i in range(len(source)):
+        target[i] += factors[i] * source[i]

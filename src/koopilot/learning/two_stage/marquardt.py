@@ -18,7 +18,7 @@ class Linearisation(NamedTuple):
 
     hessian: Tensor
     gradient: Tensor
-    metric: Tensor  # the diagonal that damping adds
+    metric: Tensor  # what damping adds to the Hessian
     move: Callable[[Tensor, float], "Point"]  # (step, damping) -> the point it leads to
 
 
@@ -41,7 +41,7 @@ def descend(point: P, iterations: int, tolerance: float, damping: float = 1e-3) 
         if not len(gradient):  # a linear model that is tied to its projection has no weights
             return
         for refusals in range(1, 9):
-            factor, failed = torch.linalg.cholesky_ex(hessian + torch.diag(damping * metric))
+            factor, failed = torch.linalg.cholesky_ex(hessian + damping * metric)
             step = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
             sound = not failed and step.isfinite().all()
             if sound and (trial := move(step, damping)).loss < point.loss:

@@ -10,12 +10,15 @@ from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
 from koopilot.errors import SettingError
+from koopilot.learning.baselines import dictionaries
 from koopilot.learning.layers import ACTIVATIONS, SLOPES, affine, random_layer
-from koopilot.learning.projection import project, pseudo_inverse
+from koopilot.learning.projection import project
 from koopilot.learning.recipe import Factory
+from koopilot.model import modules
 from koopilot.model.lifting import Harmonics, Lifting
 
-SPREAD = 0.5  # of a new neuron's argument: over the data it bends, but only once
+SPARE = 4  # sines in the test functions, beyond one for each state
+FREQUENCY = 8.0  # of those: they turn several times over the data, and so are unlike the features
 Angles = tuple[tuple[int, float], ...]
 M = TypeVar("M", bound=nn.Module)
 
@@ -38,74 +41,69 @@ class Layer(nn.Module):
         """∂(V h)/∂w, (rows, len(V), width)."""
         return V @ vmap(jacrev(lambda row: self(row[None])[0]))(w)
 
-    def weight_slopes(self, w: Tensor) -> Tensor:
-        """∂h/∂weights, (rows, size, weights)."""
+    def weight_slopes(self, w: Tensor, V: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """Two factors of ∂(V h)/∂(the chosen weights): (rows, groups, ·) and (len(V), groups, ·).
+
+        The derivative is their product, summed over the groups.
+        """
         named = {name: one for name, one in self.named_parameters() if one.requires_grad}
         if not named:
-            return w.new_zeros(len(w), self.size, 0)
+            return w.new_zeros(len(w), 0, 0), w.new_zeros(len(V), 0, 0)
         slopes = jacrev(lambda values, row: functional_call(self, values, row[None])[0])
         parts = vmap(slopes, (None, 0))(named, w).values()
-        return torch.cat([part.reshape(len(w), self.size, -1) for part in parts], dim=2)
+        dh = torch.cat([part.reshape(len(w), self.size, -1) for part in parts], dim=2)[..., chosen]
+        return dh, V[..., None].expand(-1, -1, dh.shape[2])
+
+    def as_lifting(self) -> Lifting:
+        """h in NumPy, up to a constant."""
+        return modules.lifting(self.module, self.width)
 
 
 class Neurons(Layer):
     """h(w) = σ(W [q(w), 1]) - σ(W [0, 1]), with its derivatives in closed form.
 
-    q is w, but for the `angles`: pairs of a column and the radius r of its circle. There it has
-    a sin(θ/r), and after the other columns a (cos(θ/r) - 1), where a keeps their spread near 1.
+    q is `on_circles(w)`. With `directions` it is that, projected onto their few columns.
     """
 
-    def __init__(self, activation: str, W: Tensor, angles: Angles = ()) -> None:
+    def __init__(
+        self, activation: str, W: Tensor, angles: Angles = (), directions: Tensor | None = None
+    ) -> None:
         nn.Module.__init__(self)
-        self.activation, self.W, self.angles = activation, nn.Parameter(W), angles
-        self.size, self.width = len(W), W.shape[1] - 1 - len(angles)
-
-    @classmethod
-    def random(
-        cls,
-        activation: str,
-        width: int,
-        size: int,
-        spread: float,
-        rng: np.random.Generator,
-        angles: Angles = (),
-    ) -> "Neurons":
-        return cls(activation, random_layer(width + len(angles), size, spread, rng), angles)
+        self.activation, self.W = activation, nn.Parameter(W)
+        self.angles, self.directions = angles, directions
+        self.size, self.width = len(W), self._on_signals().shape[1] - len(angles)
 
     def with_weights(self, W: Tensor) -> "Neurons":
-        return Neurons(self.activation, W, self.angles)
+        return Neurons(self.activation, W, self.angles, self.directions)
 
     def forward(self, w: Tensor) -> Tensor:
         sigma = ACTIVATIONS[self.activation]
         return sigma(affine(self.W, self._read(w))) - sigma(self.W[:, -1])
 
     def slopes(self, w: Tensor, V: Tensor) -> Tensor:
-        through = (V.T[:, :, None] * self.W[:, None, :-1]).flatten(1)
+        W = self._on_signals()
         steepness = SLOPES[self.activation](affine(self.W, self._read(w)))
-        slopes = (steepness @ through).reshape(len(w), len(V), self.W.shape[1] - 1)
+        through = (V.T[:, :, None] * W[:, None]).flatten(1)
+        slopes = (steepness @ through).reshape(len(w), len(V), W.shape[1])
         for k, (i, radius) in enumerate(self.angles, self.width):
             phase = w[:, i, None] / radius
             along = slopes[..., i] * phase.cos() - slopes[..., k] * phase.sin()
             slopes[..., i] = _amplitude(radius) / radius * along
         return slopes[..., : self.width]
 
-    def weight_slopes(self, w: Tensor) -> Tensor:
-        """Of each neuron by its own weights only, (rows, size, W's columns)."""
+    def weight_slopes(self, w: Tensor, V: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """Each weight moves one neuron, so there is one group."""
         slope, q = SLOPES[self.activation], self._read(w)
-        slopes = (
-            slope(affine(self.W, q))[:, :, None] * nn.functional.pad(q, (0, 1), value=1)[:, None]
-        )
-        slopes[:, :, -1] -= slope(self.W[:, -1])
-        return slopes
+        dh = slope(affine(self.W, q))[:, :, None] * nn.functional.pad(q, (0, 1), value=1)[:, None]
+        dh[:, :, -1] -= slope(self.W[:, -1])
+        dh, through = dh.flatten(1), V.repeat_interleave(self.W.shape[1], dim=1)
+        if not chosen.all():
+            dh, through = dh[:, chosen], through[:, chosen]
+        return dh[:, None], through[:, None]
 
     def as_lifting(self) -> Lifting:
-        """σ(W [q(w), 1]) in NumPy."""
-        weights = self.W.detach().numpy().T
-        W, on_cosines, b = (
-            weights[: self.width].copy(),
-            weights[self.width : -1],
-            weights[-1].copy(),
-        )
+        on_signals, b = self._on_signals().detach().numpy().T, self.W[:, -1].detach().numpy().copy()
+        W, on_cosines = on_signals[: self.width].copy(), on_signals[self.width :]
         if not self.angles:
             return Lifting.plain(self.activation, W, b)
         columns, radii = map(list, zip(*self.angles, strict=True))
@@ -119,14 +117,53 @@ class Neurons(Layer):
         plain = Lifting.plain(self.activation, W, b - (amplitudes * on_cosines).sum(axis=0))
         return replace(plain, harmonics=harmonics)
 
+    def _on_signals(self) -> Tensor:
+        return self.W[:, :-1] if self.directions is None else self.W[:, :-1] @ self.directions.T
+
     def _read(self, w: Tensor) -> Tensor:
-        if not self.angles:
-            return w
-        q = nn.functional.pad(w, (0, len(self.angles)))
-        for k, (i, radius) in enumerate(self.angles, self.width):
-            q[:, i] = _amplitude(radius) * (w[:, i] / radius).sin()
-            q[:, k] = _amplitude(radius) * ((w[:, i] / radius).cos() - 1)
-        return q
+        q = on_circles(w, self.angles)
+        return q if self.directions is None else q @ self.directions
+
+
+class Monomials(Layer):
+    """All the products of 2 to `degree` entries of w. They have no weights."""
+
+    activation = "monomials"
+
+    def __init__(self, width: int, degree: int) -> None:
+        nn.Module.__init__(self)
+        self.lifting = dictionaries.polynomial(width, degree)
+        self.factors = torch.tensor(self.lifting.tables[0])  # entry `width` is a 1
+        self.size, self.width = self.lifting.size, width
+
+    def forward(self, w: Tensor) -> Tensor:
+        return nn.functional.pad(w, (0, 1), value=1)[:, self.factors].prod(1)
+
+    def slopes(self, w: Tensor, V: Tensor) -> Tensor:
+        values = nn.functional.pad(w, (0, 1), value=1)[:, self.factors]
+        slopes = w.new_zeros(len(w), len(V) * (self.width + 1))
+        for k, factor in enumerate(self.factors):
+            through = V.T[:, :, None] * torch.eye(self.width + 1)[factor][:, None]
+            others = values[:, torch.arange(len(self.factors)) != k].prod(1)
+            slopes += others @ through.flatten(1)
+        return slopes.reshape(len(w), len(V), -1)[..., : self.width]
+
+    def as_lifting(self) -> Lifting:
+        return self.lifting
+
+
+def on_circles(w: Tensor, angles: Angles) -> Tensor:
+    """w, but for the `angles`: pairs of a column and the radius r of its circle.
+
+    There it has a sin(θ/r), and after the other columns a (cos(θ/r) - 1).
+    """
+    if not angles:
+        return w
+    q = nn.functional.pad(w, (0, len(angles)))
+    for k, (i, radius) in enumerate(angles, w.shape[1]):
+        q[:, i] = _amplitude(radius) * (w[:, i] / radius).sin()
+        q[:, k] = _amplitude(radius) * ((w[:, i] / radius).cos() - 1)
+    return q
 
 
 def _amplitude(radius: float) -> float:
@@ -146,43 +183,25 @@ class Features(nn.Module):
 
 
 class TestFunctions(nn.Module):
-    """φ = ψ + U t(ψ), where t is a fixed layer of tanh neurons, less its linear part.
+    """φ = ψ + U t(ψ), where t is a fixed layer of sines, less its linear part on these rows of ψ.
 
-    U starts at zero, so stage 2 starts at the orthogonal projection.
+    U starts at zero, so stage 2 starts at the orthogonal projection. With as many sines as states
+    it can reach any operator, and with more it need not grow so large.
     """
 
     W: Tensor
     linear_part: Tensor
 
-    def __init__(self, W: Tensor, linear_part: Tensor, U: Tensor) -> None:
+    def __init__(self, psi: Tensor, states: int, rng: np.random.Generator) -> None:
         super().__init__()
+        W = random_layer(psi.shape[1], states + SPARE, FREQUENCY, rng)
         self.register_buffer("W", W)
-        self.register_buffer("linear_part", linear_part)
-        self.U = nn.Parameter(U)
-
-    @classmethod
-    def random(
-        cls, linear: Tensor, features: int, states: int, rng: np.random.Generator
-    ) -> "TestFunctions":
-        """`linear` holds the columns of ψ before the features.
-
-        With as many neurons as states, U can already give any operator. More keep it small.
-        """
-        W = random_layer(linear.shape[1], 4 * states + 8, 4 * SPREAD, rng)
-        linear_part = project(linear, torch.tanh(affine(W, linear)), linear)
-        return cls(W, linear_part, W.new_zeros(linear.shape[1] + features, len(W)))
+        self.register_buffer("linear_part", project(psi, torch.sin(affine(W, psi)), psi))
+        self.U = nn.Parameter(W.new_zeros(psi.shape[1], len(W)))
 
     def forward(self, psi: Tensor) -> Tensor:
-        return torch.addmm(psi, self._neurons(psi), self.U.T)
-
-    def orthogonal_to(self, residual: Tensor, psi: Tensor) -> "TestFunctions":
-        """With the least U for which ⟨residual, φ⟩ = 0, a condition that is linear in U."""
-        U = -pseudo_inverse(residual.T @ self._neurons(psi), 1e-13) @ (residual.T @ psi)
-        return TestFunctions(self.W, self.linear_part, U.T)
-
-    def _neurons(self, psi: Tensor) -> Tensor:
-        linear = psi[:, : self.linear_part.shape[1]]
-        return torch.tanh(affine(self.W, linear)) - linear @ self.linear_part.T
+        sines = torch.sin(affine(self.W, psi)) - psi @ self.linear_part.T
+        return torch.addmm(psi, sines, self.U.T)
 
 
 def weights(module: nn.Module) -> list[Tensor]:

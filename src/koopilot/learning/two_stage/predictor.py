@@ -129,6 +129,10 @@ class Predictor:
         return [*networks.weights(self.layer), self.K]
 
     @property
+    def filter_size(self) -> int:
+        return self.L.numel() + self.M.numel()
+
+    @property
     def filter_weights(self) -> list[Tensor]:
         return [self.L, self.M]
 
@@ -151,14 +155,19 @@ class Predictor:
 
     @cached_property
     def tables(self) -> tuple[Array, Array, Array]:
-        """(waves, layer, step), for built-in neurons. With a = [w, 1] and ψ = [a, sin(waves @ a)],
+        """(waves, layer, step), for built-in layers. With a = [w, 1] and ψ = [a, sin(waves @ a)],
 
         s+ = step @ [a, σ(layer @ ψ)].
+
+        For monomials, each row of `layer` lists the entries of a to multiply.
         """
-        assert isinstance(self.layer, Neurons)
         layout, K = self.layout, self.K.detach().numpy()
         h = self.layer.as_lifting().reading(layout.read[: self.layer.width], layout.width)
         waves, layer, V = np.zeros((0, layout.width + 1)), np.c_[h.W.T, h.b], K[:, layout.linear :]
+        if h.kind == "monomials":
+            layer = np.r_[layout.read[: self.layer.width], layout.width][h.tables[0].T].astype(
+                float
+            )
         if h.harmonics:
             waves = np.c_[h.harmonics.frequencies.T, h.harmonics.phases]
             layer = np.c_[layer, h.harmonics.weights.T]
@@ -192,10 +201,15 @@ class Predictor:
         idle = layer.size - self.layer.size
         return replace(self, layer=layer, K=torch.nn.functional.pad(self.K.detach(), (0, idle)))
 
-    def with_plant_moved(self, step: Tensor) -> "Predictor":
-        inner, outer = step.split([self.size - self.K.numel(), self.K.numel()])
-        layer = networks.moved(self.layer, inner)
-        return replace(self, layer=layer, K=self.K.detach() + outer.view_as(self.K))
+    def parts(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """One value for each of the plant's weights, as those for the layer and those for K."""
+        inner, outer = values.split([self.size - self.K.numel(), self.K.numel()])
+        return inner, outer.view_as(self.K)
+
+    def with_plant_moved(self, chosen: Tensor, step: Tensor) -> "Predictor":
+        inner, outer = self.parts(step.new_zeros(self.size).masked_scatter(chosen, step))
+        layer = networks.moved(self.layer, inner) if len(inner) else self.layer
+        return replace(self, layer=layer, K=self.K.detach() + outer)
 
     def with_filter_moved(self, step: Tensor) -> "Predictor":
         dL, dM = step.split([self.L.numel(), self.M.numel()])

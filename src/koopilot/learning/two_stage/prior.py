@@ -1,11 +1,7 @@
-"""The ridge of stage 2, as a normal prior on the plant's weights.
+"""The ridge of both stages, as a normal prior on the plant's weights."""
 
-The operator and the output layer are drawn to zero, in units of each state's usual change. The
-hidden layer is drawn to where it began: at zero its neurons would be linear, and a network that has
-shrunk to there has no slope by which to grow again.
-"""
-
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,22 +12,35 @@ from koopilot.learning.two_stage.predictor import Predictor
 LINEAR_VARIANCE = 3.0  # of a weight of the operator; that of all the neurons together is 1
 
 
-class Prior(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A weight with no variance is no part of the model, and stays at zero."""
+
     centre: Tensor
     variances: Tensor
 
     @classmethod
     def about(cls, net: Predictor, change: Tensor) -> "Prior":
-        """`change` is the mean square of each state's step.
+        """For neurons that all the equations share. `change` is the mean square of their steps.
 
-        It is never narrower than the weights that are there, which stage 1 found necessary.
+        K is drawn to zero, but never more tightly than the weights that stage 1 found necessary.
+        The hidden layer is drawn to where it is: at zero its neurons would be linear, and a network
+        that has shrunk to there has no slope by which to grow again.
         """
 
         def widths(block: Tensor, usual: float) -> Tensor:
             present = block.square().sum(1) / max(block.shape[1], 1)
-            return torch.maximum(usual * change + 1e-300, present)[:, None].expand_as(block)
+            return torch.maximum(usual * change, present)[:, None].expand_as(block)
 
-        inner = networks.flat(networks.weights(net.layer))
+        inner = networks.flat(networks.weights(net.layer)).detach()
         linear = widths(net.K[:, : net.layout.linear], LINEAR_VARIANCE)
         on_K = torch.cat([linear, widths(net.V, 1 / max(net.layer.size, 1))], dim=1).flatten()
         return cls(torch.cat([inner, 0 * on_K]), torch.cat([torch.ones_like(inner), on_K]))
+
+    @cached_property
+    def free(self) -> Tensor:
+        return self.variances != 0
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.free.sum())

@@ -9,7 +9,6 @@ from torch import Tensor
 from koopilot.checks import Array, Index
 from koopilot.data.samples import Windows
 from koopilot.learning.two_stage import kernels
-from koopilot.learning.two_stage.networks import Neurons
 from koopilot.learning.two_stage.predictor import Predictor
 
 
@@ -83,22 +82,28 @@ def with_no_disturbance(net: Predictor, s: Array) -> Tensor:
 
 
 @torch.no_grad()
-def sensitivities(net: Predictor, ran: Run, batch: Batch, *, plant: bool, gains: bool) -> Tensor:
+def sensitivities(
+    net: Predictor, ran: Run, batch: Batch, *, plant: Tensor | None, gains: bool
+) -> Tensor:
     """∂(predicted readings)/∂[plant's weights, L, M, x_0], (windows, steps, n, columns).
 
-    Without `gains` the run must have been a free one, and L and M have no columns.
+    `plant` says which of its weights get a column. Without `gains` the run must have been a free
+    one, and L and M get none.
     """
     w, F = _along(net, ran, batch)
     shape, n = batch.inputs.shape[:2], net.frame.n
-    dh = net.layer.weight_slopes(w[:, : net.layer.width]) if plant else w.new_zeros(len(w), 0, 0)
-    psi = net.regressors(w) if plant else w[:, :0]
-    stride = dh.shape[2] * isinstance(net.layer, Neurons)
-    V, on_layer, on_K = _arrays(net.V, dh.unflatten(0, shape), psi.unflatten(0, shape))
+    dh, through = w.new_zeros(len(w), 0, 0), w.new_zeros(len(net.K), 0, 0)
+    psi, equations = w[:, :0], torch.zeros(0, dtype=torch.long)
+    if plant is not None:
+        inner, outer = net.parts(plant)
+        dh, through = net.layer.weight_slopes(w[:, : net.layer.width], net.V, inner)
+        equations, regressors = outer.nonzero().T
+        psi = net.regressors(w)[:, regressors]
+    on_plant = _arrays(dh.unflatten(0, shape), through, psi.unflatten(0, shape), equations)
     L, M, errors = _arrays(net.L[:, : n * gains], net.M[:, : n * gains], ran.errors)
     (d,) = _arrays(ran.states[..., net.frame.m :])
-    leak = net.layout.leak
     return torch.from_numpy(
-        kernels.forward(F, batch.lengths, V, on_layer, stride, on_K, L, M, leak, errors, d, n)
+        kernels.forward(F, batch.lengths, *on_plant, L, M, net.layout.leak, errors, d, n)
     )
 
 
@@ -140,7 +145,7 @@ class _Compiled(torch.autograd.Function):
 
 
 def _run(net: Predictor, start: Tensor, batch: Batch, filtered: bool) -> Run:
-    if not isinstance(net.layer, Neurons):
+    if net.layer.activation not in kernels.ACTIVATIONS:
         return run_plainly(net, start, batch, filtered)
     found = kernels.run(
         *_arrays(start, batch.inputs, batch.readings),

@@ -1,189 +1,125 @@
-"""The search for the default model: the linear one to beat, then networks on its memories.
+"""Which candidates are tried: linear models of every structure, then nonlinear ones on the best."""
 
-Every choice on the way is made by the rule in `selection`.
-"""
-
-from itertools import cycle, islice
-
-import numpy as np
+from dataclasses import replace
+from functools import partial
 
 from koopilot.learning import selection
 from koopilot.learning.linear import subspace
 from koopilot.learning.linear.process import Process
-from koopilot.learning.memory import ModelMemory, Tap, as_logged
-from koopilot.learning.two_stage.candidates import Candidate, Design, new_layer
+from koopilot.learning.recipe import open_design
+from koopilot.learning.structure import Structure, Tap, as_logged, tapped
+from koopilot.learning.two_stage import entries, families, orders, race
+from koopilot.learning.two_stage.candidates import ARX, PROCESS, SHARED, Candidate
 from koopilot.learning.two_stage.curvature import shows_curvature
-from koopilot.learning.two_stage.fitted import Fit
-from koopilot.learning.two_stage.schedule import FINALS, LINEAR, SCOUTING, SHORT_SCOUTING, raced
-from koopilot.learning.two_stage.setting import Setting
-from koopilot.learning.two_stage.training import Trainer
+from koopilot.learning.two_stage.problem import Problem
+from koopilot.learning.two_stage.validation import warm_up
 
-DESIGNS = (Design("swish", True), Design("sin", False), Design("sin", True), Design("swish", False))
-PROBE = Design("sin", True, spread=1.5)  # these bend twice, and so see an odd curve too
-HIDDEN_STATES = (0, 1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 37, 49)
-FEW_STATES, MOST_STATES = 5, 13  # that stand in for no long dead time; that a network can afford
-# Validation tells models apart only roughly. Within so many times the best linear error the process
-# model is taken, since its few parameters give the better gain and settling time.
-PREFERRED = 1.15
-LATE = 1.1  # a linear model takes a curve for a delay, so a dead time must gain this much
-FAR_BEHIND = 3.0  # if more states make the linear model this much better, no network makes it up
+HIDDEN_STATES = (1, 2, 3, 4, 5, 7, 9, 13, 17, 25, 37, 49)
+DELAYS = (0, 1, 2, 3, 5, 9, 15)
+LOW_ORDERS = 4  # the first so many of those are tried with a polynomial too
 
 
-def search(setting: Setting, process: Process | None) -> tuple[Candidate, Candidate | None]:
-    """The best linear model, and the best lifted one if the log gives a reason to try any.
-
-    With a process model the memory is searched for. Without, it is the one that the user gave.
-    """
-    field, bases = list[Candidate](), list[Candidate]()
-    if process:
-        field, bases = _linear_models(setting, process)
-    linear, *others = raced(field or [_begun(setting, as_logged(setting.record.scaled))], LINEAR)
-    linear = next((one for one in others if one.process and _will_do(one, linear)), linear)
-
-    recipe, needless = setting.recipe, linear.free_error < selection.EXACT
-    if recipe.hidden == 0 or (recipe.fallback and (needless or not setting.excitation.rich)):
-        return linear, None
-    field = _on_any_memory(linear, bases) if bases else _on_given_memory(setting)
-    if field and (not recipe.fallback or min(one.error for one in field) < linear.error):
-        field = [raced(heat, FINALS)[0] for heat in _heats(field)]
-    return linear, selection.best(field) if field else None
-
-
-def pays(lifted: Candidate, linear: Candidate) -> bool:
-    """Beside a process model any network is huge, so a clear gain counts whatever the sizes."""
-    clear = not linear.setting.wary and PREFERRED * lifted.error < linear.error
-    return clear or selection.merit(lifted) < selection.merit(linear)
-
-
-def _heats(field: list[Candidate]) -> list[list[Candidate]]:
-    """Under feedback, neurons that see the input get ahead early by learning the controller.
-
-    So those that do not are trained to the end too, and only then compared.
-    """
-    blind = [one for one in field if not one.design.sees_input]
-    if not (
-        blind and field[0].setting.excitation.feedback and selection.best(field).design.sees_input
-    ):
-        return [field]
-    return [blind, [one for one in field if one.design.sees_input]]
-
-
-def _will_do(process: Candidate, leader: Candidate) -> bool:
-    """Down at the sensors' noise, a filter that was tuned with more luck is no reason to lose."""
-    if process.size > leader.size:
-        return False
-    if process.setting.explained and process.setting.wary:
-        margin = PREFERRED**selection.THREEFOLD
-        return (
-            process.error < margin * leader.error
-            or process.free_error < PREFERRED * leader.free_error
-        )
-    return process.error < PREFERRED * leader.error
-
-
-def _linear_models(setting: Setting, process: Process) -> tuple[list[Candidate], list[Candidate]]:
-    """All of them, and those on whose memory a network may be tried, the smallest first."""
-    record, first = setting.record, []
-    if process.steerable:
-        first = [Candidate.of_process(setting, process, setting.folds)]
-        if not setting.excitation.rich:
-            return first, first
-    prompt = tuple(Tap(i, -process.lead) for i in range(record.frame.p))
-    pasts = (
-        subspace.Past(record, taps, stride)
-        for taps in dict.fromkeys([prompt, process.taps()])
-        for stride in subspace.strides(record)
-    )
-    # Many equal modes may gain little from any order short of their own, so all are tried.
-    ladders = [
-        [_begun(setting, past.memory(hidden)) for hidden in HIDDEN_STATES if hidden < past.most]
-        for past in pasts
-    ]
-
-    def promise(ladder: list[Candidate]) -> float:
-        late = ladder[0].memory.taps != prompt
-        return min(one.error for one in ladder[: FEW_STATES + 1]) * (LATE if late else 1)
-
-    # The readings alone may be state enough, behind an apparent dead time.
-    plain = _begun(setting, subspace.Past(record, process.taps(most_poles=1), 1).memory(0))
-    lowest, *higher = min(ladders, key=promise)
-    bases = [*first, selection.best([lowest, plain]), *higher]
-    return [*first, plain, *(one for ladder in ladders for one in ladder)], bases
-
-
-def _on_given_memory(setting: Setting) -> list[Candidate]:
-    """Stage 1 ranks these well enough. Only an error that is left calls for a larger network."""
-    memory, field = as_logged(setting.record.rounded), list[Candidate]()
-    for design in sorted(_designs(setting), key=lambda design: design.sees_input):
-        if design.sees_input and field and selection.best(field).free_error < selection.GOOD_ENOUGH:
-            return [selection.best(field)]
-        field.append(_begun(setting, memory, design))
-    leader = selection.best(field)
-    if leader.free_error > selection.GOOD_ENOUGH and setting.may_widen:
-        field.append(_begun(setting, memory, leader.design._replace(neurons=2 * leader.neurons)))
-    return [selection.best(field)]
-
-
-def _on_any_memory(linear: Candidate, bases: list[Candidate]) -> list[Candidate]:
-    """Networks after their scouting: one design on each memory, then each design on the best."""
-    setting = linear.setting
-    scout, *others = _designs(setting)
-    near = [
-        one.memory.hidden
-        for one in bases
-        if min(one.error / linear.error, one.free_error / linear.free_error) < FAR_BEHIND
-    ]
-    most = MOST_STATES
-    if linear.process and setting.explained:
-        # Further states would only learn the drift, and other ones would move a pole off 1.
-        most, bases = linear.memory.hidden, bases[:1] if linear.memory.integrating else bases
-    bases = [one for one in bases if min(near, default=np.inf) <= one.memory.hidden <= most]
-    if not bases:
-        return []
-    probe = PROBE._replace(sees_input=setting.excitation.graded)
-    testable = setting.recipe.fallback and setting.record.noise.all()
-    if testable and not shows_curvature(selection.best(bases[:2]), probe):
-        return []
-
-    def scouted(base: Candidate, design: Design = scout) -> Candidate:
-        """From stage 1, or from the linear model with idle neurons if that starts out better."""
-        start = _begun(setting, base.memory, design)
-        if setting.free_operator and base.error <= start.error:
-            start = base.with_neurons(design)
-        return raced([start], SHORT_SCOUTING if setting.short else SCOUTING)[0]
-
-    field = [scouted(one) for one in bases if one.process]
-    field += selection.climb([one for one in bases if not one.process], scouted)
-    if setting.recipe.fallback and min(one.error for one in field) > linear.error:
+def linear_models(problem: Problem, process: Process | None) -> list[Candidate]:
+    """With a process model the structure is searched for. Without, it is the user's."""
+    record = problem.record
+    if process is None:
+        return race.raced([entries.linear(problem, as_logged(record.scaled))], race.LINEAR_MODELS)
+    field = [entries.process_model(problem, process)] if process.steerable else []
+    if field and not problem.excitation.rich:
         return field
-    best = next(one for one in bases if one.memory is selection.best(field).memory)
-    return field + [scouted(best, design) for design in others]
+    prompt = tuple(Tap(i, -process.lead) for i in range(record.frame.p))
+    field += [entries.linear(problem, one, ARX) for one in _with_delays(problem, prompt)]
+    # The readings alone may be state enough, behind an apparent dead time.
+    for taps in dict.fromkeys([prompt, process.taps(most_poles=1)]):
+        field.append(entries.linear(problem, subspace.Past(record, taps, 1).structure(0)))
+    for taps in dict.fromkeys([prompt, process.taps()]):
+        for past in (subspace.Past(record, taps, stride) for stride in subspace.strides(record)):
+            # Many equal modes may gain little from any order short of their own, so all are tried.
+            counts = [hidden for hidden in HIDDEN_STATES if hidden < past.most]
+            field += [entries.linear(problem, past.structure(hidden)) for hidden in counts]
+    return race.raced(field, race.LINEAR_MODELS)
 
 
-def _designs(setting: Setting) -> list[Design]:
-    """The recipe has the last word.
+def on_measured_states(problem: Problem, structure: Structure) -> list[Candidate]:
+    """Stage 1 ranks these well enough, and the simpler ones, that do not see the input, go first.
 
-    Under feedback the input is all but a function of the state, so the first neurons do not see it.
+    A short record's likely winner goes before them. While they are out of the race with that, one
+    design of each kind will do.
     """
-    recipe, graded = setting.recipe, setting.excitation.graded
-    designs = cycle(DESIGNS[::-1] if setting.excitation.feedback else DESIGNS)
-    return [
-        design._replace(
-            activation=design.activation if recipe.activation == "auto" else recipe.activation,
-            sees_input=design.sees_input and graded
-            if recipe.inputs == "auto"
-            else bool(recipe.inputs),
-        )
-        for design in islice(designs, recipe.restarts or len(DESIGNS))
-    ]
+    sparse = entries.sparse(problem, structure) if problem.short else []
+    shared, kind = list[Candidate](), None
+    for design in sorted(entries.designs(problem), key=lambda design: design.sees_input):
+        if design.sees_input and race.good_enough(shared):
+            break
+        if not (sparse and design.sees_input == kind and race.out(shared, sparse[0])):
+            shared.append(entries.shared(problem, structure, design))
+        kind = design.sees_input
+    if race.good_enough(shared):
+        return race.raced(sparse + shared, race.POLISHING)
+    sparse = sparse or entries.sparse(problem, structure)
+    return _finished(sparse + shared + entries.polynomials(problem, structure))
 
 
-def _begun(setting: Setting, memory: ModelMemory, design: Design | None = None) -> Candidate:
-    """Stage 1, and the projection that stage 2 starts from. With no design, a linear model."""
+def on_any_structure(linear: list[Candidate], process: Process) -> list[Candidate]:
+    """Models of one step on the readings and their delays, and networks on hidden states."""
+    problem, arx = linear[0].problem, [one for one in linear if one.family == ARX]
+    if problem.recipe.fallback and problem.record.noise.all() and not _curved(linear):
+        return []
+    if process.realisation.structure.integrating and process.explains_all:
+        # A network that read the output's level would move the pole off 1, and drift without bound.
+        base = entries.linear(problem, process.realisation.structure)
+        field = [orders.network_on(base, design) for design in entries.designs(problem)]
+    else:
+        low = arx[:LOW_ORDERS]
+        field = [one for base in low for one in entries.polynomials(problem, base.structure)]
+        structure = selection.choice(field or low[:1]).structure
+        field += map(race.briefly_trained, entries.sparse(problem, structure))
+        if not race.good_enough(field):
+            field += orders.shared_networks(linear, selection.best(linear + field))
+    hopeless = race.out([one for one in field if one.trainable], selection.best(linear + field))
+    if race.good_enough(field) or (problem.recipe.fallback and hopeless):
+        return field
+    return _finished(field)
 
-    def start(trainer: Trainer) -> Fit:
-        fit = trainer.first_stage(design and new_layer(trainer, design))
-        again = setting.two_stages and not (memory.hidden and setting.free_operator)
-        return trainer.projected(fit) if again else fit
 
-    return Candidate.of(setting, memory, start, setting.folds)
+def _curved(linear: list[Candidate]) -> bool:
+    """A process model's disturbance is the best fitted, and so is least taken for a curve.
+
+    Any other may hide a curve among its many states, so a low order is tested too.
+    """
+    problem = linear[0].problem
+    tested = [one for one in linear if one.family == PROCESS and problem.record.frame.n == 1]
+    if not tested or tested[0].structure.hidden > orders.MOST_STATES:
+        tested = [
+            selection.choice(
+                one for one in linear if one.structure.hidden <= most and one.family != ARX
+            )
+            for most in (orders.MOST_STATES, 1)
+        ]
+    return any(shows_curvature(one, problem.excitation.graded) for one in tested)
+
+
+def _finished(field: list[Candidate]) -> list[Candidate]:
+    """A long record has more rows to finish on, and can tell if twice the neurons do better."""
+    problem = field[0].problem
+    if problem.short:
+        return race.raced(field, race.TRAINING._replace(windows=race.FINISHING.windows))
+    field = race.raced(field, race.TRAINING, race.FINISHING)
+    leader = selection.best(field)
+    may_widen = leader.family == SHARED and leader.descent and open_design(problem.recipe)
+    if race.good_enough(field) or not may_widen:
+        return field
+    net = leader.fits[0].net
+    design = families.Design(net.layer.activation, net.sees_input, net.layer.size)
+    return [*field, race.trained(leader.each(partial(families.widened, design)), race.FINISHING)]
+
+
+def _with_delays(problem: Problem, taps: tuple[Tap, ...]) -> list[Structure]:
+    """As many as the data and a warm-up allow. With any, an angle would not be periodic."""
+    record = problem.record
+    samples = replace(record.rounded, u=tapped(record.rounded, taps))
+    by_data = len(samples) // (subspace.READINGS_PER_WEIGHT * (record.frame.n + len(taps)))
+    most = (
+        0 if record.frame.turns else min(by_data, *map(warm_up, problem.splits(as_logged(samples))))
+    )
+    return [Structure(replace(samples, delays=delays), taps) for delays in DELAYS if delays <= most]

@@ -1,195 +1,208 @@
-"""Stage 2 (Problem 3): features and test functions together, on the error along whole windows."""
+"""Stage 2 (Problem 3): features and test functions together, on the error along whole windows.
 
+The steps are taken in the weights of the two networks, and of the filter. The operator is always
+their projection, through which the loss's gradient and curvature reach them.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from koopilot.data.samples import Pairs
 from koopilot.learning.layers import tensors
-from koopilot.learning.two_stage import networks, recurrence
-from koopilot.learning.two_stage.marquardt import Linearisation, gram
-from koopilot.learning.two_stage.predictor import Predictor
-from koopilot.learning.two_stage.prior import Prior
-from koopilot.learning.two_stage.projector import Projector
-from koopilot.learning.two_stage.recurrence import Batch, Run
+from koopilot.learning.linear.subspace import READINGS_PER_WEIGHT
+from koopilot.learning.two_stage import recurrence
+from koopilot.learning.two_stage.fitted import WARM_UP, Fit, kalman_gain
+from koopilot.learning.two_stage.loss import Evaluation, Loss
+from koopilot.learning.two_stage.marquardt import Linearisation, descend
+from koopilot.learning.two_stage.problem import VISITS
+from koopilot.learning.two_stage.projector import Projector, independent_steps
+from koopilot.learning.two_stage.recurrence import Batch, with_no_disturbance
+from koopilot.learning.windows import CEILING
 
-BLOCK = 400_000  # entries of the Jacobian built at a time
-TOGETHER = 15  # free-run errors drift, so that so many of them say as much as one innovation
-LEAST_VARIANCE = 1e-18
+WORK, MOST_WORK = 1e7, 1.5e11  # multiplications for each row that is asked for, and in all: 4 s
+LONG = 4  # horizons: a window in which a filter settles, and a slow drift shows
+WINDOWS = 8  # the fewest in a descent, so that no one stretch of the record decides it
+ASTRAY = 3.0  # times the error of the usual window
+CHECK_EVERY = 3  # iterates between validations
+TOLERANCE = {True: 0.001, False: 0.005}  # of a step's gain: innovations are mostly noise
+
+
+class Descent(NamedTuple):
+    filtered: bool  # whether on the innovations, or on free runs
+    horizons: float  # in a window
+    rows: int  # in all the windows
+    iterations: int
+
+
+FILTER_ALONE = Descent(True, LONG, 3000, 4)  # a filter has few weights, and starts near its best
 
 
 @dataclass(frozen=True, eq=False)
-class Objective:
-    """The negative log posterior for each reading, given windows of the record.
+class Iterate:
+    """Without a projector the plant is held, and only the filter moves."""
 
-    anchor: what is known of each window's start, [s, d]. With `starts` it is only a guess.
-    filtered: whether the errors are innovations, and the filter is learned. If not, they are those
-        of a free run, and all outputs share one variance.
-    prior: None holds the plant still, so that only the filter is learned.
-    share: of the training record that one reading is, times the recipe's ridge.
-    burn_in: the first steps of each window, which do not count while the filter settles.
-    beside: single steps off the surface that the readings are tied to, if they are.
-    """
-
-    batch: Batch
-    anchor: Tensor
-    filtered: bool
-    starts: bool
-    prior: Prior | None
-    share: float
-    burn_in: int = 0
-    beside: Pairs | None = None
-
-    def loss(self, net: Predictor, start: Tensor) -> tuple[Tensor, Tensor, Run]:
-        """Also each output's variance, and the run."""
-        n, offset = net.frame.n, start - self.anchor
-        ran = recurrence.run(net, start, self.batch, self.filtered)
-        # A window's first reading is one more error.
-        errors = torch.cat([offset[:, None, :n], ran.errors[:, self.burn_in :]], dim=1)
-        squares = errors.square().sum((0, 1))
-        if self.beside:
-            squares = squares + recurrence.run(net, *self.single_steps, False).errors.square().sum(
-                (0, 1)
-            )
-        variances = squares / self.count + LEAST_VARIANCE
-        variances = variances if self.filtered else variances.mean().expand(n)
-        loss = variances.log().mean() + self._on_hidden(n) * offset[:, n:-n].square().sum()
-        if self.prior is not None:
-            strayed = networks.flat(net.plant_weights) - self.prior.centre
-            loss = loss + self.penalty(n) @ strayed.square()
-        return loss, variances.detach(), ran
-
-    @cached_property
-    def count(self) -> int:
-        return int((self.batch.lengths - self.burn_in).clip(0).sum()) or 1
-
-    @cached_property
-    def single_steps(self) -> tuple[Tensor, Batch]:
-        """The pairs `beside` the data, as windows."""
-        assert self.beside
-        s, v, following = tensors(*self.beside)
-        return torch.cat([s, 0 * s], dim=1), Batch(
-            v[:, None], following[:, None], np.ones(len(s), int)
-        )
-
-    def penalty(self, n: int) -> Tensor:
-        assert self.prior is not None
-        return (1 if self.filtered else TOGETHER) * self.share / n / self.prior.variances
-
-    def trust(self, net: Predictor, variances: Tensor) -> Tensor:
-        """The curvature that `loss` puts on x_0 directly."""
-        n, first = net.frame.n, 1 / (net.frame.n * self.count * variances)
-        hidden = first.new_full((net.frame.hidden,), self._on_hidden(n))
-        return torch.cat([first, hidden])
-
-    def _on_hidden(self, n: int) -> float:
-        """A hidden state is known only to lie within its spread."""
-        return TOGETHER / (n * self.count)
-
-
-class Curvature(NamedTuple):
-    """Half the loss to second order, with each window's start eliminated (a Schur complement).
-
-    After a step in the weights, a start moves by `own - response @ step`.
-    """
-
-    hessian: Tensor  # without the prior
-    gradient: Tensor
-    own: Tensor
-    response: Tensor
-
-
-class MultiStepFit:
-    def __init__(
-        self, net: Predictor, projector: Projector | None, start: Tensor, aim: Objective
-    ) -> None:
-        K, L, M = (one.detach().requires_grad_() for one in (net.K, net.L, net.M))
-        self.net, self.projector, self.aim = replace(net, K=K, L=L, M=M), projector, aim
-        self.start = start.detach().requires_grad_()
-        with torch.enable_grad():
-            self.value, self.variances, self.ran = aim.loss(self.net, self.start)
-        self.loss = self.value.nan_to_num(torch.inf, torch.inf).item()
-        self.size = net.size * (aim.prior is not None)  # the plant's weights that are learned
-
-    @cached_property
-    def curvature(self) -> Curvature:
-        net, aim, n = self.net, self.aim, self.net.frame.n
-        weights = net.plant_weights * bool(self.size) + net.filter_weights * aim.filtered
-        on_start, *slopes = torch.autograd.grad(self.value, [self.start, *weights])
-        gradient, on_start = networks.flat(slopes) / 2, on_start[:, : net.frame.order] / 2
-        size, scale = len(gradient), (n * aim.count * self.variances).rsqrt()[:, None]
-        hessian, own = gradient.new_zeros(size, size), torch.zeros_like(on_start)
-        response = gradient.new_zeros(*own.shape, size)
-        stride = max(BLOCK // (self.ran.errors[0].numel() * size), 1)
-        for part in (slice(first, first + stride) for first in range(0, len(own), stride)):
-            ran = Run(self.ran.errors[part], self.ran.states[part])
-            J = recurrence.sensitivities(
-                net, ran, aim.batch.part(part), plant=bool(self.size), gains=aim.filtered
-            )
-            J[:, : aim.burn_in] = 0
-            J = J.mul_(scale).flatten(1, 2)
-            hessian += gram(J.flatten(0, 1))[:size, :size]
-            if aim.starts:
-                coupling, on_itself = (J[..., size:].mT @ J).tensor_split([size], dim=2)
-                on_itself = on_itself * (1 + 1e-12 * torch.eye(own.shape[1], dtype=J.dtype))
-                inverse = torch.linalg.inv_ex(on_itself + aim.trust(net, self.variances).diag())[0]
-                own[part], response[part] = (
-                    -(inverse @ on_start[part, :, None])[..., 0],
-                    inverse @ coupling,
-                )
-                hessian -= coupling.flatten(0, 1).T @ response[part].flatten(0, 1)
-                gradient = gradient + own[part].flatten() @ coupling.flatten(0, 1)
-        if aim.beside:
-            ran = recurrence.run(net, *aim.single_steps, False)
-            J = recurrence.sensitivities(net, ran, aim.single_steps[1], plant=True, gains=False)
-            hessian[: self.size, : self.size] += gram((J * scale).flatten(0, 2)[:, : self.size])
-        return Curvature(hessian, gradient, own, response)
+    at: Evaluation
+    projector: Projector | None
 
     @property
-    def penalty(self) -> Tensor:
-        """The prior's curvature on every weight that is learned."""
-        plant = self.aim.penalty(self.net.frame.n) if self.size else self.variances[:0]
-        return torch.nn.functional.pad(plant, (0, len(self.curvature.gradient) - self.size))
+    def loss(self) -> float:
+        return self.at.value
 
     def linearise(self) -> Linearisation:
-        net, (hessian, gradient, own, response) = self.net, self.curvature
-        metric, hessian = self.metric, hessian + self.penalty.diag()
-        gains = len(gradient) - self.size
-        basis = None if self.projector is None else self.projector.directions()
-        if basis is not None:
-            basis = torch.block_diag(basis, torch.eye(gains, dtype=basis.dtype))
-            hessian, gradient = basis.T @ hessian @ basis, gradient @ basis
-            metric = _floored(metric @ basis.square())
+        """In θ = [the features' weights, the filter's, independent steps of the test functions]."""
+        at, net, projector = self.at, self.at.net, self.projector
+        hessian, gradient, own, response = at.curvature
+        plant = len(at.whitening.weights)
+        # The operator's entries follow from θ. The predictor's other weights are entries of θ.
+        follows = torch.zeros(len(gradient), dtype=torch.bool)
+        slopes, directions = torch.zeros(0, len(gradient)), torch.zeros(0, 0)
+        if projector is not None:
+            follows[:plant], on_features, on_tests = _operator_slopes(at, projector)
+            directions = independent_steps(on_tests)[0]
+            on_filter = torch.zeros(len(on_tests), len(gradient) - plant)
+            slopes = torch.cat([on_features, on_filter, on_tests @ directions], dim=1)
+        direct = int((~follows).sum())
 
-        def move(step: Tensor, damping: float) -> MultiStepFit:
-            on_plant, on_filter = step.tensor_split([len(step) - gains])
-            moved, projector, start = net, self.projector, self.start.detach().clone()
+        def by_theta(rows: Tensor) -> Tensor:
+            """The chain rule, for rows of derivatives by the predictor's weights."""
+            through = rows[..., follows] @ slopes
+            through[..., :direct] += rows[..., ~follows]
+            return through
+
+        def move(theta: Tensor, damping: float) -> Iterate:
+            step = torch.zeros_like(gradient)
+            step[~follows], step[follows] = theta[:direct], slopes @ theta
+            moved = net.with_filter_moved(step[plant:]) if at.loss.filtered else net
+            following = None
             if projector is not None:
-                projector = projector.moved(net, on_plant)
-                moved = projector.predictor(net)
-            moved = moved.with_filter_moved(on_filter) if gains else moved
-            step = step if basis is None else basis @ step
+                moved = moved.with_plant_moved(at.free, step[:plant])
+                following = projector.moved(moved, directions @ theta[direct:]).corrected()
+                moved = following.predictor
+            start = at.start.detach().clone()
             start[:, : net.frame.order] += own / (1 + damping) - response @ step
-            return MultiStepFit(moved, projector, start, self.aim)
+            return Iterate(Evaluation(at.loss, moved, start), following)
 
-        return Linearisation(hessian, gradient, metric, move)
+        # A step is damped by how far it moves the predictor.
+        hessian, metric = (by_theta(by_theta(one).T) for one in (hessian, at.metric.diag()))
+        return Linearisation(hessian, by_theta(gradient), metric, move)
 
-    @property
-    def metric(self) -> Tensor:
-        """The hidden layer is damped as one, each state's equation as one, and each gain alone."""
-        net, diagonal = self.net, self.curvature.hessian.diag()
-        if not self.size:
-            return _floored(diagonal)
-        inner, outer, gains = diagonal.tensor_split([self.size - net.K.numel(), self.size])
-        outer = outer.view_as(net.K).mean(1, keepdim=True).expand_as(net.K)
-        return torch.cat(
-            [_floored(torch.cat([inner.mean().expand_as(inner), outer.flatten()])), _floored(gains)]
+
+def iterates(fit: Fit, descent: Descent) -> Iterator[Fit]:
+    """Every few of this descent, and its last, as far as it is affordable."""
+    if (descent := affordable(fit, descent, fit.prior.size)).iterations < 1:
+        return
+    first, losses = Iterate(evaluation(fit, descent), fit.projector), fit.losses.get("stage2", [])
+    points = descend(first, descent.iterations, TOLERANCE[descent.filtered])
+    while some := list(islice(points, CHECK_EVERY)):
+        at, losses = some[-1].at, losses + [one.at.variances.mean().item() for one in some]
+        states, batch = at.ran.states[:, :-1, : fit.net.frame.m], at.loss.batch
+        w = fit.net.layout.within_a_turn(torch.cat([states, batch.inputs], 2)[batch.mask]).numpy()
+        rows = np.random.default_rng(0).permutation(len(w))[:VISITS]
+        yield replace(
+            fit,
+            net=at.net,
+            projector=some[-1].projector,
+            visited=w[np.r_[rows[0], w.argmin(axis=0), w.argmax(axis=0), rows[1:]]],
+            misfit=(at.ran.errors.square().sum((0, 1)) / at.loss.count).sqrt().numpy(),
+            losses=fit.losses | {"stage2": losses},
         )
 
 
-def _floored(metric: Tensor) -> Tensor:
-    return metric.clip(1e-9 * metric.max().item() + 1e-300) if len(metric) else metric
+def with_filter(fit: Fit) -> Fit:
+    """The same plant, with the filter that predicts best one sample ahead."""
+    descent = affordable(fit, FILTER_ALONE, 0)
+    if not fit.split.problem.recipe.disturbance or descent.iterations < 1:
+        return fit
+    at = evaluation(fit, descent, plant=False)
+    # A filter that was made for an earlier plant may no longer suit, or even be stable.
+    for L in (kalman_gain(fit.split, fit.net), 0 * fit.net.L):
+        other = Evaluation(at.loss, replace(fit.net, L=L, M=0 * fit.net.M), at.start)
+        at = min(at, other, key=lambda one: one.value)
+    *_, last = Iterate(at, None), *descend(Iterate(at, None), descent.iterations, TOLERANCE[True])
+    return replace(fit, net=replace(fit.net, L=last.at.net.L.detach(), M=last.at.net.M.detach()))
+
+
+def affordable(fit: Fit, descent: Descent, weights: int) -> Descent:
+    """A large model gets fewer rows, as far as is safe, and then fewer iterations, or none."""
+    split, order, n = fit.split, fit.net.frame.order, fit.net.frame.n
+    size = weights + fit.net.filter_size * descent.filtered
+    # J'J, the sensitivities and the run itself, each weighted by the time that it takes.
+    per_row = size * (n * size + 5 * order * split.layout.remembered + 80 * order) + 40_000
+    work, solving = min(WORK * descent.rows, MOST_WORK) / split.folds, 3 * size**3
+    rows = max(
+        min(descent.rows, int((work / descent.iterations - solving) / per_row)),
+        min(descent.rows, READINGS_PER_WEIGHT * size // n),
+        0 if descent.filtered else 3 * split.problem.horizon,
+    )
+    rows = min(rows, 2 * len(split.training))
+    iterations = min(descent.iterations, round(work / (rows * per_row + solving)))
+    return descent._replace(rows=rows, iterations=iterations)
+
+
+def within_reach(fit: Fit) -> bool:
+    """Whether it can afford one step on many rows."""
+    return (
+        affordable(fit, Descent(False, 1, int(MOST_WORK / WORK), 1), fit.prior.size).iterations > 0
+    )
+
+
+def evaluation(fit: Fit, descent: Descent, plant: bool = True) -> Evaluation:
+    """The loss on fresh windows of the training rows, at this fit."""
+    net, split, filtered = fit.net, fit.split, descent.filtered
+    frame, samples, horizon = net.frame, split.training, split.problem.horizon
+    # A window has many more steps than there are hidden states to fit at its start.
+    steps = max(round(descent.horizons * horizon), 10 * frame.hidden, 1)
+    steps = min(steps, max(descent.rows // WINDOWS, 0 if filtered else horizon, 10))
+    windows = samples.windows(steps, descent.rows, split.problem.rng)
+    anchor = start = windows.start
+    # Training moves the hidden coordinates away from the structure's. And from a smoothed start a
+    # filter would have nothing to correct.
+    if frame.hidden or (filtered and samples.y is not None):
+        k = min(max(WARM_UP, frame.order), windows.inputs.shape[1])
+        seen = np.concatenate([start[:, None, : frame.n], windows.outputs[:, :k]], axis=1)
+        whole = windows.mask[:, k - 1] > 0
+        start = np.where(whole, fit.through(start, seen, windows.inputs[:, :k])[:, 0], start)
+        anchor = start if filtered else np.c_[anchor[:, : frame.n], start[:, frame.n :]]
+    first, batch = with_no_disturbance(net, start), Batch.of(windows)
+    errors = recurrence.run(net, first, batch, filtered).errors
+    useful = np.maximum(_on_track(errors), 2 * WARM_UP if filtered else 1)
+    beside = None
+    if plant and net.layer.size and split.beside:
+        s, v, following = tensors(*split.beside)
+        single_steps = Batch(v[:, None], following[:, None], np.ones(len(s), int))
+        beside = torch.cat([s, 0 * s], dim=1), single_steps
+    loss = Loss(
+        batch=batch._replace(lengths=np.minimum(batch.lengths, useful)),
+        anchor=with_no_disturbance(net, anchor),
+        filtered=filtered,
+        starts=split.fits_starts and not filtered,
+        prior=fit.prior if plant else None,
+        readings=len(samples) * frame.n,
+        ridge=split.problem.recipe.ridge,
+        burn_in=min(WARM_UP, windows.inputs.shape[1] // 5) if filtered else 0,
+        beside=beside,
+    )
+    return Evaluation(loss, net, first)
+
+
+def _operator_slopes(at: Evaluation, projector: Projector) -> tuple[Tensor, Tensor, Tensor]:
+    """Which of the free weights are the operator's, and their derivatives by each network."""
+    net, linear = at.net, at.net.layout.linear
+    inner, outer = net.parts(at.free)
+    operator = torch.zeros(net.size, dtype=torch.bool)
+    net.parts(operator)[1][:, :linear] = True
+    slopes = projector.slopes(inner, outer[:, linear:])[outer[:, :linear]]
+    on_features, on_tests = slopes.tensor_split([int((at.free & ~operator).sum())], dim=1)
+    return operator[at.free], on_features, on_tests
+
+
+def _on_track(errors: Tensor) -> np.ndarray:
+    """The steps until each window strays far more than most: past that it has no useful slope."""
+    misses = np.nan_to_num(errors.abs().amax(2).numpy(), nan=np.inf)
+    lost = misses > np.clip(ASTRAY * np.median(misses.max(axis=1)), 1, CEILING)
+    return (~np.logical_or.accumulate(lost, axis=1)).sum(axis=1)

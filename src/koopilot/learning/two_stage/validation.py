@@ -1,120 +1,110 @@
 """A predictor's errors on held-out readings, from one sample ahead to a whole free run."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import torch
 
 from koopilot.checks import Array
-from koopilot.data.samples import Samples
-from koopilot.learning import selection
+from koopilot.learning.selection import Errors
 from koopilot.learning.two_stage import recurrence
 from koopilot.learning.two_stage.fitted import WARM_UP, Fit
-from koopilot.learning.two_stage.networks import Neurons
+from koopilot.learning.two_stage.problem import Split
 from koopilot.learning.two_stage.recurrence import Batch, with_no_disturbance
-from koopilot.learning.two_stage.setting import Setting
+from koopilot.learning.windows import CEILING, GOOD_ENOUGH, STEPS, approaches
 from koopilot.model import history
 
-FRAGILE = 2.0  # a stable plant's model that escapes on a long run counts as so much worse
-LONG_RUN = (2000, 6000)  # its least and most steps
-ESCAPED = 1.5  # of the range of the visited states, from their mean: a whole range beyond them
-SLOPES = 200  # states over which the slopes are averaged for the filter's stability
+BLOCKS = 12  # of readings, in all the folds together: each is long enough to be nearly independent
+# The weights and ceilings of horizons from one sample to a free run, in equal ratios.
+OPEN_LOOP = np.array([[1, 1, 1, 1, 4], np.full(5, CEILING)])
+# Under feedback the later inputs give the disturbance away, so a blend of the plant with the
+# controller's inverse forecasts best. Only one sample ahead is unbiased. The bias of a free run is
+# about the square of its error, so that counts only where it is 1% or less.
+UNDER_FEEDBACK = np.array([[4, 1], [CEILING, 0.1]])
+
+
+def warm_up(split: Split) -> int:
+    """The rows with which a window opens. They do not count, and are the same for all candidates.
+
+    From a noisy first sample, a model with too much damping would score better than the true one.
+    """
+    return min(WARM_UP if split.layout.frame.n == 1 else WARM_UP // 2, split.held_out.longest // 3)
 
 
 class Validation:
-    """Windows on the held-out part of a record.
+    """Windows on the held-out rows.
 
-    From a noisy first sample, a model with too much damping scores better than the true one. So if
-    starts are `fitted`, each window opens with a warm-up that does not count.
+    first: the state at each one's first reading.
+    measured, estimated: that after its warm-up, as the readings give it and as the model fits it.
     """
 
-    def __init__(self, setting: Setting, record: Samples, held_out: Samples, fitted: bool) -> None:
-        self.setting, self.record = setting, record
-        steps = max(selection.STEPS, 2 * setting.horizon)
-        rows = WARM_UP if record.readings.shape[1] == 1 else WARM_UP // 2
-        self.warm_up = k = min(rows, held_out.longest // 3) * fitted
-        readings = replace(record, x=record.readings, y=None)
-        start, v, y, mask = windows = selection.approaches(readings, held_out, steps + k)
+    def __init__(self, fit: Fit) -> None:
+        split, problem, frame = fit.split, fit.split.problem, fit.net.frame
+        self.fit, k = fit, warm_up(split)
+        steps = max(STEPS, 2 * problem.horizon) + k
+        windows, rows = approaches(split.structure.samples, split.held_out, steps)
+        start, v, y, mask = windows
         self.batch = Batch.of(windows)._replace(lengths=mask.shape[1] - mask[:, ::-1, 0].argmax(1))
-        self.start, self.fitted, self.mask = start, fitted, mask[:, k:]
-        self.opening = np.concatenate([start[:, None, : y.shape[2]], y[:, :k]], axis=1), v[:, :k]
-        self.inputs, self.readings = v[:, k:], y[:, k:]
+        self.warm_up, self.mask, self.rows = k, mask[:, k:], rows[:, k:]
 
-    def judged(self, fit: Fit, free: bool = False) -> Fit:
-        """With its errors. With `free`, it is selected by its free run alone."""
-        states, disturbed = self.warmed_up(fit), self.setting.recipe.disturbance
-        runs = [self.free_misses(fit, states[:, -1])]
-        free_error = selection.score(runs[0], self.mask)
-        if disturbed and self.warm_up and fit.net.frame.p and free_error > selection.GOOD_ENOUGH:
-            runs.append(self.loaded_misses(fit, states[:, 0]))
-        error = min(selection.balanced_score(misses, self.mask) for misses in runs)
-        if disturbed and not free:
-            fit = _with_stable_filter(fit)
-            one, few = (
-                selection.typical(e, self.mask) for e in self.short_misses(fit, states[:, 0])
+        opening = np.concatenate([start[:, None, : frame.n], y[:, :k]], axis=1), v[:, :k]
+        given = frame.delays and frame.delays == problem.record.frame.delays
+        self.first = start if given else history.from_readings(frame, *opening, 0)
+        self.measured = self.first
+        for step in range(k):
+            learned = np.pad(y[:, step], ((0, 0), (0, frame.hidden)))
+            self.measured = frame.shift(self.measured, learned, v[:, step])
+        self.estimated = self.measured
+        if split.fits_starts:
+            states = fit.through(self.first, *opening)
+            self.first, self.estimated = states[:, 0], states[:, -1]
+        self.free_misses = self.free_run(self.estimated)
+
+    def errors(self, forecasts: bool = True) -> Errors:
+        problem, counted = self.fit.split.problem, self.mask[..., 0] > 0
+        weights, ceilings = UNDER_FEEDBACK if problem.excitation.feedback else OPEN_LOOP
+        horizons = np.round(self.mask.shape[1] ** np.linspace(0, 1, len(weights))).astype(int)
+        kept = slice(0 if forecasts and problem.recipe.disturbance else -1, None)
+        misses = np.stack([*self.forecasts(horizons[kept][:-1]), self.free_misses], axis=2)
+        squares = np.fmin(np.abs(misses[counted]), CEILING)[np.argsort(self.rows[counted])] ** 2
+        blocks = np.array_split(squares, min(BLOCKS // self.fit.split.folds, len(squares)))
+        means = np.array([block.mean(axis=0) for block in blocks])
+        # A fixed gain can lose a nonlinear model. That is the filter's fault, and not the model's.
+        means = np.minimum(means, means[:, -1:])
+        means[:, :-1] += GOOD_ENOUGH**2  # an oversampled log would else be judged on trifles
+        return Errors(means, weights[kept], ceilings[kept])
+
+    def free_run(self, start: Array) -> Array:
+        """Its errors, from a state at the end of the warm-up."""
+        v, y = (one[:, self.warm_up :].numpy() for one in self.batch[:2])
+        return recurrence.free_run(self.fit.net, start, v)[:, 1:, : y.shape[2]] - y
+
+    def innovations(self) -> Array:
+        net = self.fit.net
+        ran = recurrence.run(net, with_no_disturbance(net, self.first), self.batch, True)
+        return ran.errors[:, self.warm_up :].numpy()
+
+    def forecasts(self, horizons: np.ndarray) -> list[Array]:
+        """The errors of forecasts from the filter's state, made anew every so many samples."""
+        if not len(horizons):
+            return []
+        net, k, (windows, steps, _) = self.fit.net, self.warm_up, self.mask.shape
+        # Gains that were tuned on clean data can ring. Then it is better to reset the outputs.
+        start, reset = with_no_disturbance(net, self.first), torch.eye(*net.L.shape)
+        filters = net, replace(net, L=reset, M=0 * net.M)
+        runs = [recurrence.run(one, start, self.batch, filtered=True) for one in filters]
+        better = np.argmin([run.errors[:, k:].nan_to_num(CEILING).abs().sum() for run in runs])
+        net, states = filters[better], runs[better].states
+        found = []
+        for horizon in horizons.tolist():
+            origins = states[:, k:-1:horizon].flatten(0, 1)
+            inputs, readings = (
+                torch.nn.functional.pad(one[:, k:], (0, 0, 0, -steps % horizon)).reshape(
+                    len(origins), horizon, one.shape[2]
+                )
+                for one in self.batch[:2]
             )
-            if self.setting.wary:
-                error = selection.warily(one, error)
-            else:
-                error = selection.over_horizons(one, few, error)
-        factor = FRAGILE if self.setting.stable and self._escapes(fit) else 1
-        return replace(fit, error=factor * error, free_error=factor * free_error)
-
-    def warmed_up(self, fit: Fit) -> Array:
-        """The states through the warm-up."""
-        if not self.fitted:
-            return self.start[:, None]
-        return fit.through(history.from_readings(fit.net.frame, *self.opening, 0), *self.opening)
-
-    def free_misses(self, fit: Fit, start: Array, load: Array | float = 0.0) -> Array:
-        """From the state at the end of the warm-up."""
-        states = recurrence.free_run(fit.net, start, self.inputs + load)
-        return states[:, 1:, : fit.net.frame.n] - self.readings
-
-    def loaded_misses(self, fit: Fit, start: Array) -> Array:
-        """Of a free run that allows for a constant load, as a controller does.
-
-        Else a drift would be best met by a spare state, which is no part of the plant.
-        """
-        return self.free_misses(fit, *fit.under_load(start, *self.opening))
-
-    def short_misses(self, fit: Fit, start: Array) -> tuple[Array, Array]:
-        """The filter's innovations, and the errors of forecasts a few samples beyond it."""
-        net, k, (windows, steps, n) = fit.net, self.warm_up, self.readings.shape
-        filtered = recurrence.run(net, with_no_disturbance(net, start), self.batch, filtered=True)
-        horizon = max(round(np.sqrt(steps / 10)), 1)  # between one step and a tenth of the window
-        origins = filtered.states[:, k:-1:horizon].flatten(0, 1)
-        inputs, readings = (
-            torch.nn.functional.pad(one[:, k:], (0, 0, 0, -steps % horizon)).reshape(
-                len(origins), horizon, one.shape[2]
-            )
-            for one in (self.batch.inputs, self.batch.readings)
-        )
-        batch = Batch(inputs, readings, np.full(len(origins), horizon))
-        ahead = recurrence.run(net, origins, batch, filtered=False).errors.reshape(windows, -1, n)
-        return filtered.errors[:, k:].numpy(), ahead[:, :steps].numpy()
-
-    def _escapes(self, fit: Fit) -> bool:
-        """Whether a long run on the record's inputs would take it far from where it has been."""
-        net, usual = fit.net, fit.visited[:, : fit.net.frame.m]
-        if net.layout.integrating or net.layout.turns.any():
-            return False
-        if not net.layer.size:
-            return bool(np.abs(net.poles).max() >= 1)
-        if not isinstance(net.layer, Neurons):  # a user's module steps too slowly for this
-            return False
-        run = recurrence.free_run(net, usual[:1], self._long_drive)
-        return not np.all(np.abs(run - usual.mean(axis=0)) < ESCAPED * np.ptp(usual, axis=0))
-
-    @cached_property
-    def _long_drive(self) -> Array:
-        inputs = self.record.u[self.record.rows()]
-        return np.resize(inputs, (1, int(np.clip(len(inputs), *LONG_RUN)), inputs.shape[1]))
-
-
-def _with_stable_filter(fit: Fit) -> Fit:
-    """A filter can be unstable too slowly to show in training. Its drift goes first, then all."""
-    net, w = fit.net, torch.from_numpy(fit.visited[:SLOPES, fit.net.layout.read])
-    options = net, replace(net, M=0 * net.M), replace(net, L=0 * net.L, M=0 * net.M)
-    return replace(fit, net=next((one for one in options if one.filter_radius(w) < 1), net))
+            batch = Batch(inputs, readings, np.full(len(origins), horizon))
+            errors = recurrence.run(net, origins, batch, filtered=False).errors
+            found.append(errors.reshape(windows, -1, net.frame.n)[:, :steps].numpy())
+        return found

@@ -1,71 +1,27 @@
-"""How far equally plausible models differ: intervals, the rivals worth keeping, and a warning."""
+"""How far equally plausible models differ: intervals, the samples worth keeping, and a warning."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from koopilot.checks import Array
+from koopilot.learning.linearisation import POINTS, Linearisation
 from koopilot.learning.preparation import Record
-from koopilot.model.characteristics import CONFIDENCE, SETTLED, Characteristic, Interval
+from koopilot.model.characteristics import CONFIDENCE, Characteristic, Interval
 
 DRAWS, RIVALS = 60, 3
 PLAUSIBLE = 3.0  # a draw's loss may rise by so many times what the curvature foresees
 # Draws know of the noise, and not of what the model's form leaves out. So intervals are made
 # this much wider, which gives the gain's about their nominal coverage on random plants.
 WIDER = 2.0
-POINTS = 1024  # of a step response
-TIME_CONSTANTS = 12  # in a response that is followed to its end
 BEYOND = 3  # times the longest run: as far as responses are compared
 DISAGREE = 0.25  # of the step response. A loop's usual margins cover about so much
 
 
-class Tangent(NamedTuple):
-    """s+ = A s + B v near the equilibrium, in standardised units, for one output: entry `row`."""
-
-    A: Array
-    B: Array  # a column for each input
-    row: int
-    integrators: int
-    dead_times: Array  # in samples, as they are reported
-    ages: Array  # the samples by which each input reaches B
-
-    @property
-    def rate(self) -> float:
-        """At which its slowest mode dies out, integrators aside. Negative if one grows."""
-        poles = np.linalg.eigvals(self.A)
-        poles = poles[np.argsort(np.abs(poles - 1))[self.integrators :]]
-        return -float(np.log(np.abs(poles).max(initial=0.5)))
-
-    def response(self, stride: int) -> Array:
-        """To a unit step in each input, every `stride` samples and without the dead time."""
-        size, inputs = self.B.shape
-        held = np.block([[self.A, self.B], [np.zeros((inputs, size)), np.eye(inputs)]])
-        leap, rows = np.linalg.matrix_power(held, stride), np.eye(size + inputs)[[self.row]]
-        while len(rows) < POINTS:
-            rows, leap = np.vstack([rows, rows @ leap]), leap @ leap
-        return rows[:, size:]
-
-    def figures(self) -> Array:
-        """Rows of gains, settling times and dead times, with times in samples."""
-        rate, gain = self.rate, np.full(self.B.shape[1], np.inf)
-        if not self.integrators:
-            gain = np.linalg.lstsq(np.eye(len(self.A)) - self.A, self.B, rcond=1e-15)[0][self.row]
-        if rate < 1e-9:
-            return np.array([gain, np.full(len(gain), np.inf), self.dead_times])
-        stride = int(np.ceil(TIME_CONSTANTS / rate / POINTS))
-        response = (
-            np.diff(self.response(stride), self.integrators, axis=0) / stride**self.integrators
-        )
-        gain = response[-1] if self.integrators else gain
-        settling = [stride * _last_outside(excess) for excess in np.abs(response / gain - 1).T]
-        return np.array([gain, settling + self.ages, self.dead_times])
+Draw = Sequence[Linearisation]  # one for each output
 
 
-Draw = Sequence[Tangent]  # one for each output
-
-
-class Doubt:
+class Uncertainty:
     """`draws` are plausible beside the `best` model.
 
     They may lie only a small `share` of the way from it, where the whole way would bend a network
@@ -90,13 +46,13 @@ class Doubt:
                 method="inverted_cdf",
             )
             table = np.stack([own, np.minimum(low, own), np.maximum(high, own)], axis=-1)
-            table[0] *= frame.x_scale[i] / frame.u_scale[:, None] / frame.dt**best.integrators
+            table[0] *= (frame.x_scale[i] / frame.u_scale / frame.dt**best.integrators)[:, None]
             table[1:] = table[1:].clip(0) * frame.dt
             found += [
                 Characteristic(
                     frame.state_names[i],
                     name,
-                    best.integrators,
+                    int(best.integrators[j]),
                     *map(Interval._make, table[:, j].tolist()),
                 )
                 for j, name in enumerate(frame.input_names)
@@ -110,7 +66,7 @@ class Doubt:
         )
 
     def most_unlike(self, draws: Sequence[Draw]) -> list[int]:
-        """A few of these that span the plausible range. The wildest tenth is left out."""
+        """A few of these that span the plausible range. The most extreme tenth is left out."""
         differences = self._differences(draws)
         distance = np.abs(differences).max(axis=1)
         distance[distance > np.quantile(distance, CONFIDENCE)] = -1
@@ -128,7 +84,7 @@ class Doubt:
         for i, best in enumerate(self.best):
             rate, run = best.rate, self.record.samples.longest
             span = min(BEYOND * run, (5 if rate > 0 else 2) / max(abs(rate), 1e-9))
-            span = min(run, 2 * self.record.swings[i]) if best.integrators else span
+            span = min(run, 2 * self.record.swings[i]) if best.integrators.any() else span
             times = np.linspace(0, span + best.ages.max(), POINTS // 4)
             own, *others = (_at(one, times) for one in (best, *(draw[i] for draw in draws)))
             parts.append(np.array(others) - own)
@@ -139,18 +95,9 @@ class Doubt:
         return np.nan_to_num(np.hstack(parts), nan=1e9).clip(-1e9, 1e9)
 
 
-def _at(tangent: Tangent, times: Array) -> Array:
+def _at(linear: Linearisation, times: Array) -> Array:
     stride = int(times[-1] // POINTS + 1)
-    columns = zip(tangent.response(stride).T, tangent.ages, strict=True)
+    columns = zip(linear.response(stride).T, linear.ages, strict=True)
     return np.concatenate(
         [np.interp((times - late) / stride, range(POINTS), y) for y, late in columns]
     )
-
-
-def _last_outside(excess: Array) -> float:
-    """Where it last comes down through the band's edge."""
-    outside = np.flatnonzero(~(excess <= SETTLED))
-    if not len(outside) or outside[-1] == len(excess) - 1:
-        return np.inf if len(outside) else 0.0
-    k = outside[-1]
-    return float(k + (excess[k] - SETTLED) / (excess[k] - excess[k + 1]))

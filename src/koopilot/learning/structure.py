@@ -1,4 +1,4 @@
-"""What a model remembers of the past: delays, or hidden states behind the inputs' dead times."""
+"""A model's structure: delays, or hidden states behind the inputs' dead times."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,8 @@ class Tap(NamedTuple):
     age: int
 
 
-class ModelMemory(NamedTuple):
-    """A standardised record, as a model with this memory is trained on it.
+class Structure(NamedTuple):
+    """A standardised record, as a model of this structure is trained on it.
 
     samples: their x holds estimates of the state, and their u the taps.
     settling: the rows at the start of each run in which those estimates still lack a past.
@@ -44,9 +44,9 @@ def earliest_ages(taps: tuple[Tap, ...]) -> Array:
     )
 
 
-def as_logged(samples: Samples) -> ModelMemory:
+def as_logged(samples: Samples) -> Structure:
     """The readings as the state, with the user's delays."""
-    return ModelMemory(samples, tuple(Tap(i, 0) for i in range(samples.u.shape[1])))
+    return Structure(samples, tuple(Tap(i, 0) for i in range(samples.u.shape[1])))
 
 
 def tapped(samples: Samples, taps: tuple[Tap, ...]) -> Array:

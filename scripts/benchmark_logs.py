@@ -1,0 +1,62 @@
+"""The default learner on random logs of five kinds, beside plain ARX and its own other candidates.
+
+Defaults were chosen on seeds 0 to 34, so the figures are taken on others. Two arguments may give
+the first seed and the count.
+"""
+
+import logging
+import sys
+from multiprocessing import get_context
+
+import log_population
+import numpy as np
+from common import table
+
+import koopilot as kp
+from koopilot.learning import selection
+from koopilot.learning.excitation import excitation
+from koopilot.learning.layers import in_float64
+from koopilot.learning.two_stage import findings, fit, race
+from koopilot.learning.two_stage.problem import Problem
+
+FIRST, COUNT, WORKERS = 1000, 25, 2
+MARKS = 1.3, 1.1  # of the test error: over the best candidate's, and over ARX's
+
+
+def outcome(seed: int) -> tuple[str, float, float]:
+    """The best of each family is finished as the winner is, and the test picks among them."""
+    logging.disable(logging.WARNING)
+    log = log_population.log(seed)
+    learner = kp.Oblique(seed=seed, **log.options)
+    record = learner._prepared(log.data, mend=True)
+    problem = Problem(record, learner.recipe, True, excitation(record), np.random.default_rng(seed))
+    with in_float64(), np.errstate(all="ignore"):
+        linear, nonlinear, _ = fit.candidates(problem, learner.delays == "auto")
+        families = {one.family: one for one in selection.ranked(linear + nonlinear)[::-1]}
+        radius = findings.pole_radius(selection.choice(linear))
+        errors = [
+            log.error(findings.documented(one, race.on_all_data(one), radius).predict)
+            for one in dict.fromkeys([selection.choice(linear + nonlinear), *families.values()])
+        ]
+    return log.kind, errors[0] / min(errors), errors[0] / log.error(log_population.arx(log))
+
+
+def row(kind: str, ratios: np.ndarray) -> list[object]:
+    cells: list[object] = [kind, len(ratios)]
+    for column, mark in zip(ratios.T, MARKS, strict=True):
+        cells += [f"{np.median(column):.2f}", f"{column.max():.2f}", np.sum(column <= mark)]
+    return cells
+
+
+def main(first: int = FIRST, count: int = COUNT) -> None:
+    with get_context("spawn").Pool(WORKERS) as pool:
+        found = pool.map(outcome, range(first, first + count), chunksize=1)
+    kinds, ratios = np.array([one[0] for one in found]), np.array([one[1:] for one in found])
+    header = ["Kind", "Logs", "Over the best: median", "Worst", f"Within {MARKS[0]}"]
+    header += ["Over ARX: median", "Worst", f"Within {MARKS[1]}"]
+    rows = [row(kind, ratios[kinds == kind]) for kind in dict.fromkeys(kinds)]
+    table(header, [*rows, row("All", ratios)])
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

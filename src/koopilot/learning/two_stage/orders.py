@@ -1,0 +1,62 @@
+"""Shared networks on the states of linear models: which order, and then which design."""
+
+from dataclasses import replace
+from functools import partial
+
+from koopilot.learning import selection
+from koopilot.learning.two_stage import entries, families, race
+from koopilot.learning.two_stage.candidates import LINEAR, PROCESS, Candidate
+from koopilot.learning.two_stage.families import Design
+
+MOST_STATES = 13  # hidden ones, that stage 2 can afford under a network
+
+
+def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candidate]:
+    """Those that improve on their linear model: one design on each, then the others on the best.
+
+    A linear model may spend states on a curve, so the orders are tried from the lowest. But no
+    network makes up for a mode that it lacks. So if those fail, they are tried from the order that
+    a linear model needs.
+    """
+    problem, leader = to_beat.problem, selection.best(linear)
+    first, *others = entries.designs(problem)
+    measured = [one for one in linear if one.family == LINEAR and not one.structure.hidden]
+    bases, ladder = [selection.choice(measured)], _ladder(linear)
+    if problem.record.frame.n == 1:  # with more outputs, the process model has each mode many times
+        bases += [entries.linear(problem, one.structure) for one in linear if one.family == PROCESS]
+    networks = {base: network_on(base, first) for base in bases}
+    for rungs in (ladder, [one for one in ladder if not race.out([one], leader)]):
+        idle = 0
+        for base in rungs if leader.linear else ():
+            if idle == race.PATIENCE or race.good_enough(networks.values()):
+                break
+            networks[base] = networks.get(base) or network_on(base, first)
+            leader, before = selection.best([leader, networks[base]]), leader
+            idle = idle + 1 if leader is before else 0
+    gained = {
+        network: base for base, network in networks.items() if selection.behind(base, network)
+    }
+    field = list(gained if problem.recipe.fallback else networks.values())
+    if race.good_enough(field) or race.out(gained, to_beat):
+        return field
+    return field + [network_on(gained[selection.choice(gained)], design) for design in others]
+
+
+def network_on(base: Candidate, design: Design) -> Candidate:
+    """From stage 1, or from the linear model with idle neurons if that starts out better."""
+    fresh = entries.shared(base.problem, base.structure, design)
+    if fresh.trainable and selection.best([base, fresh]) is base:
+        fresh = replace(fresh, fits=base.each(partial(families.widened, design)).fits)
+    return race.briefly_trained(fresh)
+
+
+def _ladder(linear: list[Candidate]) -> list[Candidate]:
+    """A subspace model of each order. It may take a curve for a delay, so that must gain much."""
+    orders: dict[int, list[Candidate]] = {}
+    for one in selection.ranked(linear):
+        if one.family == LINEAR and 0 < one.structure.hidden <= MOST_STATES:
+            orders.setdefault(one.structure.hidden, []).append(one)
+    return [
+        min((one for one in field if not race.out([one], field[0])), key=lambda one: one.size)
+        for _, field in sorted(orders.items())
+    ]

@@ -1,0 +1,150 @@
+"""Which candidates stage 2 trains, on which loss, and for how long.
+
+In each round the leaders make their descents, and each keeps the result if it validates better. The
+innovations have few local minima and are not fooled by a disturbance. Free runs show the slow
+errors that a filter hides. So the two take turns, and validation says which suits the log.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import zip_longest
+from typing import NamedTuple
+
+from koopilot.learning import selection
+from koopilot.learning.two_stage import families, stage2
+from koopilot.learning.two_stage.candidates import SHARED, SPARSE, Candidate
+from koopilot.learning.two_stage.fitted import Fit
+from koopilot.learning.two_stage.problem import Split
+from koopilot.learning.two_stage.stage2 import LONG, Descent
+from koopilot.learning.windows import GOOD_ENOUGH
+
+
+class Budget(NamedTuple):
+    """Of one round."""
+
+    leaders: int  # so many candidates take part
+    rows: int  # in all the windows
+    iterations: float  # times the recipe's
+    windows: tuple[float, ...]  # of the free runs, in horizons
+    innovations: bool = True  # whether it trains on those too, where the free run counts
+
+
+POLISHING = Budget(1, 3000, 0.15, (1,), innovations=False)  # what stage 1 has made good enough
+RANKING = Budget(1, 3000, 0.3, (1,))
+LINEAR_MODELS = Budget(2, 5000, 0.3, (1,))
+TRAINING = Budget(2, 5000, 0.6, (1,))
+FINISHING = Budget(1, 24_000, 1, (1, LONG))
+SHORT_WINDOW = 1 / 7  # horizons. A network begins on these, whose loss has fewer local minima
+ALL_ROWS = 100_000  # the most in the last descent
+PATIENCE = 2  # tries in a row without a gain
+LUCK = 0.5  # standard errors: about what the best of a few iterates gains by chance
+OUT = 3.0  # standard errors behind the leader, at which a candidate is out of the race
+RECOVERING = 0.02  # an iterate that gains so much on the one before is given time
+
+
+def out(field: Iterable[Candidate], leader: Candidate) -> bool:
+    return all(selection.behind(one, leader, OUT) for one in field)
+
+
+def good_enough(field: Iterable[Candidate]) -> bool:
+    return any(one.free_error < GOOD_ENOUGH for one in field)
+
+
+def raced(field: list[Candidate], *rounds: Budget) -> list[Candidate]:
+    """The field, and its leaders after each round: the best, and the simplest that is as good."""
+    leaders = [one for one in field if one.trainable]
+    for budget in rounds if leaders else ():
+        before, *others = selection.ranked(leaders)
+        close = [one for one in others if not out([one], before)]
+        leaders = [before, selection.choice(close)] if close else [before]
+        leaders = [trained(one, budget) for one in leaders[: budget.leaders]]
+        field = field + leaders
+        if selection.best(leaders).free_error < GOOD_ENOUGH:
+            break
+    return field
+
+
+def trained(candidate: Candidate, budget: Budget) -> Candidate:
+    recipe = candidate.problem.recipe
+    if not candidate.trainable or candidate.free_error < selection.EXACT:
+        return candidate
+    fresh = candidate.descent is None
+    if recipe.instruments and fresh and not candidate.structure.hidden:
+        candidate = selection.best([candidate, _instrumented(candidate)])
+    iterations = max(round(budget.iterations * recipe.iterations), 1)
+    free_runs = candidate.errors.free_run_counts or not recipe.disturbance
+    if recipe.disturbance and (budget.innovations or not free_runs):
+        candidate = _after(candidate, Descent(True, LONG, budget.rows, iterations))
+    if free_runs:
+        whole = candidate.problem.record.samples.longest / candidate.problem.horizon
+        lengths = budget.windows
+        if not candidate.linear and (fresh or not candidate.problem.short):
+            lengths = (SHORT_WINDOW, *lengths)
+        windows = dict.fromkeys(min(one, whole) for one in lengths)
+        descents = [Descent(False, window, budget.rows, iterations) for window in windows]
+        candidate = _after(candidate, *descents)
+    return candidate
+
+
+def briefly_trained(start: Candidate) -> Candidate:
+    """A short record's one-step errors are fitted long before its response is."""
+    return trained(start, RANKING._replace(innovations=not start.problem.short))
+
+
+def on_all_data(winner: Candidate) -> Candidate:
+    """Fitted to the whole record, by the loss that validation chose.
+
+    A network goes on from its best fold. A new one would be another, that nothing has validated.
+    """
+    problem, whole = winner.problem, Split(winner.problem, winner.structure, None)
+    options = [replace(fit, split=whole) for fit in winner.fits if fit.projector]
+    network = winner.family in (SPARSE, SHARED)
+    if (problem.short and not network) or not options:
+        fresh = stage2.with_filter(winner.start(whole))
+        options.append(replace(fresh, losses=winner.fits[0].losses))
+    begun = selection.best(replace(winner, fits=(fit,)) for fit in options)
+    unfinished = winner.descent or (network and problem.short and winner.trainable)
+    if not unfinished or begun.free_error < GOOD_ENOUGH:
+        return begun
+    filtered = winner.descent.filtered if winner.descent else problem.recipe.disturbance
+    rows = min(2 * len(whole.training), ALL_ROWS)
+    last = Descent(filtered, LONG, rows, problem.recipe.iterations)
+    if 2 * stage2.affordable(begun.fits[0], last, begun.size).rows < min(rows // 2, FINISHING.rows):
+        return begun  # it has been trained on more rows than it could be now
+    *_, fit = begun.fits[0], *stage2.iterates(begun.fits[0], last)
+    finished = replace(begun, fits=(fit if last.filtered else stage2.with_filter(fit),))
+    return begun if selection.behind(finished, begun) else finished
+
+
+def _after(candidate: Candidate, *descents: Descent) -> Candidate:
+    """At the iterate of these descents that validates best, if that improves on it.
+
+    The folds go in step: one that chose its own stop would flatter the most flexible models. Free
+    runs leave the filter behind, so until it is tuned again their iterates are compared without it.
+    """
+    filtered, best, last = descents[0].filtered, candidate, candidate
+    least = (candidate.errors if filtered else candidate.free_run).criterion
+    for descent in descents:
+        idle, error = 0, least
+        for moved in zip_longest(*(stage2.iterates(fit, descent) for fit in last.fits)):
+            fits = tuple(new or old for new, old in zip(moved, last.fits, strict=True))
+            last, before = replace(candidate, fits=fits, descent=descent), error
+            error = (last.errors if filtered else last.free_run).criterion
+            idle = 0 if error < max(least, before - RECOVERING) else idle + 1
+            if error < least:
+                best, least = last, error
+            if idle == PATIENCE:
+                break
+    if not filtered and best is not candidate:
+        best = best.each(stage2.with_filter)
+    best = best if selection.behind(candidate, best, LUCK) else candidate
+    for kept, tried in zip(best.fits, last.fits, strict=True):
+        kept.losses.update(tried.losses)  # so the curve shows all that was tried
+    return best
+
+
+def _instrumented(candidate: Candidate) -> Candidate:
+    def start(split: Split) -> Fit:
+        return families.with_instruments(candidate.start(split))
+
+    return replace(candidate.each(families.with_instruments), start=start)
