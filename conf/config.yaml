@@ -14,6 +14,7 @@ outputs: outputs # holds the run folders, the model cache and the MLflow store
 study: koopilot # the MLflow experiment
 figures: true
 resume: false # skip a job that the store already holds as finished
+trials: null # learn from at most so many runs along the reference, in place of the system's data
 export: null # a folder for the controller as C
 export_name: controller # the prefix of its files and functions
 precision: double # or float

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from koopilot.model.model import Model as Model
     from koopilot.model.model import load as load
     from koopilot.systems.plant import Plant as Plant
+    from koopilot.trials.trials import Trials as Trials
 
 _EXPORTS = {
     "control.estimator": ("Estimator",),
@@ -64,6 +65,7 @@ _EXPORTS = {
     "learning.recipe": ("Recipe",),
     "model.model": ("Model", "load"),
     "systems.plant": ("Plant",),
+    "trials.trials": ("Trials",),
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 

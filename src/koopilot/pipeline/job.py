@@ -20,7 +20,7 @@ from koopilot.errors import SettingError, StorageError
 from koopilot.learning.baselines.direct import DirectLearner
 from koopilot.learning.learner import Learner
 from koopilot.model.model import Predictor
-from koopilot.pipeline import cache, firmware, folder, live, references, unheeded
+from koopilot.pipeline import by_trial, cache, firmware, folder, live, references, unheeded
 from koopilot.pipeline.linked import Linked
 from koopilot.pipeline.schema import Job, Settings, build, construct
 from koopilot.pipeline.summary import summary
@@ -32,6 +32,7 @@ from koopilot.tasks import trial
 from koopilot.tasks.closed_loop import ControlTask
 from koopilot.tasks.diagrams import diagrams
 from koopilot.tasks.task import Result, Scenario, Task
+from koopilot.trials.trials import Trials
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +54,13 @@ def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[s
         else:
             live.refuse_without_link(job)
             data, equilibrium, scenario = run.source.open(job.seed)
-            done = run.on(data, run.prepared(data, equilibrium), scenario)
+            learner = run.prepared(data, equilibrium)
+            if job.trials:
+                trials = by_trial.learn(job.trials, run.task, learner, data, scenario, job.seed)
+                # The model is to hold along the reference, and not all over the box.
+                done = run.on(trials.data, learner, replace(scenario, records={}), trials=trials)
+            else:
+                done = run.on(data, learner, scenario)
         if done.result is not None:
             firmware.write(job, done.result, done.place.name if sweep else "", run.seconds)
         return done.validation_error
@@ -62,6 +69,8 @@ def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[s
 def _on_a_link(run: "Run", source: Linked) -> Done:
     """Record, fit, design and try. If the trial belies the model, do the last three once more."""
     job = run.job
+    if job.trials:
+        raise SettingError("trials= does not run on a link. For a rig, drive koopilot.Trials.")
     if job.bridge is not None:
         live.bridge(job, source)
         return Done(math.nan)
@@ -127,6 +136,7 @@ class Run:
         learner: Learner[Any],
         scenario: Scenario,
         visit: live.Visit | None = None,
+        trials: Trials | None = None,
     ) -> Done:
         job, store, sweep = self.job, self.store, self.sweep
         scenario = replace(scenario, time_unit=self.source.unit_of_time(data))
@@ -159,13 +169,18 @@ class Run:
             store.run(self.experiment, job.name, tags, self.settings) as run_id,
         ):
             store.describe(run_id, about, cache.digest(data))
-            model, trained = cache.fit_once(learner, data, cached)
+            model, trained = (
+                (trials.model, True) if trials else cache.fit_once(learner, data, cached)
+            )
             result = self.task.run(model, scenario)
             ending = {
                 "headline": next(iter(result.metrics)) if result.series else "",
                 "trained": str(trained).lower(),
             }
             result = _with_training(visit.tried(result) if visit else result, model)
+            if trials:
+                result = by_trial.with_trials(result, trials)
+                by_trial.save_models(trials, draft)
             extra = diagrams(model, result, scenario) if job.figures else {}
             folder.publish(
                 draft, place, folder.write(draft, self.settings, model, result, about, extra)

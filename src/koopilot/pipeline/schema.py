@@ -36,9 +36,12 @@ class Job:
     controller: str | None = None
     force_controller: bool = False
     bridge: str | None = None
+    trials: int | None = None
 
     def __post_init__(self) -> None:
         checks.whole("seed", self.seed, 0)
+        if self.trials is not None:
+            checks.whole("trials", self.trials, 1)
         checks.flag("figures", self.figures)
         checks.flag("live", self.live)
         checks.flag("resume", self.resume)

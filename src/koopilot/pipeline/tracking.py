@@ -154,10 +154,9 @@ class Store:
 
         now, values = int(1000 * time.time()), result.metrics | {"success": float(result.success)}
         # MLflow would store infinity as 1.8e308, which wrecks its charts.
-        metrics = [
-            Metric(key, value if np.isfinite(value) else np.nan, now, 0)
-            for key, value in values.items()
-        ]
+        points = [(key, value, 0) for key, value in values.items()]
+        points += [(key, x, k) for key, xs in result.steps.items() for k, x in enumerate(xs, 1)]
+        metrics = [Metric(key, x if np.isfinite(x) else np.nan, now, k) for key, x, k in points]
         for stage, losses in model.training.losses.items():
             steps = np.unique(
                 np.linspace(0, len(losses) - 1, min(len(losses), CURVE_POINTS)).astype(int)

@@ -13,7 +13,16 @@ from koopilot.model.model import Predictor
 from koopilot.report.pages import render
 from koopilot.tasks.task import Result
 
-LOOP_PICTURES = "trial", "path", "tracking_error", "response", "basin", "sensitivity"
+LOOP_PICTURES = (
+    "trial",
+    "path",
+    "tracking_error",
+    "response",
+    "basin",
+    "sensitivity",
+    "learning",
+    "trials",
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -44,7 +44,7 @@ class Scenario:
 
     def first_forecast(self, model: Predictor) -> int:
         """The samples of a test run that the model is shown."""
-        return max(self.warmup, model.frame.delays + 1)
+        return self.warmup if model.frame.delays_found else max(self.warmup, model.frame.delays + 1)
 
     @property
     def plant(self) -> Plant | None:
@@ -129,6 +129,7 @@ class Result:
     checks: tuple[Check, ...] = ()
     metrics: dict[str, float] = field(default_factory=dict)
     series: Series = field(default_factory=dict)
+    steps: dict[str, list[float]] = field(default_factory=dict)  # metrics with one for each trial
     notes: tuple[str, ...] = ()
     controller: Controller | None = None
     complaint: str = ""  # of the pre-flight check

@@ -1,0 +1,1 @@
+"""Learning by trial: run, refit, design, and run again."""

@@ -1,0 +1,123 @@
+"""Learning by trial: `kp.Trials`, and `trials=N` on a simulated system."""
+
+import numpy as np
+import pytest
+from support import logged, run
+
+import koopilot as kp
+from koopilot.trials.progress import Goal, idle
+
+WAVE = 1.2 * (1 - np.cos(np.linspace(0, 2 * np.pi, 61)))
+PENDULUM = kp.Plant(lambda x, u: [x[1], u[0] - 6 * np.sin(x[0]) - 0.2 * x[1]], 0.05, [3, 6], [14])
+
+
+def trial(law, seed, steps=60, plant=PENDULUM):
+    rng, x, readings, inputs = np.random.default_rng(seed), np.zeros(2), [], []
+    for _ in range(steps):
+        readings.append(x + [0.002, 0.01] * rng.normal(size=2))
+        inputs.append(law.step(readings[-1]))
+        x = plant.step(x[None], inputs[-1][None])[0]
+    return np.array([*readings, x]), np.array(inputs)
+
+
+def new(**given):
+    return kp.Trials(
+        **{"dt": 0.05, "track": [0], "reference": WAVE, "u_min": -14, "u_max": 14} | given
+    )
+
+
+@pytest.mark.long
+def test_a_pendulum_follows_a_wide_swing_after_nine_seconds():
+    trials = new(angles=[0])
+    for k in range(3):
+        states, inputs = trial(trials.ask(), k)
+        assert np.abs(inputs).max() <= (14 if k else 0.15 * 28)
+        trials.tell(states, inputs)
+    assert trials.learned and trials.errors[0] > 0.5 and len(trials.data) == 3
+    assert isinstance(trials.controller, kp.NMPC) and trials.model is trials.controller.model
+    assert np.std(trial(trials.controller, 9)[0][:, 0] - WAVE) < 0.02
+
+
+def test_a_worse_trial_does_not_replace_the_best_and_trials_end_when_they_gain_nothing():
+    trials = new(learner=kp.EDMD(degree=1), data=PENDULUM.simulate(20, 10))
+    while not trials.done:
+        trials.ask()
+        off = 0.01 if not trials.history else 0.03
+        trials.tell(np.c_[WAVE + off, np.gradient(WAVE, 0.05)], np.sin(np.arange(60.0)))
+    assert len(trials.history) == 3 and not trials.notice
+    assert trials.controller is trials.history[0].controller is not trials.history[1].controller
+
+
+def test_it_says_when_the_task_is_not_being_learned(caplog):
+    trials, rng = new(x_min=-1, x_max=1), np.random.default_rng(0)
+    while not trials.done:
+        trials.ask()
+        trials.tell(2 + rng.normal(size=(2, 2)), rng.normal(size=1))
+    assert "not being learned: after 7 trials no controller has finished a run" in caplog.text
+    with pytest.raises(kp.DesignError, match="Make more trials"):
+        trials.controller.reset()
+
+
+def test_the_users_controller_holds_the_machine_until_there_is_a_model():
+    class Own:
+        def step(self, x):
+            return np.nan if x[0] > 5 else 10.0
+
+    law = new(controller=Own(), rest=-3).ask()
+    assert all(abs(law.step([0, 0])[0] - 10) <= 0.05 * 28 for _ in range(20))
+    assert abs(law.step([6, 0])[0] + 3) <= 0.05 * 28
+
+
+def test_a_run_that_is_cut_short_or_leaves_the_bounds_has_failed_and_whole_turns_do_not_count():
+    goal = Goal(np.array([0]), np.ones((4, 1)), False, np.array([2 * np.pi]), -9, 9)
+    runs = [
+        np.zeros((4, 1)),
+        np.ones((3, 1)),
+        np.full((4, 1), 1 + 4 * np.pi),
+        np.full((4, 1), 1 + 2 * np.pi),
+    ]
+    errors = goal.errors(runs)
+    assert np.isinf(errors[1:3]).all() and errors[0] > 0.1 and errors[3] == pytest.approx(0)
+    assert idle(np.array([np.inf, 1, 0.5, 0.47, 0.6])) == 2
+
+
+@pytest.mark.parametrize(
+    "given, cause",
+    [
+        ({"u_max": None}, "finite u_min below u_max"),
+        ({"reference": np.ones((5, 2))}, "1 columns"),
+        ({"controller": 3}, "step"),
+        ({"data": kp.Trajectories(np.ones((5, 2)), np.ones(5), 0.1)}, "sample time is 0.1"),
+    ],
+)
+def test_bad_arguments_are_named(given, cause):
+    with pytest.raises(kp.KoopilotError, match=cause):
+        new(**given)
+
+
+def test_a_run_of_another_shape_is_refused_and_loses_nothing():
+    trials = new()
+    trials.tell(*trial(trials.ask(), 0, 5))
+    with pytest.raises(kp.DataError, match="3 states"):
+        trials.tell(np.ones((6, 3)), np.ones(5))
+    assert len(trials.data) == 1
+
+
+@pytest.mark.parametrize(
+    "words, cause",
+    [(["system=duffing", "task=mpc"], "with a reference"), (["system=demo"], "link")],
+)
+def test_the_command_refuses_trials_where_it_cannot_make_them(outputs, tmp_path, words, cause):
+    with pytest.raises(kp.SettingError, match=cause):
+        run(outputs, tmp_path / "run", *words, "trials=3")
+
+
+@pytest.mark.long
+def test_the_command_swings_the_pole_up_and_logs_each_trial(outputs, tmp_path):
+    words = "system=cart_pole", "task=nmpc", "trials=7", f"study={tmp_path.name}"
+    metrics = run(outputs, tmp_path / "run", *words)
+    assert metrics["success"] and metrics["samples_used"] <= 7 * 101
+    count, (stored,) = metrics["trials"], logged(outputs, tmp_path.name)
+    assert stored.data.metrics["trial_samples"] == metrics["samples_used"]
+    assert kp.load(tmp_path / "run" / f"trial-{count}-model.npz").lifting.size
+    assert 'alt="trials"' in (tmp_path / "run" / "report.html").read_text("utf-8")
