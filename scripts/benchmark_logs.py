@@ -36,7 +36,7 @@ def outcome(seed: int) -> tuple[str, float, float]:
         radius = findings.pole_radius(selection.choice(linear))
         errors = [
             log.error(findings.documented(one, race.on_all_data(one), radius).predict)
-            for one in dict.fromkeys([selection.choice(linear + nonlinear), *families.values()])
+            for one in dict.fromkeys([fit.chosen(linear, nonlinear), *families.values()])
         ]
     return log.kind, errors[0] / min(errors), errors[0] / log.error(log_population.arx(log))
 

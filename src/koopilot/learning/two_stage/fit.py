@@ -26,7 +26,7 @@ def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int)
     problem = Problem(record, recipe, two_stages, excitation(record), np.random.default_rng(seed))
     with in_float64(), progress.shown():
         linear, nonlinear, process = candidates(problem, auto)
-        winner = selection.choice(linear + nonlinear if recipe.fallback else nonlinear or linear)
+        winner = chosen(linear, nonlinear)
         baseline = winner if winner.linear else selection.choice(linear)
         model = finished(winner, baseline, process)
         model = annotated(model, candidates=table(linear + nonlinear, winner))
@@ -66,6 +66,15 @@ def candidates(
         return linear, search.on_any_structure(linear, process), process
     structure = linear[0].structure if process else as_logged(record.rounded)
     return linear, search.on_measured_states(problem, structure), process
+
+
+def chosen(linear: list[Candidate], nonlinear: list[Candidate]) -> Candidate:
+    """No model that strays from the record is preferred to a linear one that does not."""
+    if not linear[0].problem.recipe.fallback:
+        return selection.choice(nonlinear or linear)
+    if nonlinear and not selection.choice(linear).strays:
+        nonlinear = [one for one in nonlinear if not one.strays]
+    return selection.choice(linear + nonlinear)
 
 
 def finished(winner: Candidate, baseline: Candidate, process: Process | None) -> Model:

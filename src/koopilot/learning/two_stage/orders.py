@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from koopilot.learning import selection
+from koopilot.learning.structure import Tap
 from koopilot.learning.two_stage import entries, families, race
 from koopilot.learning.two_stage.candidates import LINEAR, PROCESS, Candidate
 from koopilot.learning.two_stage.families import Design
@@ -21,17 +22,19 @@ def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candida
     problem, leader = to_beat.problem, selection.best(linear)
     first, *others = entries.designs(problem)
     measured = [one for one in linear if one.family == LINEAR and not one.structure.hidden]
-    bases, ladder = [selection.choice(measured)], _ladder(linear)
+    bases, orders = [selection.choice(measured)], _by_order(linear)
     if problem.record.frame.n == 1:  # with more outputs, the process model has each mode many times
         bases += [entries.linear(problem, one.structure) for one in linear if one.family == PROCESS]
-    networks = {base: network_on(base, first) for base in bases}
-    for rungs in (ladder, [one for one in ladder if not race.out([one], leader)]):
+    networks, tried = {base: network_on(base, first) for base in bases}, dict[int, Candidate]()
+    for ladder in (orders, [k for k in orders if not race.out(orders[k], leader)]):
         idle = 0
-        for base in rungs if leader.linear else ():
+        for order in ladder if leader.linear else ():
             if idle == race.PATIENCE or race.good_enough(networks.values()):
                 break
-            networks[base] = networks.get(base) or network_on(base, first)
-            leader, before = selection.best([leader, networks[base]]), leader
+            if order not in tried:
+                base = _simplest(orders[order])
+                networks[base] = tried[order] = network_on(base, first)
+            leader, before = selection.best([leader, tried[order]]), leader
             idle = idle + 1 if leader is before else 0
     gained = {
         network: base for base, network in networks.items() if selection.behind(base, network)
@@ -50,13 +53,22 @@ def network_on(base: Candidate, design: Design) -> Candidate:
     return race.briefly_trained(fresh)
 
 
-def _ladder(linear: list[Candidate]) -> list[Candidate]:
-    """A subspace model of each order. It may take a curve for a delay, so that must gain much."""
-    orders: dict[int, list[Candidate]] = {}
+def _by_order(linear: list[Candidate]) -> dict[int, list[Candidate]]:
+    """For each number of hidden states, the best subspace model with each set of dead times."""
+    orders: dict[int, dict[tuple[Tap, ...], Candidate]] = {}
     for one in selection.ranked(linear):
         if one.family == LINEAR and 0 < one.structure.hidden <= MOST_STATES:
-            orders.setdefault(one.structure.hidden, []).append(one)
-    return [
-        min((one for one in field if not race.out([one], field[0])), key=lambda one: one.size)
-        for _, field in sorted(orders.items())
-    ]
+            orders.setdefault(one.structure.hidden, {}).setdefault(one.structure.taps, one)
+    return {order: list(orders[order].values()) for order in sorted(orders)}
+
+
+def _simplest(field: list[Candidate]) -> Candidate:
+    """A linear model may take a curve for a delay, so a dead time must gain much.
+
+    Cut to a low order, a subspace model is rough, and a dead time makes up for that too. So it must
+    still gain as much after stage 2.
+    """
+    if race.out([min(field, key=lambda one: one.size)], selection.best(field)):
+        field = [race.briefly_trained(one) for one in field]
+    close = (one for one in field if not race.out([one], selection.best(field)))
+    return min(close, key=lambda one: one.size)
