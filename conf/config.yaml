@@ -11,7 +11,7 @@ defaults:
 seed: 0
 output_dir: null # this run's folder; null makes a new one under ${outputs}/runs
 outputs: outputs # holds the run folders, the model cache and the MLflow store
-study: koopilot # the MLflow experiment
+study: ${oc.env:MLFLOW_EXPERIMENT_NAME,koopilot} # the MLflow experiment
 figures: true
 resume: false # skip a job that the store already holds as finished
 trials: null # learn from at most so many runs along the reference, in place of the system's data
@@ -53,6 +53,8 @@ hydra:
         koopilot system=measured system.path=log.csv system.time=t \
                  'system.states=[y]' 'system.inputs=[u]' task=predict
         koopilot system=demo task=pid live=true
+        koopilot system=duffing model=mine.yaml task=predict
+        koopilot --repeat outputs/runs/A_RUN seed=1
         koopilot -m system=duffing,pendulum,rtac task=predict,lqr,servo,mpc
 
       Choices:

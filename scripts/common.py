@@ -11,7 +11,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from koopilot import Trajectories
-from koopilot.pipeline import cache
+from koopilot.pipeline import cache, methods
 from koopilot.pipeline.schema import build
 from koopilot.pipeline.shipped import CONF
 from koopilot.tasks.predict import Predict
@@ -35,8 +35,8 @@ class Case:
         self.data: Trajectories
         self.scenario: Scenario
         self.data, equilibrium, self.scenario = build("system.", job["system"]).open(seed)
-        self.learner = build("model.", job["model"], equilibrium=equilibrium, seed=seed)
-        self.task = build("task.", job["task"])
+        self.learner: Any = methods.learner(job["model"], equilibrium, seed)
+        self.task: Any = methods.task(job["task"])
 
     def model(self) -> Any:
         path = cache.model_path(self.learner, self.data, OUTPUTS)

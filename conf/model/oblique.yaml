@@ -22,6 +22,7 @@ recipe: # docs/method.md explains each switch
   restarts: null
   inputs: auto
   disturbance: true
+  terms: null # further ones of stage 2's loss, as file.py:f
   features: null # or a PyTorch module of your own, as file.py:Name
   lifted_weight: 0.0
   normalise: true

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from koopilot.learning.baselines.edmd import EDMD as EDMD
     from koopilot.learning.oblique import LKIS as LKIS
     from koopilot.learning.oblique import Oblique as Oblique
+    from koopilot.learning.own import make_model as make_model
     from koopilot.learning.recipe import Recipe as Recipe
     from koopilot.model.model import Model as Model
     from koopilot.model.model import load as load
@@ -62,6 +63,7 @@ _EXPORTS = {
     "export.statespace": ("to_statespace",),
     "learning.baselines.edmd": ("EDMD",),
     "learning.oblique": ("LKIS", "Oblique"),
+    "learning.own": ("make_model",),
     "learning.recipe": ("Recipe",),
     "model.model": ("Model", "load"),
     "systems.plant": ("Plant",),

@@ -8,5 +8,6 @@ dt: ??? # in seconds
 states: ??? # names, as in "temperature (°C)"
 inputs: ???
 rest: ??? # the input that holds the plant now
-under: null # for an unstable plant, the file of a controller that holds it
+disturbances: [] # names of what the link reads after the states: measured, but not set
+under: null # what holds an unstable plant: a PID's gains {kp, ti, td}, or a controller's file
 delays: auto

@@ -133,9 +133,12 @@ def state_weights(frame: Frame, size: int, Q: Array, R: Array) -> tuple[Array, A
 
 def plan_weights(frame: Frame, track: Index, Q: Array, R: Array) -> tuple[Array, Array]:
     """Unitless, on the tracked outputs and on Δv, with a largest entry of 1."""
-    Q, R = unitless(Q, frame.x_scale[track]), input_weight(frame, R)
-    largest = max(Q.max(), R.max())
-    return Q / largest, R / largest
+    largest = largest_weight(frame, track, Q, R)
+    return unitless(Q, frame.x_scale[track]) / largest, input_weight(frame, R) / largest
+
+
+def largest_weight(frame: Frame, track: Index, Q: Array, R: Array) -> float:
+    return float(max(unitless(Q, frame.x_scale[track]).max(), input_weight(frame, R).max()))
 
 
 def input_weight(frame: Frame, R: Array) -> Array:

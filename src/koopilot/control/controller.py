@@ -144,6 +144,18 @@ class Controller(ABC):
         self._warn(memory, before)
         return memory.u[: frame.settable].copy()
 
+    def stand_by(
+        self,
+        x: ArrayLike,
+        applied: ArrayLike | None = None,
+        missing: Missing = None,
+        disturbances: ArrayLike | None = None,
+        skipped: int = 0,
+    ) -> None:
+        """Takes in a sample while another law acts, so that a later `step` can take over."""
+        sample = signals.sample(self.model.frame, x, applied, missing, disturbances, skipped)
+        self.memory = self.observe(self.memory, sample)
+
     def observe(self, before: Memory | None, sample: Sample) -> Memory:
         """Estimate and supervise: a new memory, which has taken in this sample."""
         frame, (y, seen, applied, known, skipped) = self.spec.unitless.frame, sample

@@ -42,7 +42,7 @@ def given_reference(
             raise SettingError("start and repeat belong to a reference, and none was given.")
         return None
     names = [frame.state_names[i] for i in track]
-    rows = (_rows(reference, names) - frame.x_eq[track]) / frame.x_scale[track]
+    rows = (reference_rows(reference, names) - frame.x_eq[track]) / frame.x_scale[track]
     if start is not None:
         start = checks.vector("start", checks.by_name(start, frame.state_names), frame.n)
         start = (start - frame.x_eq) / frame.x_scale
@@ -50,7 +50,7 @@ def given_reference(
     return Reference(rows, start, bool(repeat), moves=bool((rows != first).any()))
 
 
-def _rows(given: Any, names: list[str]) -> Array:
+def reference_rows(given: Any, names: list[str]) -> Array:
     rows = checks.numbers("reference", checks.by_name(given, names), SettingError)
     if rows.ndim < 2:
         rows = rows.reshape(-1, 1) if len(names) == 1 else rows.reshape(1, -1)

@@ -10,6 +10,7 @@ from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.memory import Memory
 from koopilot.control.signals import Sample
+from koopilot.control.substitute import OwnFleet, Substitute
 from koopilot.errors import DataError
 
 Advance = Callable[[Array, Array], Array]
@@ -87,7 +88,11 @@ def close_loop(
     preview: whether the controller is shown the set points to come.
     """
     frame, runs, watched = controller.model.frame, len(starts), controller.watched
-    fleet = Fleet(controller, runs, starts / frame.s_scale if known else None)
+    fleet: Fleet | OwnFleet
+    if isinstance(controller, Substitute):
+        fleet = controller.fleet(runs)
+    else:
+        fleet = Fleet(controller, runs, starts / frame.s_scale if known else None)
     reference = (np.zeros((1, 1)) if reference is None else reference) / frame.x_scale[watched]
     noise = np.zeros((steps + 1, 1, frame.n)) if noise is None else noise
     x, v = np.full((steps + 1, runs, frame.n), np.nan), np.full((steps, runs, frame.p), np.nan)

@@ -43,6 +43,7 @@ class Specification:
     offset_gain: float | None
     backend: str | None
     constraints: Callable[[Any, Any], list[Any]] | None
+    residuals: Callable[[Array, Array, Array], Any] | None
     u_preferred: Array | None
     safe_input: Array | None
     gains: tuple[Gains, ...]
@@ -109,6 +110,8 @@ def specified(kind: str, model: Model, given: dict[str, Any]) -> Specification:
     arguments.check_planning(**planning)
     if get("constraints") is not None and get("backend") != "cvxpy":
         raise SettingError("Your own constraints need backend='cvxpy'.")
+    if get("residuals") is not None and (kind != "NMPC" or not callable(get("residuals"))):
+        raise SettingError("residuals must be a function of x, u and t, and is for NMPC alone.")
     checks.positive("speed", speed := get("speed", 1.0))
     if get("safe_input") is not None and not planning["offset_free"]:
         raise SettingError("safe_input needs offset_free=True: faults show in the estimated load.")
@@ -136,6 +139,7 @@ def specified(kind: str, model: Model, given: dict[str, Any]) -> Specification:
         R=R,
         Q_integral=optional("Q_integral", arguments.weight, len(track), definite=True),
         constraints=get("constraints"),
+        residuals=get("residuals"),
         u_preferred=optional("u_preferred", checks.vector, p),
         safe_input=optional("safe_input", checks.vector, p),
         gains=()

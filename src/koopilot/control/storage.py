@@ -26,6 +26,8 @@ def write(
 ) -> None:
     if arguments.get("constraints"):
         raise SettingError("Constraints written in Python cannot be saved, as files hold no code.")
+    if arguments.get("residuals"):
+        raise SettingError("Residuals written in Python cannot be saved, as files hold no code.")
     header, arrays = storage.flatten(model)
     header["model_version"] = storage.FORMAT.version
     header |= {"controller": kind, "arguments": arguments, "settings": settings.stored()}

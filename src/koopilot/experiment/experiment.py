@@ -1,6 +1,7 @@
 """A test of a plant that is stepped like a controller, and ends with a log to learn from."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,15 @@ from numpy.typing import ArrayLike
 
 from koopilot import checks
 from koopilot.checks import Array
+from koopilot.control.plain_pid import PlainPID
+from koopilot.data.table import bare, with_unit
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DataError, SettingError
+from koopilot.experiment.goals import Goals
 from koopilot.experiment.levels import Levels
 from koopilot.experiment.readings import Bounds, Screen
 
+log = logging.getLogger(__name__)
 LISTENING = 30  # samples
 FINEST = 3e-4  # of the bounds' width: the least noise that a sensor is taken to have
 # A log is good enough with so many moves of each input and samples, and an answer this well known.
@@ -27,7 +32,10 @@ class Experiment:
     u_min, u_max: the inputs' limits. x_min, x_max: the outputs' bounds, which it turns back from.
     rest: the input that holds the plant now. It is returned at first, and once it is `done`.
     under: for an unstable plant, a controller that holds it. The test then moves its set point, or
-        adds to its input if it has none.
+        adds to its input if it has none. It may be a PID's gains, {"kp": 2, "ti": 30, "td": 1},
+        from the first output to the first input, or a list of such.
+    cover: rows of outputs that the test is to reach, with NaN for any. If the bounds or the
+        limits do not let it, `notice` says so.
 
     It reads and sets nothing itself. If it ends early, `failure` says why.
     """
@@ -45,6 +53,7 @@ class Experiment:
         under: Any = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        cover: ArrayLike | None = None,
     ) -> None:
         checks.positive("dt", dt)
         checks.whole("seed", seed, 0)
@@ -55,11 +64,16 @@ class Experiment:
         self._rest = checks.vector("rest", rest, self._limits.shape[1])
         if np.any(self._rest != self._rest.clip(*self._limits)):
             raise SettingError(f"rest must lie within u_min and u_max, unlike {rest!r}.")
-        if under is not None and not callable(getattr(under, "step", None)):
-            raise SettingError("under must be a controller, with step(x, r).")
         names: dict[str, Any] = {"state_names": state_names, "input_names": input_names}
         x, u = (np.zeros((99, side.shape[1])) for side in (self._bounds, self._limits))
         self._blank = Trajectories(x, u, dt, **names)
+        if isinstance(under, Mapping | list):
+            track = np.arange(min(len(under) if isinstance(under, list) else 1, self._blank.n))
+            signals = self._blank.state_names, self._blank.input_names
+            under = PlainPID.of(under, track, signals, dt, self._rest, self._limits)
+        if under is not None and not callable(getattr(under, "step", None)):
+            raise SettingError("under must be a controller, with step(x, r), or a PID's gains.")
+        self._cover = _cover(cover, self._blank.n)
         self._under, self._rng = under, np.random.default_rng(seed)
         self._track = np.array(
             getattr(under, "track", range(len(self._rest)) if under else ()), int
@@ -67,7 +81,7 @@ class Experiment:
         self._guard = Bounds(self._bounds, self._blank.state_names)
         self._rows: list[tuple[Array, Array]] = []
         self._levels: Levels | None = None
-        self.done, self.failure = False, ""
+        self.done, self.failure, self.notice = False, "", ""
 
     def step(self, x: ArrayLike) -> Array:
         """The input (p,) to apply after measuring x (n,). NaN stands for a missing reading."""
@@ -111,7 +125,8 @@ class Experiment:
         moves, samples = levels.growth.covering.min(), len(self._rows)
         enough = min(moves / MOVES, samples / SAMPLES, (DOUBT / levels.doubt) ** 2)
         overdue = min(samples / USUAL_END, (1 + moves) / (1 + FEWEST_MOVES))
-        return float(min(max(enough, overdue, levels.growth.made.min() / MOST_MOVES), 1))
+        share = min(max(enough, overdue), 0.99 if levels.goals.sought else 1)
+        return float(min(max(share, levels.growth.made.min() / MOST_MOVES), 1))
 
     def _level(self, y: Array, resting: Array) -> Array:
         """From rest, in shares of the range."""
@@ -126,7 +141,9 @@ class Experiment:
             names = [f"the set point of {self._blank.state_names[i]}" for i in self._track]
             name = (names or self._blank.input_names)[ignored.argmax()]
             self._end(f"the plant does not answer to {name}, across its whole range")
-        self.done |= self.progress == 1
+        if not self.done and self.progress == 1:
+            self.done = True
+            self._tell(levels.goals.missed, levels.goals.furthest, "The test got {} only to {}")
         return resting if self.done else level
 
     def _begin(self) -> None:
@@ -142,7 +159,10 @@ class Experiment:
         if not len(self._track):
             limits = (self._limits - self._rest) / np.ptp(self._limits, axis=0)
         self._screen = Screen(noise)
-        self._levels = Levels(limits, bounds, np.maximum(noise / 3, FINEST), self._rng)
+        goals = Goals((self._cover - self._origin) / width, bounds)
+        too_near = "The bounds let the test take {} only to {}. Widen them to cover more"
+        self._tell(goals.cut, goals.levels, too_near)
+        self._levels = Levels(limits, goals, np.maximum(noise / 3, FINEST), self._rng)
         for y in heard:
             self._levels.listen(self._screen((y - self._origin) / width))
 
@@ -161,9 +181,29 @@ class Experiment:
             self._end("the controller that it works under has failed")
         return np.where(np.isfinite(u), u, self._rest).clip(*self._limits)
 
+    def _tell(self, sides: np.ndarray, levels: Array, form: str) -> None:
+        """Of the first of these lows and highs that are not covered."""
+        for side, i in np.argwhere(sides)[:1]:
+            name = self._blank.state_names[i]
+            level = self._origin[i] + levels[side, i] * np.ptp(self._bounds[:, i])
+            asked = with_unit([np.nanmin, np.nanmax][side](self._cover[:, i]), name)
+            self.notice = (
+                f"{form.format(bare(name), with_unit(level, name))}. You asked for {asked}."
+            )
+            log.warning(self.notice)
+
     def _end(self, failure: str) -> None:
         if failure and not self.done:
             self.done, self.failure = True, failure
+
+
+def _cover(given: ArrayLike | None, outputs: int) -> Array:
+    rows = checks.numbers("cover", [] if given is None else given, SettingError)
+    if rows.size % outputs or rows.ndim > 2 or (rows.ndim == 2 and rows.shape[1] != outputs):
+        raise SettingError(
+            f"cover must have rows of {outputs} outputs, not the shape {rows.shape}."
+        )
+    return rows.reshape(-1, outputs)
 
 
 def ranges(letter: str, low: Any, high: Any, count: int = 1) -> Array:

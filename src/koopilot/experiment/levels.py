@@ -8,6 +8,7 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.experiment.bank import NO_ANSWER, Bank
+from koopilot.experiment.goals import Goals
 from koopilot.experiment.growth import FIRST_FENCE, FIRST_HOLD, SURPRISE, Growth
 from koopilot.experiment.outlook import SHORTEST, Models, Outlook, outlook, pace
 from koopilot.experiment.readings import IN_A_ROW
@@ -23,13 +24,11 @@ CHOICES = 33
 
 
 class Levels:
-    """limits (2, p) and bounds (2, n) are rows of lows and highs. The inputs move in turn."""
+    """limits (2, p) are rows of lows and highs. The inputs move in turn."""
 
-    def __init__(
-        self, limits: Array, bounds: Array, floor: Array, rng: np.random.Generator
-    ) -> None:
-        p, n = limits.shape[1], bounds.shape[1]
-        self.limits, self.bounds, self.rng = limits, bounds, rng
+    def __init__(self, limits: Array, goals: Goals, floor: Array, rng: np.random.Generator) -> None:
+        p, n = limits.shape[1], goals.bounds.shape[1]
+        self.limits, self.goals, self.bounds, self.rng = limits, goals, goals.bounds, rng
         self.bank, self.growth, self.u = Bank(n, p, floor), Growth(p), np.zeros(p)
         self.turn, self.held, self.luck = p - 1, FIRST_HOLD, 1.0  # of the last move
         self._log = np.zeros((1024, n + p))
@@ -54,6 +53,7 @@ class Levels:
         self.listen(y)
         growth, now, answered, ways = self.growth, self.bank.count, self.answered, y / self.bounds
         growth.note(ways.max(), bool(answered.any()))
+        self.goals.note(y)
         self.held += 1
         if self.held > IN_A_ROW:
             growth.tried = np.maximum(growth.tried, np.abs(self.u))
@@ -81,7 +81,11 @@ class Levels:
             if due or self.held >= FIRST_HOLD:
                 late = max(row[j].dead_time for row in models)
                 growth.advance(j, paces[j], late, hasty[:, j].any(), now)
-            self._move(j, ahead.begun(BOLD) if due and growth.covering[j] else ahead, due)
+            covering = due and growth.covering[j]
+            if covering and (sought := self.goals.sought):
+                self._seek(j, ahead.begun(BOLD), sought)
+            else:
+                self._move(j, ahead.begun(BOLD) if covering else ahead, due)
         return self.u
 
     def _runs_away(self, ways: Array) -> bool:
@@ -126,6 +130,17 @@ class Levels:
     def _choices(self, j: int, size: float) -> Array:
         low, high = self.limits[:, j]
         return np.linspace(max(-size, low), min(size, high), CHOICES)
+
+    def _seek(self, j: int, ahead: Outlook, sought: tuple[int, int]) -> None:
+        """To the level that takes an output furthest toward its goal, within the fences."""
+        (side, i), n = sought, self.bounds.shape[1]
+        changes = self._choices(j, self.growth.sizes[j]) - self.u[j]
+        excess = ahead.excess(j, changes, self.growth.fence * self.bounds)
+        changes = changes[excess <= excess.min() + SLACK]
+        toward = (2 * side - 1) * ahead.steps[j, -1, i::n].mean()
+        self.u = self.u + changes[np.argmax(toward * changes)] * np.eye(len(self.u))[j]
+        self.held, self.luck = 0, 1.0
+        self.goals.tries[sought] += 1
 
     def _move(self, j: int, ahead: Outlook, due: bool) -> None:
         """To a level that keeps within the fences, a far one being likelier than a near one."""

@@ -35,6 +35,7 @@ from koopilot.model.trust import OUTSIDE
 
 C_BASES = (*SLOPES, "monomials", "gaussians")
 PYTHON_LIFTING = "A lifting written in Python cannot be exported. Use a built-in one."
+PYTHON_RESIDUALS = "An NMPC with residuals of your own runs in Python only, and cannot be exported."
 LAW_FILES = {
     nonlinear.NonlinearPlanning: "nmpc",
     Planning: "mpc",
@@ -131,6 +132,8 @@ def check_exportable(controller: Controller, name: str, precision: str) -> None:
         raise SettingError(PYTHON_LIFTING)
     if controller.spec.constraints:
         raise SettingError("Constraints written in Python cannot be exported. Use bounds.")
+    if controller.spec.residuals:
+        raise SettingError(PYTHON_RESIDUALS)
 
 
 def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:

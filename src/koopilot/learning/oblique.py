@@ -32,6 +32,8 @@ class Oblique(Learner[Model]):
         super().__post_init__()
         if not isinstance(self.recipe, Recipe):
             raise SettingError(f"recipe must be a koopilot.Recipe, not {self.recipe!r}.")
+        if self.recipe.terms and (self.delays != 0 or self.feedthrough or not self._second_stage):
+            raise SettingError("terms are for stage 2, on a state that is all measured: delays=0.")
 
     @property
     def own_lifting(self) -> Factory | None:
@@ -89,16 +91,23 @@ class LKIS(Oblique):
 
 @dataclass(frozen=True, kw_only=True)
 class OnAllData(Oblique):
-    """The sparse network alone, with nothing held out: for a few runs along one path."""
+    """The sparse network alone, with nothing held out: for a few runs along one path.
+
+    earlier: its model of fewer of those runs, to start from.
+    """
+
+    earlier: Model | None = None
 
     @staticmethod
     def suits(learner: Oblique, data: Trajectories) -> bool:
         from koopilot.learning.two_stage.families import DIRECTIONS
 
-        measured = learner.delays == 0 and data.n + data.p <= DIRECTIONS
+        measured = (
+            learner.delays == 0 and not learner.recipe.terms and data.n + data.p <= DIRECTIONS
+        )
         return measured and learner.recipe.optimiser != "bfgs" and open_design(learner.recipe)
 
     def _fit(self, record: Record) -> Model:
-        from koopilot.learning.two_stage.fit import fit_sparse
+        from koopilot.learning.two_stage import few_runs
 
-        return fit_sparse(record, self.recipe, self.seed)
+        return few_runs.fit(record, self.recipe, self.earlier, self.seed)

@@ -33,6 +33,7 @@ class Recipe:
     restarts: int | None = None  # None: 4, which differ in activation and in reading the input
     inputs: bool | str = "auto"  # whether the features see the input; "auto" lets restarts try both
     disturbance: bool = True  # learn a filter with the plant, and select by its predictions
+    terms: Callable[..., Any] | None = None  # (step, x, u) -> further residuals of stage 2's loss
 
     # Gauss-Newton takes your own module, and BFGS a number. None: one for each state
     features: int | Factory | None = None
@@ -49,6 +50,8 @@ class Recipe:
             checks.choice("test_functions", self.test_functions, kinds)
         if self.optimiser == "bfgs" and (callable(self.features) or callable(self.test_functions)):
             raise SettingError("Your own modules need optimiser=gauss_newton.")
+        if self.terms is not None and (self.optimiser == "bfgs" or not callable(self.terms)):
+            raise SettingError("terms must be a function, and needs optimiser=gauss_newton.")
         if callable(self.features) and self.hidden is not None:
             raise SettingError("With your own features, leave hidden out: they set their own size.")
         counted = None if callable(self.features) else self.features

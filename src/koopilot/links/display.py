@@ -26,7 +26,7 @@ class Display:
         )
 
     def show(self, phase: str, progress: float, reading: Reading) -> None:
-        x, skipped, u = reading
+        x, skipped, u, _ = reading
         self.late += skipped
         if self.bar.disable:
             if phase != self.phase:

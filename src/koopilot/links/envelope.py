@@ -19,6 +19,17 @@ class Envelope:
     bounds: Array  # of the outputs, to keep within
     trips: Array  # of the outputs, beyond which everything stops
     safe_input: Array
+    disturbance_names: tuple[str, ...] = ()
+
+    @property
+    def reading_names(self) -> tuple[str, ...]:
+        """Of all that a link reads."""
+        return self.state_names + self.disturbance_names
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Of a log, after the time."""
+        return self.state_names + self.input_names + self.disturbance_names
 
     @property
     def watchdog(self) -> float:

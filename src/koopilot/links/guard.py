@@ -30,6 +30,7 @@ class Reading(NamedTuple):
     x: Array
     skipped: int  # samples since the last reading
     applied: Array  # the input that has acted since then
+    disturbances: Array  # the last value of each that was not missing
 
 
 class Outcome(NamedTuple):
@@ -60,12 +61,17 @@ class Guard:
     """Call `open`, then `read` and `write` in turn, and in the end `stop`, whatever they raise.
 
     `before` is the input that the rig has now, from which the first may move at its rate.
+    After a `read`, `hold` may take the place of `write`, until `resume`.
     """
+
+    holding = False
 
     def __init__(self, link: Link, rig: Envelope, file: Path, before: Array) -> None:
         self.link, self.rig, self.applied = link, rig, before
-        self.book, self.clock = Logbook(file, rig), Clock(rig.dt)
-        self.trips, self.lateness = Bounds(rig.trips, rig.state_names), 0.0
+        self.book, self.clock = Logbook(file, rig.dt, rig.columns), Clock(rig.dt)
+        self.disturbances = np.full(len(rig.disturbance_names), np.nan)
+        anywhere = np.outer([-np.inf, np.inf], np.ones(len(self.disturbances)))
+        self.trips, self.lateness = Bounds(np.c_[rig.trips, anywhere], rig.reading_names), 0.0
         self.unlogged: Array | None = None  # the reading that has not got its input yet
         self.opened = self.stopped = False
 
@@ -86,15 +92,17 @@ class Guard:
             self.clock = Clock(self.rig.dt)
         with failures("reading from the rig"):
             x = np.atleast_1d(checks.numbers("The rig's reading", self.link.read()))
-        if x.shape != (count := len(self.rig.state_names),):
-            raise LinkError(f"the rig gave {x.size} readings for {count} states")
-        self.unlogged = x
+        if x.shape != (count := len(self.rig.reading_names),):
+            wanted = "states and disturbances" if len(self.disturbances) else "states"
+            raise LinkError(f"the rig gave {x.size} readings for {count} {wanted}")
+        self.unlogged, measured = np.split(x, [len(self.rig.state_names)])
+        self.disturbances = np.where(np.isfinite(measured), measured, self.disturbances)
         if breach := self.trips.breach(x):
             raise LinkError(breach)
         self.lateness = max(self.lateness + min(skipped, LONGEST_STALL) - PAID_OFF, 0)
         if self.lateness > MOST_LATENESS:
             raise LinkError("the PC or the link cannot keep up: raise dt")
-        return Reading(x, skipped, self.applied)
+        return Reading(self.unlogged, skipped, self.applied, self.disturbances)
 
     def write(self, u: Array) -> None:
         """The limits come before the rates, as the input may begin outside them."""
@@ -110,6 +118,21 @@ class Guard:
         finally:  # it may have arrived, even if its answer has not
             self.applied = u
             self._log(u)
+
+    def hold(self, set_point: Array | None, file: Path) -> Outcome:
+        """Ends this log, with the link left open. A simulation then just waits.
+
+        A real rig cannot, so its guard's process holds it at the set point, and logs to the file.
+        """
+        self._log(self.applied)
+        self.holding, ended = True, Outcome("", self.book.rows, self.clock.late, safe=False)
+        self.book.close()
+        return ended
+
+    def resume(self, file: Path) -> None:
+        """With a new log, from time zero."""
+        self.book.close()
+        self.book, self.holding = Logbook(file, self.rig.dt, self.rig.columns), False
 
     def stop(self, failure: str) -> Outcome:
         """A link that fails is opened afresh, once. One that never opened is left alone."""
@@ -130,7 +153,7 @@ class Guard:
     def _log(self, u: Array) -> None:
         x = np.full(len(self.rig.state_names), np.nan) if self.unlogged is None else self.unlogged
         self.unlogged = None
-        self.book.write(self.clock.sample, x, u)
+        self.book.write(self.clock.sample, np.r_[x, u, self.disturbances])
 
 
 def send_safe(link: Link, rig: Envelope, afresh: bool) -> bool:

@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +19,8 @@ from koopilot.experiment.experiment import Experiment
 from koopilot.links.guard import Reading
 
 log = logging.getLogger(__name__)
+CALM, AT_HOME = 30, 0.02  # samples, and of the bounds' width
+LONGEST_RETURN = 50_000  # samples
 IN_BACKGROUND = 0.5  # seconds between tries to read a terminal that is another job's
 
 
@@ -38,12 +41,15 @@ class Recording:
 
 
 class Controlling:
-    """It keeps the first set point for good. With None, the controller needs none."""
+    """It keeps the first set point for good. With None, the controller needs none.
+
+    If it is `taking_over` from another controller, it goes on from that one's last input.
+    """
 
     done, progress = False, 0.0
 
-    def __init__(self, controller: Any, set_point: Array | None) -> None:
-        self.controller, self.set_point = controller, set_point
+    def __init__(self, controller: Any, set_point: Array | None, taking_over: bool = False) -> None:
+        self.controller, self.set_point, self.taking_over = controller, set_point, taking_over
         self.asked: Array | None = None  # the last input, which the guard may have changed
         controller.reset()
 
@@ -59,36 +65,75 @@ class Controlling:
         return "holding " + ", ".join(f"{r:.4g}" for r in self.set_point)
 
     def step(self, reading: Reading) -> Array:
-        x, skipped, applied = reading
         given = () if self.set_point is None else (self.set_point,)
-        changed = self.asked is not None and not np.array_equal(applied, self.asked)
         self.asked = self.controller.step(
-            x,
-            *given,
-            missing=np.flatnonzero(~np.isfinite(x)).tolist() or None,
-            skipped=skipped,
-            applied=applied if changed else None,
+            reading.x, *given, **_told(reading, self.asked, self.taking_over)
         )
         return self.asked  # type: ignore[return-value]
+
+
+class Returning(Controlling):
+    """The user's controller takes the rig to its `home`, or with None holds it where it is."""
+
+    phase = "going to the start"
+
+    def __init__(self, controller: Any, home: Array | None, bounds: Array) -> None:
+        super().__init__(controller, home, taking_over=True)
+        self.near = AT_HOME * np.ptp(bounds, axis=0)
+        self.readings, self.samples = deque[Array](maxlen=2 * CALM), 0
+
+    @property
+    def failure(self) -> str:
+        late = "the controller that it works under does not bring the rig to its start"
+        return late if self.samples > LONGEST_RETURN else super().failure
+
+    def step(self, reading: Reading) -> Array:
+        track, self.samples = self.controller.track, self.samples + 1
+        if self.set_point is None and len(track):
+            self.set_point = reading.x[track]
+        self.readings.append(reading.x)
+        self.disturbances = reading.disturbances
+        if len(self.readings) == 2 * CALM:
+            before, now = np.median(np.reshape(self.readings, (2, CALM, -1)), axis=1)
+            there = not len(track) or np.all(abs(now[track] - self.set_point) < self.near[track])
+            self.done = bool(there and np.all(np.abs(now - before) < self.near / 4))
+        return super().step(reading)
 
 
 class Trial(Controlling):
     """Through these `goals`, a row for each sample. `x` and `u` are NaN where one was skipped."""
 
-    def __init__(self, controller: Any, goals: Array) -> None:
+    def __init__(self, controller: Any, goals: Array, taking_over: bool) -> None:
         takes_set_points = len(controller.track) and not controller.spec.follows
-        super().__init__(controller, goals[0] if takes_set_points else None)
+        super().__init__(controller, goals[0] if takes_set_points else None, taking_over)
         frame, self.goals, self.sample = controller.model.frame, goals, -1
         self.x, self.u = (np.full((len(goals), size), np.nan) for size in (frame.n, frame.p))
 
     def step(self, reading: Reading) -> Array:
         if self.sample >= 0:
-            self.u[self.sample] = reading.applied
+            self.u[self.sample, : len(reading.applied)] = reading.applied
         self.sample = k = min(self.sample + 1 + reading.skipped, len(self.goals) - 1)
         self.set_point = None if self.set_point is None else self.goals[k]
-        self.x[k], self.u[k] = reading.x, super().step(reading)
+        u = super().step(reading)
+        self.x[k], self.u[k] = reading.x, np.r_[u, reading.disturbances]
         self.progress, self.done = (k + 1) / len(self.goals), k + 1 == len(self.goals)
-        return self.u[k].copy()
+        return u
+
+
+class Learning:
+    """A law from `Trials`, for so many steps, or until a reading is beyond the bounds."""
+
+    failure, done, progress = "", False, 0.0
+
+    def __init__(self, law: Any, steps: int, bounds: Array, phase: str, taking_over: bool) -> None:
+        self.law, self.steps, self.bounds, self.phase = law, steps, bounds, phase
+        self.sample, self.taking_over = -1, taking_over
+
+    def step(self, reading: Reading) -> Array:
+        self.sample += 1 + reading.skipped
+        beyond = bool(np.any((reading.x < self.bounds[0]) | (reading.x > self.bounds[1])))
+        self.progress, self.done = self.sample / self.steps, self.sample >= self.steps or beyond
+        return self.law.step(reading.x, **_told(reading, self.law.applied, self.taking_over))
 
 
 class Operator(Controlling):
@@ -135,3 +180,14 @@ class Operator(Controlling):
         if not np.all((self.bounds[0] < r) & (r < self.bounds[1])):
             raise SettingError(f"The set point {r.tolist()} is not within x_min and x_max.")
         return r
+
+
+def _told(reading: Reading, asked: Array | None, taking_over: bool) -> dict[str, Any]:
+    """The keywords of a controller's `step`. The guard may have changed the input `asked` for."""
+    changed = taking_over if asked is None else not np.array_equal(reading.applied, asked)
+    return {
+        "missing": np.flatnonzero(~np.isfinite(reading.x)).tolist() or None,
+        "skipped": reading.skipped,
+        "applied": reading.applied if changed else None,
+        "disturbances": reading.disturbances if len(reading.disturbances) else None,
+    }

@@ -1,4 +1,4 @@
-"""The command's end of the guard's process. It has the guard's own four calls."""
+"""The command's end of the guard's process. It has the guard's own calls."""
 
 import json
 import os
@@ -45,7 +45,7 @@ class RemoteGuard:
         self.process: subprocess.Popen[bytes] | None = None
         self.answers = queue.SimpleQueue[dict[str, Any]]()
         self.outcome: Outcome | None = None
-        self.samples, self.lost = 0, False
+        self.samples, self.lost, self.holding = 0, False, False
 
     def open(self) -> tuple[str, ...]:
         self.printed.parent.mkdir(parents=True, exist_ok=True)
@@ -60,12 +60,22 @@ class RemoteGuard:
         return tuple(self._answer("notices", None))
 
     def read(self) -> Reading:
-        x, skipped, applied = self._answer("reading", self._longest_wait if self.samples else None)
-        return Reading(np.array(x, float), skipped, np.array(applied, float))
+        x, skipped, *rest = self._answer("reading", self._longest_wait if self.samples else None)
+        return Reading(np.array(x, float), skipped, *(np.array(one, float) for one in rest))
 
     def write(self, u: Array) -> None:
         self.samples += 1
         self._send(input=u)
+
+    def hold(self, set_point: Array | None, file: Path) -> Outcome:
+        self.samples += 1
+        self._send(hold=[set_point, str(file)])
+        self.holding = True
+        return Outcome(*self._answer("held", self._longest_wait))
+
+    def resume(self, file: Path) -> None:
+        self.holding = False
+        self._send(resume=str(file))
 
     def stop(self, failure: str) -> Outcome:
         if (process := self.process) is None:

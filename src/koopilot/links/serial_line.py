@@ -65,7 +65,7 @@ class SerialLink(Link):
     def _compare(self, version: float, *built: float) -> None:
         """A bridge may allow more than the rig's limits do, but not less."""
         rig, bridge = self.rig, f"the bridge on {self.serial}"
-        sizes = len(rig.state_names), len(rig.input_names)
+        sizes = len(rig.reading_names), len(rig.input_names)
         if built[:2] != sizes or (version, len(built)) not in ((1, 2), (2, 2 + 3 * sizes[1])):
             raise LinkError(f"{bridge} was written for another rig or release. {AGAIN}")
         if version == 1:

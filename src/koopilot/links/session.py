@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from koopilot.checks import Array
 from koopilot.errors import KoopilotError
@@ -37,13 +37,24 @@ class Pilot(Protocol):
     def step(self, reading: Reading) -> Array: ...
 
 
-def run(guard: Guard | RemoteGuard, rig: Envelope, pilot: Pilot, file: Path) -> Outcome:
+class Hold(NamedTuple):
+    """What the guard is to do once a pilot is done, in place of sending the safe input."""
+
+    set_point: Callable[[], Array | None]  # it may be known only by then
+    file: Path
+
+
+def run(
+    guard: Guard | RemoteGuard, rig: Envelope, pilot: Pilot, file: Path, hold: Hold | None = None
+) -> Outcome:
     """Until the pilot is done. Ctrl-C, a signal and an error of ours are passed on afterwards."""
     failure = "of an unexpected error"
     with _interrupted_once() as no_more:
         try:
             try:
-                failure = _loop(guard, rig, pilot)
+                failure = _loop(guard, rig, pilot, file)
+                if hold and not failure:
+                    outcome = guard.hold(hold.set_point(), hold.file)
             except KoopilotError as error:
                 failure = str(error).rstrip(".")
             finally:
@@ -52,14 +63,29 @@ def run(guard: Guard | RemoteGuard, rig: Envelope, pilot: Pilot, file: Path) -> 
             failure = "it was interrupted"
             raise
         finally:
-            outcome = guard.stop(failure)
+            if failure or not hold:
+                guard.holding, outcome = False, guard.stop(failure)
             _tell(outcome, file)
     return outcome
 
 
-def _loop(guard: Guard | RemoteGuard, rig: Envelope, pilot: Pilot) -> str:
-    for notice in guard.open():
-        log.warning(notice)
+def release(guard: Guard | RemoteGuard) -> None:
+    """Ends a hold, with the safe input."""
+    with _interrupted_once() as no_more:
+        no_more()
+        guard.holding, outcome = False, guard.stop("")
+    if outcome.failure:
+        log.warning("The rig was not held to the end, because %s.", outcome.failure)
+    if outcome.safe:
+        log.info("The safe input is applied.")
+
+
+def _loop(guard: Guard | RemoteGuard, rig: Envelope, pilot: Pilot, file: Path) -> str:
+    if guard.holding:
+        guard.resume(file)
+    else:
+        for notice in guard.open():
+            log.warning(notice)
     with closing(Display(rig)) as display:
         while True:
             reading = guard.read()

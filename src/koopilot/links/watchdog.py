@@ -2,6 +2,8 @@
 
 It has no terminal. The two talk through pipes, in lines of JSON: for each {"reading": ...}, the
 command sends an {"input": ...} or a {"stop": reason}. The last line is the {"outcome": ...}.
+After a {"hold": ...}, which is answered by {"held": ...}, the guard steps the user's controller by
+itself, until it is told to stop or to {"resume": ...}.
 
 The main thread does what it is told, and may hang in the link or wait for the command for ever. A
 second thread watches the time since the last input, and sends the safe input when that is up.
@@ -12,13 +14,17 @@ import os
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any, NoReturn
 
 import numpy as np
 
-from koopilot.errors import KoopilotError
-from koopilot.links.guard import Guard, Outcome, send_safe
+from koopilot.checks import Array
+from koopilot.errors import KoopilotError, LinkError
+from koopilot.links.guard import Guard, Outcome, Reading, send_safe
+from koopilot.links.pilots import Controlling
 
 ENDING = [
     getattr(signal, one)
@@ -42,8 +48,10 @@ def line(**message: Any) -> bytes:
 
 
 class Watched:
-    def __init__(self, guard: Guard, orders: IO[bytes], answers: IO[bytes]) -> None:
-        self.guard, self.orders, self.answers = guard, orders, answers
+    """`holder` is the controller that holds the rig while the command is busy, if there is one."""
+
+    def __init__(self, guard: Guard, holder: Any, orders: IO[bytes], answers: IO[bytes]) -> None:
+        self.guard, self.holder, self.orders, self.answers = guard, holder, orders, answers
         self.deadline, self.awaited = float("inf"), ""  # when to give up, and on what
         self.ending, self.ended = threading.Lock(), threading.Lock()  # each is taken once, for good
         self.failure = ""
@@ -73,19 +81,45 @@ class Watched:
         self._tell(notices=guard.open())
         self.deadline = time.monotonic() + REOPENING  # nothing has been moved yet
         while True:
-            self.awaited = "the link did not answer in time"
-            reading = guard.read()
+            reading = self._read()
             self.awaited = "the command fell silent"
             self._tell(reading=reading)
-            order = self.orders.readline()
-            if not order.endswith(b"\n"):
-                return "the command has died"
-            if "stop" in (order := json.loads(order)):
+            if "hold" in (order := self._order()):
+                order = self._hold(*order["hold"])
+            if "stop" in order:
                 return str(order["stop"])
-            self.awaited, began = "the link did not answer in time", time.monotonic()
-            self.deadline = min(self.deadline, began + guard.rig.patience)
-            guard.write(np.array(order["input"], float))
-            self.deadline = began + guard.rig.patience
+            if "resume" in order:
+                guard.resume(Path(order["resume"]))
+            else:
+                self._write(np.array(order["input"], float))
+
+    def _hold(self, set_point: list[float] | None, file: str) -> dict[str, Any]:
+        """Until the next order, which it returns."""
+        r = None if set_point is None else np.array(set_point)
+        self._tell(held=self.guard.hold(r, Path(file)))
+        self.guard.resume(Path(file))
+        pilot = Controlling(self.holder, r, taking_over=True)
+        order = ThreadPoolExecutor(1).submit(self._order)
+        while not order.done():
+            u = pilot.step(self._read())
+            if pilot.failure:
+                raise LinkError(pilot.failure)
+            self._write(u)
+        return order.result()
+
+    def _order(self) -> dict[str, Any]:
+        text = self.orders.readline()
+        return json.loads(text) if text.endswith(b"\n") else {"stop": "the command has died"}
+
+    def _read(self) -> Reading:
+        self.awaited = "the link did not answer in time"
+        return self.guard.read()
+
+    def _write(self, u: Array) -> None:
+        self.awaited, began = "the link did not answer in time", time.monotonic()
+        self.deadline = min(self.deadline, began + self.guard.rig.patience)
+        self.guard.write(u)
+        self.deadline = began + self.guard.rig.patience
 
     def _signalled(self, number: int, _: object) -> None:
         if not self.ending.locked():

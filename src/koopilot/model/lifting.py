@@ -135,7 +135,7 @@ class Lifting:
         return len(self.c)
 
     def basis(self, w: Array) -> Array:
-        a = self._argument(w)
+        a = self.argument(w)
         if self.function is None:
             return BASES[self.kind](a, *self.tables)
         values = self.function(a.reshape(-1, a.shape[-1]))
@@ -155,7 +155,7 @@ class Lifting:
             ahead, behind = self(w[..., None, :] + nudges), self(w[..., None, :] - nudges)
             return (ahead - behind).mT / (2 * NUDGE * scale)
         inside = w if self.fence is None else self.fence.inside(w)
-        on_argument = self.V.T * SLOPES[self.kind](self._argument(inside))[..., None, :]
+        on_argument = self.V.T * SLOPES[self.kind](self.argument(inside))[..., None, :]
         slope = on_argument @ self.W.T + self.L.T
         if self.harmonics is not None:
             slope += self.harmonics.slope(inside, on_argument)
@@ -212,7 +212,7 @@ class Lifting:
         fence = self.fence and Fence(*(part[:count] for part in astuple(self.fence)))
         return self._with_rows(lambda matrix: matrix[:count], fence)
 
-    def _argument(self, w: Array) -> Array:
+    def argument(self, w: Array) -> Array:
         a = w.dot(self.W) + self.b
         return a if self.harmonics is None else a + self.harmonics(w)
 

@@ -263,7 +263,8 @@ def load(path: PathLike, lifting: UserFunction | None = None) -> Any:
     """Read a saved model.
 
     Files hold no code, so a `lifting` of your own must be passed again: the function that `EDMD`
-    was given, or the `features` of the recipe.
+    was given, the `features` of the recipe, or the step or the encoder of `make_model`. If that
+    is a module, its class will do, and one of PyTorch's own layers needs nothing.
     """
     header, arrays = storage.read_archive(path, storage.FORMAT)
     return from_archive(path, header, arrays, lifting)

@@ -16,6 +16,7 @@ from koopilot.model.characteristics import Characteristic, Interval
 from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
 from koopilot.model.lifting import BASES, Fence, Harmonics, Lifting, UserFunction
+from koopilot.model.own import OwnCode
 
 
 class Format(NamedTuple):
@@ -26,7 +27,7 @@ class Format(NamedTuple):
 
 FORMAT = Format("koopilot-model", 4, "model")
 READERS = {"koopilot-model": "koopilot.load", "koopilot-controller": "koopilot.load_controller"}
-OWN = ("function", "module")  # kinds of lifting whose code is the user's
+OWN = ("function", "module", "own")  # kinds of lifting whose code is the user's
 NESTED = ("linear", "second")
 Arrays = dict[str, Any]
 
@@ -75,6 +76,8 @@ def flatten(model: Any) -> tuple[dict[str, Any], Arrays]:
         "lifting": lifting.kind,
         "training": asdict(model.training),
     }  # fmt: skip
+    if isinstance(lifting.function, OwnCode):
+        header["own"] = lifting.function.stored()
     if disturbance is not None:
         arrays["disturbance.leak"] = np.array(disturbance.leak)
     if found := getattr(model, "characteristics", ()):
@@ -115,7 +118,7 @@ def _gather(
         harmonics=Harmonics(**harmonics) if harmonics else None,
     )
     if kind in OWN:
-        lifting = _with_own_code(path, lifting, frame, arrays.pop("witness"))
+        lifting = _with_own_code(path, lifting, frame, arrays.pop("witness"), header.get("own"))
     size = frame.m + lifting.size
     for name, shape in {"A": (size, size), "B": (size, frame.p), "noise": (frame.n,)}.items():
         if name in arrays and arrays[name].shape != shape:
@@ -170,23 +173,31 @@ def refuse_newer(path: PathLike, version: Any, form: Format) -> None:
         )
 
 
-def _with_own_code(path: PathLike, lifting: Lifting, frame: Frame, witness: np.ndarray) -> Lifting:
-    """The lifting with the function that the user passed, if it was trained with that one."""
-    if lifting.function is None:
-        raise ModelFileError(
-            f"{path} uses your own lifting {lifting.kind}, and model files hold no code. "
-            f"Pass it again: koopilot.load(path, lifting={lifting.kind})."
-        )
-    wrong = ModelFileError(f"That lifting is not the {lifting.kind} that {path} was trained with.")
-    if lifting.kind == "module":
-        try:
-            restored = modules.restored(lifting.function, len(lifting.b), lifting.tables)
-        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
-            raise wrong from error
-        lifting = replace(lifting, function=restored)
-    values = _witness(lifting, frame)
+def _with_own_code(
+    path: PathLike, lifting: Lifting, frame: Frame, witness: np.ndarray, own: Any
+) -> Lifting:
+    """The lifting with the code that the user passed, if it was trained with that."""
+    given, kind = lifting.function, "code" if own else lifting.kind
+    try:
+        if own:
+            lifting = replace(lifting, function=OwnCode.restored(own, lifting.tables, given))
+        elif given is None:
+            raise LookupError(kind)
+        elif kind == "module":
+            lifting = replace(
+                lifting, function=modules.restored(given, len(lifting.b), lifting.tables)
+            )
+        values = _witness(lifting, frame)
+    except Exception as error:  # the user's code may raise anything
+        if given is None:
+            name = error.args[0] if isinstance(error, LookupError) else kind
+            raise ModelFileError(
+                f"{path} uses your own lifting {name}, and model files hold no code. "
+                f"Pass it again: koopilot.load(path, lifting={name})."
+            ) from None
+        values = np.zeros(0)
     if values.shape != witness.shape or not np.allclose(values, witness):
-        raise wrong
+        raise ModelFileError(f"That lifting is not the {kind} that {path} was trained with.")
     return lifting
 
 

@@ -1,111 +1,112 @@
-"""`trials=N` on a simulated system: the runs, and what the report and MLflow show of them."""
+"""`trials=N`: runs on a simulated system or on a link, each of which is learned from its log."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
 from koopilot.learning.learner import Learner
+from koopilot.links.logbook import Logbook, run_in
 from koopilot.systems.rig import Rig
 from koopilot.tasks.closed_loop import ControlTask
 from koopilot.tasks.following import true_start
-from koopilot.tasks.task import Plot, Result, Scenario, Task, labels
-from koopilot.trials.laws import Law
+from koopilot.tasks.task import Task
+from koopilot.trials.laws import Exploring
 from koopilot.trials.trials import Trials
 
 log = logging.getLogger(__name__)
 LOST = 5.0  # boxes beyond the reference, at which a run ends if no bound has ended it
+Machine = Callable[[Exploring, int, Path], None]  # runs a law for so many steps, and logs to a file
 
 
-def learn(
-    count: int, task: Task, learner: Learner[Any], form: Trajectories, scenario: Scenario, seed: int
-) -> Trials:
-    """Of `form`, only the names and the sample time are used."""
-    if (rig := scenario.rig) is None:
-        raise SettingError("trials= needs a simulated system. For a rig, drive koopilot.Trials.")
-    if not isinstance(task, ControlTask) or task.reference is None:
-        raise SettingError(
-            "trials= needs a control task with a reference, such as system=cart_pole's."
-        )
-    trials = Trials(
-        form.dt,
-        task.track,
-        task.reference,
-        u_min=task.u_min,
-        u_max=task.u_max,
-        x_min=getattr(task, "x_min", None),
-        x_max=getattr(task, "x_max", None),
-        rest=rig.plant.u_eq,
-        angles=learner.angles,
-        repeat=task.repeat,
-        learner=learner,
-        state_names=form.state_names,
-        input_names=form.input_names,
-        seed=seed,
-    )
-    cage = _cage(task, rig, learner.angles)
-    rng, start = np.random.default_rng(seed), true_start(rig, task.start)
-    while len(trials.history) < count and not trials.done:
-        trials.tell(*_run(rig, trials.ask(), start, task.steps or len(task.reference), cage, rng))
-        samples = len(trials.history[-1].inputs)
-        log.info(
-            "trial %d: %d samples, error %.3g", len(trials.history), samples, trials.errors[-1]
-        )
-    return trials
+class Study:
+    """The trials of one job. Logs that are in its folder already are learned from first.
 
-
-def with_trials(result: Result, trials: Trials) -> Result:
-    """The learning curve, and each trial's tracked outputs beside the reference.
-
-    An angle is shown by its distance from the reference, which does not jump with a turn.
+    form: has the names and the sample time.
+    given: further arguments of `Trials`, the input at rest among them.
     """
-    goal, errors, frame = trials.goal, trials.errors, trials.model.frame
-    samples, runs = np.cumsum([len(one.inputs) for one in trials.history]), []
-    curve = pd.DataFrame({"samples": samples, "error": errors})[np.isfinite(errors)]
-    names = [labels(frame)[0][i] for i in goal.track]
-    names = [
-        f"off in {name}" if turn else name for name, turn in zip(names, goal.turns, strict=True)
-    ]
-    targets, numbers = [f"{name} (target)" for name in names], range(1, len(samples) + 1)
-    for k, one in enumerate(trials.history):
-        misses = goal.misses(one.states)
-        shown = np.where(goal.turns, np.abs(misses), one.states[:, goal.track])
-        table = pd.DataFrame(
-            np.c_[shown, np.where(goal.turns, 0, shown - misses)], columns=names + targets
+
+    def __init__(
+        self, task: Task, learner: Learner[Any], form: Trajectories, folder: Path, **given: Any
+    ) -> None:
+        if not isinstance(task, ControlTask) or task.reference is None:
+            raise SettingError(
+                "trials= needs a control task with a reference, such as system=cart_pole's."
+            )
+        keys = "u_min", "u_max", "x_min", "x_max"
+        bounds: dict[str, Any] = {key: getattr(task, key, None) for key in keys}
+        self.trials = Trials(
+            form.dt,
+            task.track,
+            task.reference,
+            angles=learner.angles,
+            repeat=task.repeat,
+            learner=learner,
+            state_names=form.state_names,
+            input_names=form.input_names,
+            disturbances=form.disturbances,
+            seed=learner.seed,
+            **bounds | given,
         )
-        runs.append(table.assign(run=k, time=frame.dt * np.arange(len(table))))
-    series = {
-        "learning": (
-            curve,
-            Plot("The error of each whole trial", "lines", "samples", ["error"], log=True),
-        ),
-        "trials": (
-            pd.concat(runs),
-            Plot(
-                "The trials", "lines", "time", names, targets, runs=[f"trial {k}" for k in numbers]
-            ),
-        ),
-    }
-    return replace(
-        result,
-        metrics=result.metrics | {"trials": len(runs), "samples_used": int(samples[-1])},
-        steps={"trial_samples": samples.tolist(), "trial_error": errors.tolist()},
-        series=result.series | series,
-        notes=result.notes + (trials.notice,) * bool(trials.notice),
-    )
+        self.form, self.folder, self.steps = form, folder, task.steps or len(task.reference)
+        self.logs, spare = 0, task.u_preferred
+        self.task = replace(task, u_preferred=given["rest"] if spare is None else spare)
+
+    def learn(self, most: int, machine: Machine) -> None:
+        """Until there have been so many trials, or they no longer help."""
+        while len(self.trials.history) < most and not self.trials.done:
+            self.logs += 1
+            law, file = self.trials.ask(), self.folder / f"learning-{self.logs}.csv"
+            if file.exists():
+                log.info("taking over %s", file)
+            else:
+                machine(law, self.steps, file)
+            self.tell(file)
+
+    def tell(self, file: Path) -> None:
+        trials = self.trials
+        if run := run_in(file, self.form.dt, self.form.n):
+            trials.tell(run[0][: self.steps + 1], run[1][: self.steps])
+            facts = len(trials.history), len(trials.history[-1].inputs), trials.errors[-1]
+            log.info("trial %d: %d samples, error %.3g", *facts)
+
+    def save_models(self, folder: Path) -> None:
+        for number, one in enumerate(self.trials.history, 1):
+            if one.controller is not None:
+                one.controller.model.save(folder / f"trial-{number}-model.npz")
 
 
-def save_models(trials: Trials, folder: Path) -> None:
-    for number, one in enumerate(trials.history, 1):
-        if one.controller is not None:
-            one.controller.model.save(folder / f"trial-{number}-model.npz")
+class Simulation:
+    """A `Machine`. Each trial's noise follows from the seed and its number alone."""
+
+    def __init__(self, rig: Rig, task: Any, study: Study, learner: Learner[Any]) -> None:
+        self.rig, self.study, self.seed = rig, study, learner.seed
+        self.start, self.cage = true_start(rig, task.start), _cage(task, rig, learner.angles)
+
+    def __call__(self, law: Exploring, steps: int, file: Path) -> None:
+        rig, form, (low, high) = self.rig, self.study.form, self.cage
+        rng = np.random.default_rng([self.seed, len(self.study.trials.history), 1])
+        book = Logbook(file, form.dt, form.state_names + form.input_names)
+        try:
+            state = rig.at(self.start[None])
+            for k in range(steps + 1):
+                if not np.isfinite(x := state[0, rig.measured]).all():
+                    break
+                y, last = x + rig.noise * rng.normal(size=len(x)), np.any((x < low) | (x > high))
+                u = rig.plant.u_eq if last or k == steps else law.step(y)
+                book.write(k, np.r_[y, u])
+                if last:
+                    break
+                state = rig.step(state, u[None])
+        finally:
+            book.close()
 
 
 def _cage(task: ControlTask[Any], rig: Rig, angles: Any) -> Array:
@@ -116,18 +117,3 @@ def _cage(task: ControlTask[Any], rig: Rig, angles: Any) -> Array:
     x_min, x_max = (getattr(task, name, None) for name in ("x_min", "x_max"))
     low, high = arguments.bounds("x", x_min, x_max, len(room))
     return np.array([np.maximum(low, middle - room), np.minimum(high, middle + room)])
-
-
-def _run(
-    rig: Rig, law: Law, start: Array, steps: int, cage: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    state, readings, inputs = rig.at(start[None]), list[Array](), list[Array]()
-    while True:
-        x = state[0, rig.measured]
-        if not np.isfinite(x).all():
-            return np.array(readings), np.array(inputs)
-        readings.append(x + rig.noise * rng.normal(size=len(x)))
-        if len(inputs) == steps or not np.all((cage[0] <= x) & (x <= cage[1])):
-            return np.array(readings), np.reshape(inputs, (len(inputs), rig.plant.p))
-        inputs.append(law.step(readings[-1]))
-        state = rig.step(state, inputs[-1][None])

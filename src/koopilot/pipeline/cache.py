@@ -14,17 +14,25 @@ from filelock import FileLock
 
 import koopilot
 from koopilot.data.trajectories import Trajectories
-from koopilot.errors import ModelFileError
+from koopilot.errors import KoopilotError
+from koopilot.files import write_atomically
 from koopilot.learning.learner import Learner
 from koopilot.learning.recipe import Recipe
 from koopilot.model.model import Predictor, load
+from koopilot.pipeline import own_code as sources
+from koopilot.pipeline.user_files import load_function
 
 log = logging.getLogger(__name__)
 TRAINING_CODE = ("data", "model", "control", "learning")
+NOT_STORED = (
+    "This model cannot be built again from its file and your source, so it is not cached, and "
+    "MLflow cannot load it. Keep its weights in a PyTorch module, and not in a closure."
+)
 
 
-def model_path(learner: Learner[Any], data: Trajectories, outputs: Path) -> Path:
-    key = digest([code_version(*TRAINING_CODE), type(learner).__name__, vars(learner), data])
+def model_path(learner: Learner[Any], data: Trajectories, outputs: Path, own: str = "") -> Path:
+    """`own` stands for the user's code that the learner runs."""
+    key = digest([code_version(*TRAINING_CODE), own, type(learner).__name__, vars(learner), data])
     return outputs / "cache" / f"{key[:24]}.npz"
 
 
@@ -34,8 +42,8 @@ def fit_once(learner: Learner[Any], data: Trajectories, path: Path) -> tuple[Pre
     with FileLock(path.with_suffix(".lock")):
         if path.exists():
             try:
-                model = load(path, learner.own_lifting)
-            except ModelFileError:
+                model = _loaded(path, learner)
+            except KoopilotError:
                 log.warning("The cached model %s is damaged, so it is trained again.", path)
             else:
                 log.info("reusing the cached model")
@@ -44,9 +52,26 @@ def fit_once(learner: Learner[Any], data: Trajectories, path: Path) -> tuple[Pre
                 return model, False
         log.info("training on %s", data)
         began = time.perf_counter()
-        learner.fit(data).save(path)
+        model = learner.fit(data)
         log.info("trained in %.1f s", time.perf_counter() - began)
-        return load(path, learner.own_lifting), True  # as every later job will see it
+        if code := sources.name_of(sources.needed_by(model)):
+            write_atomically(path.with_suffix(".code"), code)
+        model.save(path)
+        try:
+            return _loaded(path, learner), True  # as every later job will see it
+        except KoopilotError:
+            if model.lifting.function is None:
+                raise
+        path.unlink()
+        log.warning(NOT_STORED)
+        return model, True
+
+
+def _loaded(path: Path, learner: Learner[Any]) -> Predictor:
+    code, named = learner.own_lifting, path.with_suffix(".code")
+    if code is None and named.exists():
+        code = load_function(named.read_text("utf-8"))
+    return load(path, code)
 
 
 def digest(value: object) -> str:
@@ -60,6 +85,11 @@ def code_version(*packages: str) -> str:
     root = Path(koopilot.__file__).parent
     sources = [file for package in packages for file in sorted((root / package).rglob("*.py"))]
     return digest([koopilot.__version__, *(file.read_text("utf-8") for file in sources)])
+
+
+def own_code(*blocks: dict[str, Any]) -> str:
+    """A digest of all the user's source that these blocks of settings lead to."""
+    return digest([file.read_bytes().hex() for file in sources.files(list(blocks))])
 
 
 def _keyed(value: Any) -> Any:
@@ -80,7 +110,8 @@ def _describe(value: Any) -> object:
     if isinstance(value, np.ndarray):
         return value.tolist()
     if inspect.isfunction(value):
-        return [value.__name__, Path(value.__code__.co_filename).read_bytes().hex()]
+        file = Path(value.__code__.co_filename)  # a dataclass's own methods have none
+        return [value.__name__, file.read_bytes().hex() if file.is_file() else ""]
     if inspect.isclass(value):
         return [value.__name__, *filter(inspect.isfunction, vars(value).values())]
     if isinstance(value, Recipe):

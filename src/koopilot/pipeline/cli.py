@@ -4,8 +4,8 @@ import atexit
 import gc
 import os
 import shlex
-import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import hydra
@@ -18,8 +18,9 @@ from omegaconf.errors import OmegaConfBaseException
 from koopilot import __version__
 from koopilot.errors import KoopilotError, SettingError
 from koopilot.pipeline import console, orphans
+from koopilot.pipeline.repeat import with_stored_job
 from koopilot.pipeline.shipped import CONF
-from koopilot.pipeline.sweep import Slot
+from koopilot.pipeline.sweep import Slot, varied
 from koopilot.pipeline.user_files import AsTyped, with_user_systems
 
 
@@ -35,17 +36,17 @@ def job(config: DictConfig) -> float:
     settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     assert isinstance(settings, dict)
     context = HydraConfig.get()
-    slot = (
-        Slot(Path(context.sweep.dir), context.job.num) if context.mode == RunMode.MULTIRUN else None
-    )
-    return run_job(settings, slot, list(context.overrides.task))
+    overrides, slot = list(context.overrides.task), None
+    if context.mode == RunMode.MULTIRUN:
+        slot = Slot(folder := Path(context.sweep.dir), context.job.num, varied(folder, overrides))
+    return run_job(settings, slot, overrides)
 
 
 def main() -> None:
     # Searching the large imports for garbage, and again at exit, would be a fifth of a run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    orphans.interrupt_on_signals()
     verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors reach us, to be told briefly
     if "--version" in sys.argv[1:]:
@@ -53,7 +54,7 @@ def main() -> None:
     console.take_any_text()
     sys.stdout, sys.stderr = AsTyped(sys.stdout), AsTyped(sys.stderr)
     try:
-        sys.argv[1:] = with_user_systems(sys.argv[1:], CONF)
+        sys.argv[1:] = with_user_systems(with_stored_job(sys.argv[1:], CONF), CONF)
         with orphans.marked_as_killed(_abandon):
             hydra.main(str(CONF.resolve()), "config", version_base="1.3")(job)()
     except (KoopilotError, HydraException, OmegaConfBaseException) as error:
@@ -61,7 +62,8 @@ def main() -> None:
             raise
         sys.exit(f"error: {_brief(error)}")
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        with suppress(OSError):  # its terminal may be gone
+            print("Interrupted.", file=sys.stderr)
         sys.exit(130)
 
 

@@ -19,7 +19,7 @@ def check(job: Job, task: Task, learner: Learner[Any]) -> None:
     """Before training."""
     if job.export is None:
         return
-    from koopilot.export.source import PYTHON_LIFTING, check_settings
+    from koopilot.export.source import PYTHON_LIFTING, PYTHON_RESIDUALS, check_settings
 
     check_settings(job.export_name, job.precision)
     for speed in np.atleast_1d(job.export_speeds).tolist():
@@ -30,6 +30,10 @@ def check(job: Job, task: Task, learner: Learner[Any]) -> None:
         )
     if learner.own_lifting:
         raise SettingError(PYTHON_LIFTING)
+    if getattr(task, "residuals", None):
+        raise SettingError(PYTHON_RESIDUALS)
+    if task.controller:
+        raise SettingError("A controller of your own runs in Python only, and cannot be exported.")
     if Path(str(job.export)).is_file():
         raise SettingError(f"export={job.export} is a file. Name a folder.")
 

@@ -45,9 +45,9 @@ def write(
 ) -> list[str]:
     """Every file of a run. Returns their names."""
     model.save(draft / "model.npz")
-    if result.controller is not None:
-        result.controller.failure = result.reason
-        result.controller.save(draft / "controller.npz")
+    if (controller := result.stored) is not None:
+        controller.failure = result.reason
+        controller.save(draft / "controller.npz")
     write_atomically(draft / "config.yaml", OmegaConf.to_yaml(settings))
     pictures = {}
     series = {

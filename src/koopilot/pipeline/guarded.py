@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from koopilot.checks import Array
+from koopilot.control.plain_pid import without_kick
 from koopilot.links import watchdog
 from koopilot.links.guard import Guard, send_safe
 from koopilot.links.remote import RemoteGuard
@@ -30,5 +31,6 @@ def main() -> None:
     setup = json.loads(orders.readline())["setup"]
     sys.path[:] = setup["path"]  # a user's module is found as the command found it
     source, before = Linked(**setup["system"]), np.array(setup["before"])
+    holder = without_kick(source.holder(force=True, quietly=True))  # the command has vetted it
     own = Guard(source.adapter, source.envelope, Path(setup["file"]), before)
-    watchdog.Watched(own, orders, answers).run()
+    watchdog.Watched(own, holder, orders, answers).run()

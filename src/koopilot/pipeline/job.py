@@ -1,38 +1,50 @@
 """One job: config → trajectories → model → result → files and MLflow."""
 
+import json
 import logging
 import math
-import re
 import shlex
 import signal
 import sys
-import threading
-import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
-from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError, StorageError
 from koopilot.learning.baselines.direct import DirectLearner
 from koopilot.learning.learner import Learner
 from koopilot.model.model import Predictor
-from koopilot.pipeline import by_trial, cache, firmware, folder, live, references, unheeded
+from koopilot.pipeline import (
+    cache,
+    firmware,
+    folder,
+    live,
+    methods,
+    orphans,
+    own_code,
+    places,
+    pyfunc,
+    references,
+    unheeded,
+)
+from koopilot.pipeline.by_trial import Simulation, Study
 from koopilot.pipeline.linked import Linked
 from koopilot.pipeline.schema import Job, Settings, build, construct
 from koopilot.pipeline.summary import summary
 from koopilot.pipeline.sweep import Slot
 from koopilot.pipeline.tracking import Store
-from koopilot.pipeline.user_files import load_function
+from koopilot.pipeline.user_files import as_typed
+from koopilot.pipeline.visit import Visit
 from koopilot.report.run import About
 from koopilot.tasks import trial
 from koopilot.tasks.closed_loop import ControlTask
 from koopilot.tasks.diagrams import diagrams
-from koopilot.tasks.task import Result, Scenario, Task
-from koopilot.trials.trials import Trials
+from koopilot.tasks.learning_curve import with_trials
+from koopilot.tasks.task import Result, Scenario
+from koopilot.tasks.units import units
 
 log = logging.getLogger(__name__)
 
@@ -56,9 +68,7 @@ def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[s
             data, equilibrium, scenario = run.source.open(job.seed)
             learner = run.prepared(data, equilibrium)
             if job.trials:
-                trials = by_trial.learn(job.trials, run.task, learner, data, scenario, job.seed)
-                # The model is to hold along the reference, and not all over the box.
-                done = run.on(trials.data, learner, replace(scenario, records={}), trials=trials)
+                done = _by_simulated_trials(run, learner, data, scenario)
             else:
                 done = run.on(data, learner, scenario)
         if done.result is not None:
@@ -66,11 +76,23 @@ def run_job(settings: Settings, sweep: Slot | None = None, overrides: Sequence[s
         return done.validation_error
 
 
+def _by_simulated_trials(
+    run: "Run", learner: Learner[Any], form: Trajectories, scenario: Scenario
+) -> Done:
+    if (rig := scenario.rig) is None:
+        raise SettingError("trials= needs a simulated system or a link, and this one is a log.")
+    study = Study(run.task, learner, form, run.study_folder(), rest=rig.plant.u_eq)
+    study.learn(run.job.trials or 0, Simulation(rig, run.task, study, learner))
+    # The model is to hold along the reference, and not all over the box.
+    return run.on(study.trials.data, learner, replace(scenario, records={}), study=study)
+
+
 def _on_a_link(run: "Run", source: Linked) -> Done:
-    """Record, fit, design and try. If the trial belies the model, do the last three once more."""
+    """Gather data, fit, design and try. A trial that belies the model is more data.
+
+    The data come from `trials`, or else from an experiment. That leaves one more round.
+    """
     job = run.job
-    if job.trials:
-        raise SettingError("trials= does not run on a link. For a rig, drive koopilot.Trials.")
     if job.bridge is not None:
         live.bridge(job, source)
         return Done(math.nan)
@@ -78,16 +100,27 @@ def _on_a_link(run: "Run", source: Linked) -> Done:
     if job.controller is not None:
         live.operate(job, source)
         return Done(math.nan)
-    learner, visit = run.prepared(source.blank(), source.equilibrium), live.Visit(job, source)
-    visit.record()
-    for last in (False, True):
-        scenario = source.scenario(visit.logs)
-        assert scenario.training is not None
-        done = run.on(scenario.training, learner, scenario, visit)
-        if last or done.result is None or not trial.disagrees(done.result):
-            break
-        log.info("fitting again, with the trial's log")
-    return done
+    learner, study = run.prepared(form := source.blank(), source.equilibrium), None
+    logs = run.study_folder() if job.trials else places.log_folder(job)
+    with closing(Visit(job, source, run.task, logs)) as visit:
+        if job.trials:
+            study = Study(run.task, learner, form, logs, **visit.arguments_of_trials)
+        else:
+            visit.record()
+        while True:
+            if study:
+                study.learn(job.trials or 0, visit.learn)
+                data, scenario = study.trials.data, Scenario(study.trials.model.frame.x_scale)
+                left = len(study.trials.history) < (job.trials or 0)
+            else:
+                scenario, left = source.scenario(visit.logs), len(visit.logs) < 2
+                data = cast(Trajectories, scenario.training)
+            done = run.on(data, learner, scenario, visit, study)
+            if not (left and done.result and trial.disagrees(done.result)):
+                return done
+            log.info("fitting again, with the trial's log")
+            if study:
+                study.tell(visit.logs[0])
 
 
 class Run:
@@ -103,7 +136,7 @@ class Run:
     ) -> None:
         self.job, self.settings, self.sweep = job, settings, sweep
         self.overrides, self.warnings = overrides, warnings
-        self.task: Task = build("task.", job.task)
+        self.task = methods.task(job.task)
         self.source = build("system.", job.system)
         if isinstance(self.source, Linked):
             self.source = self.source.within(job.task)
@@ -119,32 +152,46 @@ class Run:
         self.task.check(data)
         for notice in unheeded.notices(job, isinstance(self.source, Linked), self.overrides):
             log.warning(notice)
-        learner = _learner(job, equilibrium)
+        learner = methods.learner(job.model, equilibrium, job.seed)
         if self.task.needs_lifted_model and isinstance(learner, DirectLearner):
             raise SettingError(
                 f"model={job.tags['model']} only predicts: it has no linear operator for "
                 f"task={job.tags['task']}. Use task=predict, or a lifted model such as oblique."
+            )
+        if isinstance(self.source, Linked) and getattr(self.task, "controller", None):
+            raise SettingError(
+                "task.controller is judged on simulated plants and logs, not on a link."
             )
         firmware.check(job, self.task, learner)
         self.store = Store(Path(str(job.outputs)))
         self.experiment = self.store.experiment(str(job.study))
         return learner
 
+    def study_folder(self) -> Path:
+        """A rig's trials are worth taking over whatever has become of the code."""
+        job, reference = self.job, getattr(self.task, "reference", None)
+        code = "" if isinstance(self.source, Linked) else cache.own_code(job.system)
+        settings = [job.system, job.model, job.task, job.seed, reference, code]
+        return places.study_folder(job, cache.digest(settings))
+
     def on(
         self,
         data: Trajectories,
         learner: Learner[Any],
         scenario: Scenario,
-        visit: live.Visit | None = None,
-        trials: Trials | None = None,
+        visit: Visit | None = None,
+        study: Study | None = None,
     ) -> Done:
         job, store, sweep = self.job, self.store, self.sweep
         scenario = replace(scenario, time_unit=self.source.unit_of_time(data))
         self.seconds = self.source.seconds(data)
-        cached = cache.model_path(learner, data, Path(str(job.outputs)))
-        code = cache.code_version("systems", "tasks")
+        cached = cache.model_path(learner, data, Path(str(job.outputs)), cache.own_code(job.model))
+        code = (
+            cache.code_version("systems", "tasks", "trials"),
+            cache.own_code(job.system, job.task),
+        )
         fingerprint = cache.digest(
-            [cached.stem, scenario.records, job.system, job.model, job.task, code]
+            [cached.stem, scenario.records, job.system, job.model, job.task, code, job.trials]
             + [getattr(self.task, "reference", None)]
         )
         if (
@@ -157,35 +204,44 @@ class Run:
                 sweep.report(job, done.data.tags["success"] == "true")
             return Done(float(done.data.metrics["validation_error"]))
 
-        place, logs = _place(job, sweep), visit.logs if visit else []
+        place, logs = places.run_folder(job, sweep), visit.logs if visit else []
+        logs = [study.folder] if visit and study else logs
         about = _about(job, data, scenario, self.overrides, tuple(self.warnings), logs)
         tags = job.tags | {
             "sweep": sweep.name if sweep else "",
             "fingerprint": fingerprint,
             "folder": str(place.resolve()),
         }
+        varied = as_typed(" ".join(sweep.varied if sweep else _own_settings(self.overrides)))
+        name = " ".join(filter(None, [varied, job.name]))
         with (
             folder.staging(place) as draft,
-            store.run(self.experiment, job.name, tags, self.settings) as run_id,
+            store.run(self.experiment, name, tags, self.settings) as run_id,
         ):
             store.describe(run_id, about, cache.digest(data))
+            task = study.task if study else self.task
             model, trained = (
-                (trials.model, True) if trials else cache.fit_once(learner, data, cached)
+                (study.trials.model, True) if study else cache.fit_once(learner, data, cached)
             )
-            result = self.task.run(model, scenario)
+            result = task.run(model, scenario)
             ending = {
                 "headline": next(iter(result.metrics)) if result.series else "",
                 "trained": str(trained).lower(),
+                "units": json.dumps(units(result.metrics, model.frame, scenario.time_unit)),
             }
             result = _with_training(visit.tried(result) if visit else result, model)
-            if trials:
-                result = by_trial.with_trials(result, trials)
-                by_trial.save_models(trials, draft)
+            result = methods.measured(result, model, task.metrics)
+            if study:
+                result = with_trials(result, study.trials)
+                study.save_models(draft)
             extra = diagrams(model, result, scenario) if job.figures else {}
             folder.publish(
                 draft, place, folder.write(draft, self.settings, model, result, about, extra)
             )
-            store.finish(run_id, result, model, ending, draft)
+            needed = own_code.name_of(learner.own_lifting or own_code.needed_by(model))
+            sources = own_code.files(job.model)
+            pyfunc.write(draft / "model", draft / "model.npz", needed, sources, run_id)
+            store.finish(run_id, name, result, model, ending, draft)
         print(summary(job.name, model, result, place, store.shown), flush=True)
         if sweep:
             sweep.report(job, result.success)
@@ -201,11 +257,7 @@ def _about(
     logs: list[Path],
 ) -> About:
     """The command names a user's file as they did, and leaves out how the job was launched."""
-    words = [
-        f"system={job.system['file']}" if word.startswith("system=file_") else word
-        for word in overrides
-        if not word.startswith(("launcher=", "sweeper="))
-    ]
+    words = [as_typed(word) for word in overrides if not word.startswith(("launcher=", "sweeper="))]
     origin = logs or job.system.get("path") or job.system["equations"]
     return About(
         name=job.name,
@@ -221,23 +273,11 @@ def _about(
     )
 
 
-def _learner(job: Job, equilibrium: Any) -> Learner[Any]:
-    given = {"equilibrium": equilibrium, "seed": job.seed}
-    if ":" in str(job.model.get("lifting")):
-        given["lifting"] = load_function(job.model["lifting"])
-    block = job.model
-    if isinstance(recipe := block.get("recipe"), dict):
-        named = [key for key in ("features", "test_functions") if ":" in str(recipe.get(key))]
-        block = block | {"recipe": recipe | {key: load_function(recipe[key]) for key in named}}
-    return build("model.", block, **given)
-
-
-def _place(job: Job, sweep: Slot | None) -> Path:
-    name = re.sub(r"[^\w.-]", "_", job.name)
-    if job.output_dir is None:
-        moment = f"{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}"
-        return Path(str(job.outputs), "runs", f"{name}-{moment}")
-    return Path(str(job.output_dir), f"{sweep.number}-{name}" if sweep else "")
+def _own_settings(overrides: Sequence[str]) -> list[str]:
+    """Those that a job's name does not show, and that change its result."""
+    return [
+        word for word in overrides if "." in word.partition("=")[0] or word.startswith("trials")
+    ]
 
 
 def _with_training(result: Result, model: Predictor) -> Result:
@@ -269,7 +309,7 @@ def _characteristics(model: Predictor) -> dict[str, float]:
 
 @contextmanager
 def _terminal() -> Iterator[list[str]]:
-    """Progress goes to standard error, and SIGTERM acts as Ctrl-C does.
+    """Progress goes to standard error, and SIGTERM and SIGHUP act as Ctrl-C does.
 
     Gives the warnings so far.
     """
@@ -286,15 +326,14 @@ def _terminal() -> Iterator[list[str]]:
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    in_main = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
+    before = orphans.interrupt_on_signals()
     try:
         yield warnings
     finally:
         logger.removeHandler(handler)
         logger.propagate = True
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
+        for number, handling in before.items():
+            signal.signal(number, handling)
 
 
 @contextmanager

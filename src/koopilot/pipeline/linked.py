@@ -1,11 +1,10 @@
 """A `system` block that names a link: the rig behind it, and the logs that are taken on it."""
 
+import itertools
 import logging
 import math
 import re
-import uuid
 from dataclasses import dataclass, replace
-from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.loading import load_controller
+from koopilot.control.plain_pid import PlainPID
 from koopilot.data.logs import read_log
 from koopilot.data.table import bare, folded, unit_of
 from koopilot.data.trajectories import Trajectories
@@ -46,7 +46,8 @@ class Linked(Source):
     states: Any  # their names
     inputs: Any
     rest: Any
-    under: str | None = None
+    under: Any = None  # a controller's file, or a PID's gains
+    disturbances: Any = ()
 
     @cached_property
     def envelope(self) -> Envelope:
@@ -73,6 +74,9 @@ class Linked(Source):
             bounds=bounds,
             trips=np.where(np.isfinite(trips), trips, bounds),
             safe_input=self._vector("safe_input", p),
+            disturbance_names=_names("disturbances", self.disturbances)
+            if self.disturbances
+            else (),
         )
 
     def within(self, task: dict[str, Any]) -> "Linked":
@@ -105,6 +109,7 @@ class Linked(Source):
             )
         rig, block = self.envelope, dict(self.link)
         sizes = {"states": len(rig.state_names), "inputs": len(rig.input_names)}
+        sizes |= {"disturbances": len(rig.disturbance_names)} if rig.disturbance_names else {}
         for key, size in sizes.items() if kinds[0] in ("modbus", "fmu") else ():
             if not isinstance(block.get(key), list) or len(block[key]) != size:
                 raise SettingError(
@@ -116,9 +121,20 @@ class Linked(Source):
             block["rig"] = rig
         if kinds == ["modbus"]:
             block |= {key: [_register(key, one) for one in block[key]] for key in sizes}
+        if "states" in block and rig.disturbance_names:  # a link reads them after the states
+            block["states"] = block["states"] + block.pop("disturbances")
         return construct("system.link.", KINDS[kinds[0]], block)
 
-    def experiment(self, seed: int, force: bool) -> Experiment:
+    def holder(self, force: bool, quietly: bool = False) -> Any:
+        """The controller that `under` names, or None."""
+        rig = self.envelope
+        if not isinstance(self.under, dict | list):
+            return None if self.under is None else self.stored(self.under, force, quietly)
+        track = checks.positions("track", self.control["track"], len(rig.state_names))
+        names, loops = (rig.state_names, rig.input_names), track[: len(rig.input_names)]
+        return PlainPID.of(self.under, loops, names, self.dt, self.resting_input, rig.limits)
+
+    def experiment(self, seed: int, under: Any, cover: Array) -> Experiment:
         rig = self.envelope
         return Experiment(
             self.dt,
@@ -128,22 +144,22 @@ class Linked(Source):
             x_max=rig.bounds[1],
             rest=self.resting_input,
             seed=seed,
-            under=None if self.under is None else self.stored(self.under, force),
+            under=under,
+            cover=cover,
             state_names=rig.state_names,
             input_names=rig.input_names,
         )
 
-    def stored(self, path: str, force: bool) -> Any:
+    def stored(self, path: str, force: bool, quietly: bool = False) -> Any:
         """A controller from a file, if it belongs to this rig and has not failed its run."""
         controller, rig = load_controller(path), self.envelope
         frame = controller.model.frame
-        if (frame.n, frame.p) != (len(rig.state_names), len(rig.input_names)) or frame.disturbances:
+        sizes = map(len, (rig.state_names, rig.input_names, rig.disturbance_names))
+        if (frame.n, frame.settable, frame.disturbances) != tuple(sizes):
             raise SettingError(f"{path} is for a plant with other states or inputs than this rig.")
         if abs(frame.dt / self.dt - 1) > 0.01:
             raise SettingError(f"{path} is for a sample time of {frame.dt:g}, not {self.dt:g}.")
-        pairs = zip(
-            frame.state_names + frame.input_names, rig.state_names + rig.input_names, strict=True
-        )
+        pairs = zip(frame.state_names + frame.input_names, rig.columns, strict=True)
         objections = [
             f"It was made for {theirs!r}, where this rig has {ours!r}."
             for theirs, ours in pairs
@@ -156,38 +172,38 @@ class Linked(Source):
                 f"{path} is not run on this rig. {' '.join(objections)} "
                 "Insist with force_controller=true."
             )
-        for objection in objections:
+        for objection in () if quietly else objections:
             log.warning("%s is run as you insist. %s", path, objection)
         return controller
 
     def blank(self) -> Trajectories:
         """With the form of a log, so that settings can be checked before anything moves."""
         rig = self.envelope
-        x, u = (np.zeros((99, len(names))) for names in (rig.state_names, rig.input_names))
-        return Trajectories(x, u, self.dt, state_names=rig.state_names, input_names=rig.input_names)
+        names = rig.state_names, rig.input_names + rig.disturbance_names
+        x, u = (np.zeros((99, len(some))) for some in names)
+        form: dict[str, Any] = {"state_names": names[0], "input_names": names[1]}
+        return Trajectories(x, u, self.dt, disturbances=len(rig.disturbance_names), **form)
 
     def reading(self, logs: list[Any]) -> dict[str, Any]:
         """The keys with which `read_log`, or a system's YAML, reads these logs."""
-        n, p = len(self.envelope.state_names), len(self.envelope.input_names)
-        columns = {"states": list(range(1, 1 + n)), "inputs": list(range(1 + n, 1 + n + p))}
+        rig, places = self.envelope, itertools.count(1)
+        names = {"states": rig.state_names, "inputs": rig.input_names}
+        names |= {"disturbances": rig.disturbance_names} if rig.disturbance_names else {}
+        columns = {key: [next(places) for _ in some] for key, some in names.items()}
         return {"path": list(map(str, logs)), "time": 0, "dt": self.dt, **columns}
 
     def scenario(self, logs: list[Path]) -> Scenario:
         """The end of the last log is held out."""
-        rig = self.envelope
-        data = read_log(**self.reading(logs))
+        form, data = self.blank(), read_log(**self.reading(logs))
         return scenario_of(
-            data.changed(state_names=rig.state_names, input_names=rig.input_names), {}
+            data.changed(state_names=form.state_names, input_names=form.input_names), {}
         )
 
-    def new_logbook(self, outputs: Path, name: str, first: str) -> Path:
-        """The place for a first log, in a new folder, beside a YAML file that reads it."""
-        moment = f"{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}"
-        file = outputs / "logs" / re.sub(r"[^\w.-]", "_", f"{name}-{moment}") / first
+    def describe_log(self, file: Path) -> None:
+        """Puts a YAML file beside it, with which it can be fitted as any other."""
         control = {key: value for key, value in self.control.items() if value is not None}
         system = self.reading([file.name]) | {"control": control}
         write_atomically(file.with_name("log.yaml"), OmegaConf.to_yaml(system))
-        return file
 
 
 def _names(key: str, given: Any) -> tuple[str, ...]:

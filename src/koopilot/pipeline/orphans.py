@@ -4,12 +4,24 @@ So each open run leaves a note where the command that launched it will look when
 """
 
 import os
+import signal
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 NOTES = "KOOPILOT_OPEN_RUNS"
+
+
+def interrupt_on_signals() -> dict[int, Any]:
+    """Makes SIGTERM and SIGHUP act as Ctrl-C does, unless ignored. Gives their former handlers."""
+    if threading.current_thread() is not threading.main_thread():
+        return {}
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    heeded = [one for one in numbers if signal.getsignal(one) not in (signal.SIG_IGN, None)]
+    return {one: signal.signal(one, signal.default_int_handler) for one in heeded}
 
 
 @contextmanager

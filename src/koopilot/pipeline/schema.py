@@ -3,10 +3,9 @@
 from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
-from hydra.utils import get_class
-
 from koopilot import checks
 from koopilot.errors import SettingError
+from koopilot.pipeline.user_files import load_function
 
 Settings = dict[Any, Any]
 MOVED = {  # classes that the config.yaml of an earlier release names
@@ -60,12 +59,21 @@ class Job:
 
 def build(where: str, block: Settings, **given: Any) -> Any:
     """The dataclass that the block's `_target_` names, made from its other keys."""
+    return construct(where, target_of(block), fields_in(where, block) | given)
+
+
+def target_of(block: Settings) -> Any:
+    """As "package.module.Name", or as a function is named."""
+    target = MOVED.get(str(block["_target_"]), str(block["_target_"]))
+    return load_function(target if ":" in target else ":".join(target.rsplit(".", 1)))
+
+
+def fields_in(where: str, block: Settings) -> Settings:
     values = {key: value for key, value in block.items() if key not in ("_target_", "name", "file")}
-    target = str(block["_target_"])
     for key, value in values.items():
         if isinstance(value, dict) and "_target_" in value:
             values[key] = build(f"{where}{key}.", value)
-    return construct(where, get_class(MOVED.get(target, target)), values | given)
+    return values
 
 
 def construct(where: str, kind: type, values: Settings) -> Any:

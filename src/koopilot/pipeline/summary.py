@@ -23,7 +23,11 @@ KEY_CHECKS = {
 
 def summary(name: str, model: Predictor, result: Result, place: Path, store: str) -> str:
     verdict = f"PASS  {name}" if result.success else f"FAIL  {name}: {result.reason}"
-    rows = {key: f"{x:.4g}" for key, x in result.metrics.items() if re.fullmatch(KEY_FIGURES, key)}
+    rows = {
+        key: f"{x:.4g}"
+        for key, x in result.metrics.items()
+        if re.fullmatch(KEY_FIGURES, key) or key in result.own
+    }
     if "preflight_passed" in rows:
         rows["preflight_passed"] = "yes" if result.metrics["preflight_passed"] else "no"
     rows |= {KEY_CHECKS[one.what]: one.found for one in result.checks if one.what in KEY_CHECKS}
@@ -31,7 +35,7 @@ def summary(name: str, model: Predictor, result: Result, place: Path, store: str
     found: Sequence[Characteristic] = getattr(model, "characteristics", ())
     if len(found) == 1:  # more are left to the report
         rows["plant"] = str(found[0])
-    for gains in getattr(result.controller, "gains", ()):
+    for gains in getattr(result.stored, "gains", ()):
         rows[f"gains, {gains.output}"] = (
             f"Kp {gains.kp:.4g}, Ki {gains.ki:.4g}, Kd {gains.kd:.4g}; the report has the rest"
         )

@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 
 from koopilot.files import write_atomically
@@ -12,12 +13,15 @@ from koopilot.files import write_atomically
 if TYPE_CHECKING:
     from koopilot.pipeline.schema import Job
 
+SWEPT = "swept.json"
+
 
 class Slot(NamedTuple):
     """A job's place in a sweep."""
 
     folder: Path
     number: int
+    varied: tuple[str, ...] = ()  # those of its overrides that differ between the jobs
 
     @property
     def name(self) -> str:
@@ -28,7 +32,21 @@ class Slot(NamedTuple):
         write_atomically(self.folder / "verdicts" / f"{self.number}.json", verdict)
 
 
+def varied(folder: Path, overrides: list[str]) -> tuple[str, ...]:
+    """A job's overrides of the keys that the sweep in this folder varies."""
+    file = folder / SWEPT
+    keys = json.loads(file.read_text("utf-8")) if file.exists() else []
+    return tuple(word for word in overrides if word.partition("=")[0].lstrip("+") in keys)
+
+
 class PrintGrid(Callback):
+    def on_multirun_start(self, config: Any, **kwargs: Any) -> None:
+        listed = config.hydra.sweeper.get("params") or {}
+        words = [*(f"{key}={value}" for key, value in listed.items()), *config.hydra.overrides.task]
+        parsed = {one.key_or_group: one for one in OverridesParser.create().parse_overrides(words)}
+        keys = [key for key, one in parsed.items() if one.is_sweep_override()]
+        write_atomically(Path(config.hydra.sweep.dir, SWEPT), json.dumps(keys))
+
     def on_multirun_end(self, config: Any, **kwargs: Any) -> None:
         files = Path(config.hydra.sweep.dir).glob("verdicts/*.json")
         ordered = sorted(files, key=lambda file: int(file.stem))

@@ -1,9 +1,11 @@
 """The MLflow store: opened safely by many jobs at once, and never the only copy of a result."""
 
+import getpass
 import json
 import logging
 import os
 import re
+import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 
+import koopilot
 from koopilot.errors import StorageError
 from koopilot.model.model import Predictor
 from koopilot.pipeline import locations, orphans
@@ -103,7 +106,8 @@ class Store:
         from mlflow.entities import Param
 
         with self.reaching():
-            run_id = self.client.create_run(experiment, tags=tags, run_name=name).info.run_id
+            tags = tags | {"mlflow.user": _user()}
+            run_id = self.client.create_run(experiment, tags=tags, run_name=name[:250]).info.run_id
         with orphans.noted(run_id, self.outputs):
             try:
                 params = [Param(*item) for item in _flat(settings)]
@@ -134,7 +138,8 @@ class Store:
             "mlflow.source.name": "koopilot",
             "mlflow.source.type": "LOCAL",
             "command": about.command[:5000],
-        }
+            "koopilot.version": koopilot.__version__,
+        } | _provenance()
         with self._best_effort():
             self.client.log_batch(run_id, tags=[RunTag(*item) for item in source.items()])
             self.client.log_inputs(
@@ -148,7 +153,13 @@ class Store:
                 self.client.set_terminated(run_id, status)
 
     def finish(
-        self, run_id: str, result: Result, model: Predictor, tags: dict[str, str], files: Path
+        self,
+        run_id: str,
+        name: str,
+        result: Result,
+        model: Predictor,
+        tags: dict[str, str],
+        files: Path,
     ) -> None:
         from mlflow.entities import Metric, RunTag
 
@@ -173,6 +184,8 @@ class Store:
         with self._best_effort():
             self.client.log_batch(run_id, metrics, tags=[RunTag(*item) for item in tags.items()])
             self.client.log_artifacts(run_id, str(files))
+            # MLflow's default table shows no tag, and ticks every run that has finished.
+            self.client.update_run(run_id, name=f"{result.verdict} {name}"[:250])
             self.client.set_terminated(run_id)
 
     @contextmanager
@@ -194,6 +207,26 @@ class Store:
                 yield
         except StorageError as error:
             log.warning("%s This run is not fully logged there; its local files are kept.", error)
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return "unknown"
+
+
+def _provenance() -> dict[str, str]:
+    """The commit of the project that the command is run in, and whether that has changed since."""
+    try:
+        commit, changes = (
+            subprocess.run(["git", *words], capture_output=True, check=True, timeout=10).stdout
+            for words in (["rev-parse", "HEAD"], ["--no-optional-locks", "status", "-suno"])
+        )
+    except (OSError, subprocess.SubprocessError):
+        return {}
+    dirty = str(bool(changes)).lower()
+    return {"mlflow.source.git.commit": commit.decode().strip(), "mlflow.source.git.dirty": dirty}
 
 
 def _ping(uri: str) -> None:

@@ -1,4 +1,4 @@
-"""A user's own files on the command line: `system=rig.yaml`, and functions named `file.py:f`."""
+"""A user's own files on the command line: YAML files, and functions named `file.py:f`."""
 
 import importlib
 import re
@@ -17,33 +17,40 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from koopilot.errors import SettingError
 
 BASES = {"equations": "base/simulated", "path": "measured", "link": "base/linked"}
+NOT_YAML = {
+    "system": "system= takes a YAML file, not the log itself. `koopilot-inspect {}` writes one.",
+    "model": "model= takes a YAML file that names your learner, as in `_target_: {}:Mine`.",
+}
 _TYPED: dict[str, str] = {}
 
 
 def with_user_systems(arguments: list[str], conf: Path) -> list[str]:
-    """The same arguments, with each YAML file given as a system made known to Hydra."""
+    """The same arguments, with each YAML file given as a system or a model made known to Hydra."""
     _refuse_shadowed(arguments, conf)
 
-    def known(value: str) -> str:
+    def known(word: str) -> str:
+        group, _, value = word.partition("=")
+        if group not in ("system", "model"):
+            return word
         names = [value] if Path(value).is_file() else value.split(",")
-        return ",".join(_register(name, conf) for name in names)
+        return f"{group}={','.join(_register(group, name, conf) for name in names)}"
 
-    return [
-        f"system={known(word.removeprefix('system='))}" if word.startswith("system=") else word
-        for word in arguments
-    ]
+    return list(map(known, arguments))
+
+
+def as_typed(text: str) -> str:
+    """With a user's file under its own name, and not the one that Hydra knows it by."""
+    for option, name in _TYPED.items():
+        text = text.replace(option, name)
+    return text
 
 
 class AsTyped:
-    """A stream on which a user's file has its own name, and not the one that Hydra knows it by."""
-
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
     def write(self, text: str) -> int:
-        for option, name in _TYPED.items():
-            text = text.replace(option, name)
-        return self._stream.write(text)
+        return self._stream.write(as_typed(text))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
@@ -61,30 +68,46 @@ def load_function(reference: object) -> Callable[..., Any]:
         raise SettingError(f"Name a function as file.py:name, not {reference!r}.")
     try:
         if source.endswith(".py"):
-            sys.path.append(str(Path(source).resolve().parent))  # it may import its neighbours
-            names = runpy.run_path(source)
+            file = Path(source).resolve()
+            sys.path.append(str(file.parent))  # it may import its neighbours
+            found = runpy.run_path(str(file)).get(name)
         else:
-            names = vars(importlib.import_module(source))
+            found = getattr(importlib.import_module(source), name, None)
     except Exception as error:
         raise SettingError(f"Cannot load {source}: {type(error).__name__}: {error}") from error
-    if not callable(names.get(name)):
-        raise SettingError(f"{source} defines no function {name!r}.")
-    return names[name]
+    if not callable(found):
+        raise SettingError(f"{source} defines no function or class {name!r}.")
+    return found
 
 
-def _register(name: str, conf: Path) -> str:
+def _register(group: str, name: str, conf: Path) -> str:
     path = Path(name)
-    if path.suffix not in (".yaml", ".yml"):
+    if path.suffix.lower() not in (".yaml", ".yml"):
         if path.suffix and (path.is_file() or path.suffix[1:].isalpha()):
-            raise SettingError(
-                f"system= takes a YAML file, not the log itself. `koopilot-inspect "
-                f"{shlex.quote(name)}` writes one for it."
-            )
+            raise SettingError(NOT_YAML[group].format(shlex.quote(name)))
         return name
     try:
         node = OmegaConf.load(path)
     except (OSError, UnicodeError, yaml.YAMLError) as error:
         raise SettingError(f"Cannot read {path}: {error}") from error
+    base = _system(path, node, conf) if group == "system" else _model(path, node)
+    _find_code(path, node)
+    option = f"file_{zlib.crc32(bytes(path.resolve())):08x}"
+    _TYPED[option] = name
+    usual = {"defaults": [f"{base}@_here_", "_self_"], "name": path.stem, "file": name}
+    ConfigStore.instance().store(option, OmegaConf.merge(usual, node), group=group)
+    return option
+
+
+def _model(path: Path, node: Any) -> str:
+    """The config that it builds on."""
+    if not isinstance(node, DictConfig) or not ("_target_" in node or "defaults" in node):
+        raise SettingError(f"{path} must name a learner, as in `_target_: mine.py:Mine`.")
+    return "base/learner"
+
+
+def _system(path: Path, node: Any, conf: Path) -> str:
+    """The config that it builds on. Its paths are made to count from its folder."""
     bases = [base for key, base in BASES.items() if isinstance(node, DictConfig) and key in node]
     if not isinstance(node, DictConfig) or len(bases) != 1:
         raise SettingError(
@@ -104,23 +127,18 @@ def _register(name: str, conf: Path) -> str:
     if link:
         _refuse_octal(path)
     control = node.control if isinstance(node.get("control"), DictConfig) else {}
-    for owner, keys in (
-        (node, "equations excitation under"),
-        (link, "object fmu"),
-        (control, "reference"),
-    ):
-        for key in keys.split():
-            value = owner.get(key)
-            is_file = key in ("fmu", "under", "reference") and not names_function(value)
-            if isinstance(value, str) and (is_file or ".py:" in value):
-                owner[key] = _beside(path, value)
-    option = f"file_{zlib.crc32(bytes(path.resolve())):08x}"
-    _TYPED[option] = name
-    node = OmegaConf.merge(
-        {"defaults": [f"{bases[0]}@_here_", "_self_"], "name": path.stem, "file": name}, node
-    )
-    ConfigStore.instance().store(option, node, group="system")
-    return option
+    for owner, key in ((node, "under"), (link, "fmu"), (control, "reference")):
+        if isinstance(value := owner.get(key), str) and not names_function(value):
+            owner[key] = _beside(path, value)
+    return bases[0]
+
+
+def _find_code(path: Path, node: Any) -> None:
+    """Each "file.py:name" is made to count from the YAML file's folder."""
+    for key, value in node.items_ex(resolve=False) if isinstance(node, DictConfig) else ():
+        if names_function(value) and ".py:" in value:
+            node[key] = _beside(path, value)
+        _find_code(path, value)
 
 
 def _refuse_octal(path: Path) -> None:

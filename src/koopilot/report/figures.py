@@ -18,15 +18,22 @@ Columns = dict[str, list[pd.DataFrame]]  # a column's title, and the tables over
 MOST_PANELS = 8
 DOTS_PER_INCH = 90
 ALIKE = 2.5  # columns share a scale if none would then fill less of its height than one over this
+OWN_SCALE: dict[str, Any] = {"ha": "right", "va": "top", "fontsize": 7, "style": "italic"}
 
 
-def draw(plot: Plot, columns: Columns) -> bytes:
-    """A PNG with the columns side by side, on the same axes where that hides nothing."""
+def draw(plot: Plot, columns: Columns, format: str = "png") -> bytes:
+    """The columns side by side, on the same axes where that hides nothing."""
     with fonts.able_to_show("".join([plot.title, plot.x, *plot.ys, *columns])):
-        return _draw(plot, columns)
+        return saved(_draw(plot, columns), format)
 
 
-def _draw(plot: Plot, columns: Columns) -> bytes:
+def saved(figure: Figure, format: str) -> bytes:
+    options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if format == "png" else {}
+    figure.savefig(picture := io.BytesIO(), format=format, **options)
+    return picture.getvalue()
+
+
+def _draw(plot: Plot, columns: Columns) -> Figure:
     rows = min(len(plot.ys), MOST_PANELS)
     width = 1.6 + (5.2 if len(columns) == 1 else 2.5) * len(columns)
     height = 1.4 + (1.5 * rows if rows > 1 else 3.4 if len(columns) == 1 else 2.2)
@@ -41,7 +48,7 @@ def _draw(plot: Plot, columns: Columns) -> bytes:
     axes = figure.subplots(rows, len(columns), squeeze=False, **shared)
     KINDS[plot.kind](plot, list(columns.values()), axes)
     figure.suptitle(
-        _plain(plot.title),
+        plain(plot.title),
         x=0.1 / width,
         y=1 - 0.12 / height,
         ha="left",
@@ -49,13 +56,11 @@ def _draw(plot: Plot, columns: Columns) -> bytes:
         fontsize=min(12, 105 * width / max(len(plot.title), 1)),
     )
     for top, bottom, title in zip(axes[0], axes[-1], columns, strict=True):
-        top.set_title(_plain(title), fontsize=10 if len(title) < 30 or len(columns) == 1 else 7)
-        bottom.set_xlabel(_plain(_with_time_unit(plot.x, plot)))
+        top.set_title(plain(title), fontsize=10 if len(title) < 30 or len(columns) == 1 else 7)
+        bottom.set_xlabel(plain(_with_time_unit(plot.x, plot)))
     for left, name in zip(axes[:, 0], plot.ys, strict=False):
-        left.set_ylabel(_plain(_with_time_unit(name, plot)), fontsize=10 if len(name) < 18 else 8)
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", pil_kwargs={"compress_level": 3})
-    return picture.getvalue()
+        left.set_ylabel(plain(_with_time_unit(name, plot)), fontsize=10 if len(name) < 18 else 8)
+    return figure
 
 
 def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
@@ -70,8 +75,15 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
         views = np.array(
             [_panel(ax, plot, runs, name, truth, alone, legend) for ax, runs in panels]
         )
-        if np.ptp(views) <= ALIKE * np.ptp(views, axis=1).min():
+        if plot.log:  # decades have room for all
+            for ax in row[1:]:
+                row[0].update_datalim(ax.dataLim.get_points())
+                ax.sharey(row[0])
+        elif np.ptp(views) <= ALIKE * np.ptp(views, axis=1).min():
             views[:] = views.min(), views.max()
+        else:
+            for ax in row:
+                ax.text(0.98, 0.97, "own scale", transform=ax.transAxes, **OWN_SCALE)
         for ax, view in zip(row, views, strict=True):
             if plot.log:
                 ax.set_yscale("log")
@@ -246,7 +258,7 @@ def _with_time_unit(name: str, plot: Plot) -> str:
     return f"{name} ({units[name].format(unit)})" if name in units and unit else name
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 

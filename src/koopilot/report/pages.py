@@ -1,6 +1,7 @@
 """What the HTML pages share. They hold their own figures, and a user's text stays text."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,13 @@ def render(template: str, **values: Any) -> str:
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
     )
     templates.filters["figure"] = figure
+    templates.filters["words"] = words
     return templates.get_template(template).render(values)
+
+
+def words(metric: str) -> str:
+    """Without the number of its output, which a heading names."""
+    return re.sub(r"_x\d+$", "", metric).replace("_", " ")
 
 
 def figure(value: Any, digits: int = 3) -> str:

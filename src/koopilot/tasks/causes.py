@@ -17,6 +17,9 @@ HOLDS, PREFLIGHT = "The loop reaches its target", "The pre-flight check passes"
 INFEASIBLE = Check(
     PREFLIGHT, "the pre-flight check meets an infeasible MPC problem", False, findings.SOFT_BOUNDS
 )
+UNCHECKED = Check(
+    PREFLIGHT, "it is left out, since the margins of your own law are not known", True
+)
 BETTER_MODEL = "The loop holds on the model, so that is wrong here: train on more or richer data"
 
 

@@ -1,9 +1,10 @@
 """What the control tasks share: design, pre-flight check, the run itself and its measures."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from koopilot.control.preflight.check import FEW_STARTS, verdict
 from koopilot.control.preflight.trials import patience
 from koopilot.control.preflight.verdict import TOLERANCE, peak_input
 from koopilot.control.simulate import Loop, close_loop, settling_steps
+from koopilot.control.substitute import Substitute
 from koopilot.control.tuning import fixed
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DesignError, InfeasibleError, SettingError
@@ -67,6 +69,7 @@ class ControlTask(Task, Generic[C]):
     start: Any = None
     repeat: bool = False
     duration: float | None = None
+    controller: Callable[[dict[str, Any]], Any] | None = None  # the user's, from our arguments
 
     share: ClassVar[float]  # of the box, for the starts
     mark: ClassVar[float]
@@ -166,6 +169,17 @@ class ControlTask(Task, Generic[C]):
             refused = Check("A controller can be designed", f"the design failed. {error}", False)
             metrics = {"preflight_passed": 0.0, **valid.metrics}
             return Result(checks=(*valid.checks, refused), metrics=metrics, notes=notes)
+        if (own := self.controller) is None:
+            return self._tested(model, controller, scenario, notes)
+        given = {"model": model, **controller.arguments}
+        substitute = cast(C, Substitute(controller, partial(own, given)))
+        result = self._tested(model, substitute, scenario, notes)
+        # Our advice is about our own controllers' settings.
+        return replace(result, checks=tuple(one._replace(remedy="") for one in result.checks))
+
+    def _tested(
+        self, model: Predictor, controller: C, scenario: Scenario, notes: tuple[str, ...]
+    ) -> Result:
         if controller.spec.follows:
             return self._followed(controller, scenario, notes)
         valid = validate(controller.model, scenario, controller.watched, gains=True)
@@ -249,6 +263,7 @@ class ControlTask(Task, Generic[C]):
         metrics = {
             "final_error": float(errors.max()),
             "pass_mark": mark,
+            **{f"final_error_x{i + 1}": float(x) for i, x in zip(watched, each, strict=True)},
             "settled_share": float(settled.mean()),
             "cost": self.cost(controller, loop, target),
             **extras.metrics,
@@ -269,6 +284,8 @@ class ControlTask(Task, Generic[C]):
         self, controller: C, scenario: Scenario, reference: Array
     ) -> tuple[Check, dict[str, float]]:
         """With its metrics. It uses the task's starts and mark."""
+        if isinstance(controller, Substitute):
+            return causes.UNCHECKED, {}
         model = controller.model
         count = min(self.starts, FEW_STARTS) if controller.filter else self.starts
         starts, steps = scenario.model_starts(model, count, self.share), self.length(controller)

@@ -119,7 +119,12 @@ class Follow(ControlTask[Planner]):
 
 @dataclass(frozen=True, kw_only=True)
 class FollowNonlinear(Follow):
+    residuals: Any = None
     planner = NMPC
+
+    @property
+    def shared(self) -> dict[str, Any]:
+        return super().shared | {"residuals": self.residuals}
 
 
 def _wait(controller: Planner) -> int:

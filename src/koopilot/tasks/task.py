@@ -1,8 +1,9 @@
 """What a task is given and what it returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -130,11 +131,18 @@ class Result:
     metrics: dict[str, float] = field(default_factory=dict)
     series: Series = field(default_factory=dict)
     steps: dict[str, list[float]] = field(default_factory=dict)  # metrics with one for each trial
+    own: tuple[str, ...] = ()  # the names of the user's further metrics
     notes: tuple[str, ...] = ()
     controller: Controller | None = None
     complaint: str = ""  # of the pre-flight check
     yardstick: Controller | None = None  # the PID that was set beside the controller
     set_point: Array | None = None  # the last one, in the plant's units
+
+    @property
+    def stored(self) -> Controller | None:
+        """The controller, unless it runs code of the user's, which no file holds."""
+        law = self.controller
+        return law if isinstance(law, Controller) and not law.spec.residuals else None
 
     @property
     def failure(self) -> Check | None:
@@ -162,7 +170,11 @@ class Result:
         return ", ".join(shown) if self.series else ""
 
 
+@dataclass(frozen=True, kw_only=True)
 class Task(ABC):
+    """metrics: the user's function of the model and the result's tables, for further ones."""
+
+    metrics: Callable[[Predictor, dict[str, pd.DataFrame]], Any] | None = None
     needs_lifted_model: ClassVar[bool] = True
 
     def check(self, data: Trajectories) -> None:  # noqa: B027

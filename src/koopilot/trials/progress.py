@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopilot.checks import Array, Index
+from koopilot.control.preflight.verdict import TOLERANCE
 
-LEARNED = 0.05  # of an output's scale: the mark of a run along a reference
+LEARNED = TOLERANCE  # of an output's scale: the mark of a run along a reference
 GAIN = 0.1  # of the best error so far. The dither alone changes it by about as much
+ASTRAY = 3 * LEARNED  # beyond the best trial, at which a new controller is relieved
 SETTLED, STALLED = 2, 5  # trials in a row without that gain: once it is learned, and before
 
 
@@ -23,9 +25,10 @@ class Goal:
     low: Array
     high: Array
 
-    def misses(self, states: Array) -> Array:
-        mode = "wrap" if self.repeat else "clip"
-        misses = states[:, self.track] - self.reference.take(range(len(states)), 0, mode=mode)  # type: ignore[call-overload]
+    def misses(self, states: Array, first: int = 0) -> Array:
+        samples, count = first + np.arange(len(states)), len(self.reference)
+        rows = samples % count if self.repeat else np.minimum(samples, count - 1)
+        misses = states[:, self.track] - self.reference[rows]
         return misses - self.turns * np.round(misses / np.where(self.turns, self.turns, 1))
 
     def scales(self, runs: Sequence[Array]) -> Array:
@@ -48,6 +51,30 @@ class Goal:
             later = self.misses(states)[len(states) // 2 :] / scale
             errors.append(np.sqrt(np.mean(later**2)) if whole else np.inf)
         return np.array(errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """For each sample, how far the tracked outputs may be off the reference."""
+
+    goal: Goal
+    allowed: Array
+
+    @classmethod
+    def about(cls, goal: Goal, best: Array, planned: Array, width: Array) -> "Tube":
+        """That width beyond the states of the best run, and those that a new law has planned.
+
+        Where the best run was itself far off, as in a swing-up, its law could not take over.
+        """
+        rows = planned.take(range(len(best)), axis=0, mode="clip")
+        usual, meant = np.abs(goal.misses(best)), np.abs(goal.misses(rows))
+        on_course = (usual < width).all(axis=1, keepdims=True)
+        return cls(goal, np.where(on_course, usual + meant + width, np.inf))
+
+    def left(self, states: Array, first: int = 0) -> bool:
+        """By these rows, which begin at that sample."""
+        allowed = self.allowed.take(first + np.arange(len(states)), axis=0, mode="clip")
+        return bool(np.any(np.abs(self.goal.misses(states, first)) > allowed))
 
 
 def idle(errors: Array) -> int:

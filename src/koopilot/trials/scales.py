@@ -23,8 +23,9 @@ def scaled_to_the_task(model: Model, goal: Goal, runs: list[Array], spans: Array
     asked = np.sqrt(np.mean(goal.misses(np.tile(start, (len(goal.reference), 1))) ** 2, axis=0))
     held = (np.ptp(goal.reference, axis=0) == 0) & (asked < frame.x_scale[goal.track])
     scales = np.where(held, frame.x_scale[goal.track], np.minimum(goal.scales(runs), asked))
-    jacobian = model.jacobian(frame.stack(start - frame.x_eq, 0 * spans), 0 * spans)
-    pulse, moved = jacobian[:, frame.m :] * spans / 2, np.zeros(len(scales))
+    v = np.zeros(frame.p)
+    jacobian = model.jacobian(frame.stack(start - frame.x_eq, v), v)
+    pulse, moved = jacobian[:, frame.m :][:, : len(spans)] * spans / 2, np.zeros(len(scales))
     for _ in range(LONGEST_REACH):
         if np.all(held | (moved >= scales)):
             scales = np.where(held & (moved > 0), moved, scales)
@@ -32,4 +33,5 @@ def scaled_to_the_task(model: Model, goal: Goal, runs: list[Array], spans: Array
         pulse, moved = jacobian[:, : frame.m] @ pulse, moved + np.abs(pulse[goal.track]).sum(axis=1)
     x_scale = frame.x_scale.copy()
     x_scale[goal.track] = scales
-    return replace(model, frame=replace(frame, x_scale=x_scale, u_scale=spans / np.sqrt(12)))
+    u_scale = np.r_[spans / np.sqrt(12), frame.u_scale[len(spans) :]]
+    return replace(model, frame=replace(frame, x_scale=x_scale, u_scale=u_scale))

@@ -13,6 +13,8 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.mpc.controllers import NMPC
+from koopilot.control.reference import reference_rows
+from koopilot.control.trajectory.shortfall import JUMP, misses
 from koopilot.data import angles as circles
 from koopilot.data.table import unit_of
 from koopilot.data.trajectories import Trajectories
@@ -21,7 +23,7 @@ from koopilot.learning.learner import Learner
 from koopilot.learning.oblique import Oblique, OnAllData
 from koopilot.model.model import Model
 from koopilot.trials.laws import Dither, Exploring, Law
-from koopilot.trials.progress import LEARNED, SETTLED, STALLED, Goal, idle
+from koopilot.trials.progress import ASTRAY, LEARNED, SETTLED, STALLED, Goal, Tube, idle
 from koopilot.trials.scales import scaled_to_the_task
 
 log = logging.getLogger(__name__)
@@ -31,7 +33,7 @@ SAMPLES = 4  # for each state and input, before a first model is fitted
 
 
 class Trial(NamedTuple):
-    """`controller` is None where there was no model yet."""
+    """`controller` is None where there was no model yet, or the best one had to take over."""
 
     states: Array
     inputs: Array
@@ -43,10 +45,13 @@ class Trials:
 
     reference: a row for each sample of a run, and a column for each state in `track`.
     x_min, x_max: the plans keep within these, and a run that does not has failed.
-    rest: the input about which the first runs are excited. By default the nearest to zero.
+    rest: the input about which the first runs are excited, and to which spare inputs return. By
+        default the nearest to zero.
     data: runs that there are already. Their names are taken over.
     controller: anything with `step(x)`, to hold the machine until there is a model.
     learner: in place of the default.
+    disturbances: how many are measured. They follow the inputs in `input_names` and in `tell`, and
+        a law's `step` is given their values.
     """
 
     def __init__(
@@ -67,10 +72,12 @@ class Trials:
         learner: Learner[Any] | None = None,
         state_names: Any = None,
         input_names: Any = None,
+        disturbances: int = 0,
         seed: int = 0,
     ) -> None:
         checks.positive("dt", dt)
         checks.whole("seed", seed, 0)
+        checks.whole("disturbances", disturbances, 0)
         checks.flag("repeat", repeat)
         p = max(np.size(np.asarray(one)) for one in (u_min, u_max, rest))
         self._low, self._high = arguments.bounds("u", u_min, u_max, p)
@@ -79,70 +86,68 @@ class Trials:
         self._rest = np.clip(
             checks.vector("rest", 0 if rest is None else rest, p), self._low, self._high
         )
-        self._reference = _rows(reference, np.size(track))
+        self._reference = reference_rows(reference, list(map(str, np.atleast_1d(track))))
         if data is not None:
             _check_data(data, dt, p)
             state_names, input_names = data.state_names, data.input_names
+            disturbances = data.disturbances
         if controller is not None and not callable(getattr(controller, "step", None)):
             raise SettingError("controller must have a method step(x).")
-        self._track, self._angles, self._bounds, self._repeat = (
-            track,
-            angles,
-            (x_min, x_max),
-            repeat,
-        )
-        self._form = {"dt": dt, "state_names": state_names, "input_names": input_names}
-        self._earlier, self._first_law, self._learner = data, controller, learner
-        self._seed, self._rng = seed, np.random.default_rng(seed)
+        self._track, self._angles, self._bounds = track, angles, (x_min, x_max)
+        self._form: dict[str, Any] = {"dt": dt, "disturbances": disturbances}
+        self._form |= {"state_names": state_names, "input_names": input_names}
+        self._learner = learner or Oblique(angles=angles)
+        self._repeat, self._first_law, self._seed, self._data = repeat, controller, seed, data
+        self._sparse: Model | None = None  # the last fit, for the next to start from
         self._designs: dict[int, NMPC | None] = {}  # by the number of runs that they were made from
         self.history: tuple[Trial, ...] = ()
+        self.errors = np.zeros(0)  # of each trial, as a share of the reference's size
 
-    def ask(self) -> Law:
+    def ask(self) -> Exploring:
         """The law for the next run, from the machine's start. It refits first, if there is news."""
-        controller, size = self._design() or self._best_tried(), GENTLE
+        controller = self._design() or self._best_tried()
         law = controller or self._first_law
         if hasattr(law, "reset"):
             law.reset()  # type: ignore[union-attr]
-        if law is not None and not (self._idle >= SETTLED and not self.learned):
-            size = DITHER * min(self.errors.min(initial=np.inf) / (2 * LEARNED), 1)
-        dither = Dither(size * (self._high - self._low), self._rng)
-        return Exploring(law, self._rest, dither, self._low, self._high)
+        stuck = not self.learned and (self._idle >= SETTLED or _falls_short(controller))
+        size = DITHER * min(self.errors.min(initial=np.inf) / (2 * LEARNED), 1)
+        explore = law is None or stuck
+        rng = np.random.default_rng([self._seed, len(self.history)])
+        dither = Dither((GENTLE if explore else size) * (self._high - self._low), explore, rng)
+        if backup := self._backup(controller):
+            backup[0].reset()
+        return Exploring(law, self._rest, dither, (self._low, self._high), backup)
 
     def tell(self, states: ArrayLike, inputs: ArrayLike) -> None:
         """What was measured and applied under the last law, however short the run was."""
-        run = Trajectories([states], [inputs], **self._form)  # type: ignore[arg-type]
-        known = self.data if self.history or self._earlier else run
-        if (run.n, run.p) != (known.n, len(self._rest)):
+        run = Trajectories([states], [inputs], **self._form)
+        known, p = self._data or run, len(self._rest) + run.disturbances
+        if (run.n, run.p) != (known.n, p):
             raise DataError(
-                f"The run has {run.n} states and {run.p} inputs, where {known.n} and "
-                f"{len(self._rest)} were expected."
+                f"The run has {run.n} states and {run.p} inputs, where {known.n} and {p} were "
+                "expected."
             )
-        self._goal(run)  # refuses a track, angles or bounds that do not fit these states
-        x, u = run.states[0], run.inputs[0]
+        goal = self._goal(run)  # refuses a track, angles or bounds that do not fit these states
+        x, u = run.states[0], run.inputs[0][: len(run.states[0]) - 1]
         ran = self._designs.get(len(self.history)) or self._best_tried()
-        self.history += (Trial(x, u[: len(x) - 1], ran),)
+        if (backup := self._backup(ran)) and backup[1].left(x):
+            ran = None  # two controllers shared it, so it says little of either
+        earlier = ([], []) if self._data is None else (self._data.states, self._data.inputs)
+        self._data = Trajectories([*earlier[0], x], [*earlier[1], u], **self._form)
+        self.history += (Trial(x, u, ran),)
+        self.errors = goal.errors([one.states for one in self.history])
         if self.done and not self.learned:
             log.warning(self.notice)
 
     @property
     def data(self) -> Trajectories:
-        runs = [(one.states, one.inputs) for one in self.history]
-        if self._earlier is not None:
-            runs = [*zip(self._earlier.states, self._earlier.inputs, strict=True), *runs]
-        if not runs:
+        if self._data is None:
             raise DataError("There are no data yet: run the law from `ask`, and `tell` of it.")
-        return Trajectories(*map(list, zip(*runs, strict=True)), **self._form)  # type: ignore[arg-type, misc]
+        return self._data
 
     @property
     def goal(self) -> Goal:
         return self._goal(self.data)
-
-    @property
-    def errors(self) -> Array:
-        """Of each trial, as a share of the reference's size. Infinite if it was cut short."""
-        if not self.history:
-            return np.zeros(0)
-        return self.goal.errors([one.states for one in self.history])
 
     @property
     def learned(self) -> bool:
@@ -190,6 +195,15 @@ class Trials:
         errors = self._tried_errors
         return self.history[errors.argmin()].controller if np.isfinite(errors).any() else None
 
+    def _backup(self, new: NMPC | None) -> tuple[NMPC, Tube] | None:
+        """Until the task is learned, a trial must be free to go where none has been."""
+        if not self.learned or new is None or new is (best := self._best_tried()) or best is None:
+            return None
+        runs, goal = [one.states for one in self.history], self.goal
+        tried = runs[self._tried_errors.argmin()]
+        planned = tried if new.nominal is None else np.vstack([tried[0], new.nominal.x])
+        return best, Tube.about(goal, tried, planned, ASTRAY * goal.scales(runs))
+
     def _goal(self, data: Trajectories) -> Goal:
         track, periods = checks.positions("track", self._track, data.n), np.zeros(data.n)
         for i in checks.positions("angles", self._angles, data.n) if np.size(self._angles) else ():
@@ -201,10 +215,8 @@ class Trials:
         """On all the runs so far. None if they are too few, or their model allows no plan."""
         if (count := len(self.history)) not in self._designs:
             self._designs[count] = None
-            if not (count or self._earlier):
-                return None
-            data = self.data
-            if sum(map(len, data.inputs)) >= SAMPLES * (data.n + data.p):
+            data = self._data
+            if data is not None and sum(map(len, data.inputs)) >= SAMPLES * (data.n + data.p):
                 try:
                     self._designs[count] = self._controller_on(self._fitted(data))
                 except (DataError, DesignError) as error:
@@ -214,11 +226,16 @@ class Trials:
     def _fitted(self, data: Trajectories) -> Model:
         """With only the tracked outputs measured, or once trials stall, states may be hidden."""
         goal = self._goal(data)
-        hidden = data.n == len(goal.track) or self._idle >= STALLED
-        learner = self._learner or Oblique(angles=self._angles, delays="auto" if hidden else 0)
+        learner = replace(self._learner, seed=self._seed + len(self.history))
+        may_search = learner.delays == 0 and not (
+            isinstance(learner, Oblique) and learner.recipe.terms
+        )
+        if may_search and (data.n == len(goal.track) or self._idle >= STALLED):
+            learner = replace(learner, delays="auto")
         if type(learner) is Oblique and OnAllData.suits(learner, data):
-            learner = OnAllData(**vars(learner))
-        model = replace(learner, seed=self._seed + len(self.history))._quietly(data)
+            model = self._sparse = OnAllData(**vars(learner), earlier=self._sparse)._quietly(data)
+        else:
+            model = learner._quietly(data)
         if not isinstance(model, Model):
             raise SettingError("Trials need a learner of lifted models, such as koopilot.Oblique.")
         return scaled_to_the_task(model, goal, data.states, self._high - self._low)
@@ -235,22 +252,20 @@ class Trials:
             reference=self._reference,
             start=np.mean(starts, axis=0) if starts else None,
             repeat=self._repeat,
+            u_preferred=self._rest,
         )
 
 
-def _rows(reference: ArrayLike, tracked: int) -> Array:
-    rows = checks.numbers("reference", reference, SettingError)
-    rows = rows[:, None] if rows.ndim == 1 and tracked == 1 else np.atleast_2d(rows)
-    if rows.shape[1:] != (tracked,) or not (len(rows) and np.isfinite(rows).all()):
-        raise SettingError(
-            f"reference must have a finite row for each sample and {tracked} columns, one for each "
-            f"tracked state. Its shape is {np.shape(reference)}."
-        )
-    return rows
+def _falls_short(controller: NMPC | None) -> bool:
+    """Whether its own plan ends off the reference, as when a swing-up stalls."""
+    if controller is None or (nominal := controller.settings.nominal) is None:
+        return False
+    ending = misses(controller.spec, nominal)[-nominal.reach :]
+    return bool(np.abs(ending).mean(axis=0).max() > JUMP)
 
 
 def _check_data(data: Any, dt: float, inputs: int) -> None:
-    if not isinstance(data, Trajectories) or data.p != inputs or data.disturbances:
-        raise DataError(f"data must be Trajectories with {inputs} inputs, and no disturbances.")
+    if not isinstance(data, Trajectories) or data.p - data.disturbances != inputs:
+        raise DataError(f"data must be Trajectories with {inputs} inputs that can be set.")
     if abs(data.dt - dt) > 0.01 * dt:
         raise DataError(f"The data's sample time is {data.dt:.6g}, and the trials' {dt:.6g}.")

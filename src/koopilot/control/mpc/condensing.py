@@ -89,6 +89,8 @@ def feedback_laws(problem: Problem) -> dict[int, Move]:
     moves, gains, factors = terms.moves.tolist(), [], []
     for k in reversed(range(steps)):
         P[:n] += stages[k]
+        if problem.residuals is not None:
+            P += problem.residuals[k, :, :size].T @ problem.residuals[k]
         P = backward[k].dot(P).dot(problem.dynamics[k])
         P[:, :size] = (P[:, :size] + P[:, :size].T) / 2  # or rounding grows from step to step
         if k in moves:

@@ -54,13 +54,14 @@ class Planner(Tracking):
         reference: ArrayLike | None = None,
         start: ArrayLike | None = None,
         repeat: bool = False,
+        residuals: Callable[[Array, Array, Array], Any] | None = None,
     ) -> None:
         super().__init__(
             model, track=track, horizon=horizon, R=R, Q=Q, u_min=u_min, u_max=u_max, du_min=du_min,
             du_max=du_max, x_min=x_min, x_max=x_max, soft=soft, offset_free=offset_free,
             offset_gain=offset_gain, backend=backend, constraints=constraints, speed=speed,
             filter=filter, safe_input=safe_input, u_preferred=u_preferred, reference=reference,
-            start=start, repeat=repeat,
+            start=start, repeat=repeat, residuals=residuals,
         )  # fmt: skip
 
     @property
@@ -126,6 +127,10 @@ class NMPC(Planner):
 
     It makes a few iterations in each sample, none of which makes its plan worse, and every plan
     keeps the inputs' bounds. The arguments are those of `MPC`. The default back end is "daqp".
+
+    residuals: a function of rows of the planned outputs x, of the inputs u that led to them, and of
+        their times t since `reset`. The squares of what it gives join the cost, beside `Q` and `R`.
+        Such a controller runs in Python only, and cannot be saved.
     """
 
     kind = "NMPC"
@@ -133,6 +138,6 @@ class NMPC(Planner):
     def _law(self, asked: Specification, settings: Settings) -> Law:
         if asked.follows:
             return Replanning(asked, settings)
-        if settings.searches or asked.model.lifting.size:
+        if settings.searches or asked.model.lifting.size or asked.residuals:
             return NonlinearPlanning(asked, settings)
         return LiftedPlanning(asked, settings)  # on a linear model the plan is the same

@@ -33,6 +33,8 @@ class CvxpyBackend:
             + cp.sum_squares((x[-1] - problem.resting @ theta) @ root(terms.terminal))
             + SOFT_PENALTY * cp.sum_squares(self.excess)
         )
+        for k, F in enumerate(() if problem.residuals is None else problem.residuals):
+            cost += cp.sum_squares(F @ cp.hstack([x[k + 1], theta]))
         constraints = [
             x[0] == start,
             *(

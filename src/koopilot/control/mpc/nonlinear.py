@@ -6,10 +6,12 @@ import numpy as np
 import scipy.linalg
 
 from koopilot.checks import Array
+from koopilot.control.arguments import largest_weight
 from koopilot.control.memory import Memory
 from koopilot.control.mpc.condensing import Condensed, condense
 from koopilot.control.mpc.planning import Planning
 from koopilot.control.mpc.problem import SOFT_PENALTY, Problem
+from koopilot.control.mpc.residuals import Residuals
 from koopilot.control.observer import Estimate
 from koopilot.control.regulator import holding_input
 from koopilot.control.settings import Settings
@@ -50,7 +52,10 @@ class NonlinearPlanning(Planning):
         condensed = condense(at_rest)
         self._make_backend(at_rest, condensed, self.steps)  # refuses unsound constraints
         self.spectral_radius = float(np.abs(np.linalg.eigvals(condensed.states[0, :, :size])).max())
-        self.sallies = self._sallies()
+        self.sallies, self.residuals = self._sallies(), None
+        if spec.residuals:
+            scale = largest_weight(spec.model.frame, self.track, settings.Q, settings.R)
+            self.residuals = Residuals(spec, scale)
 
     def act(self, memory: Memory, r: Array) -> Array:
         s, (low, high) = memory.estimate.state, self.terms.states
@@ -82,15 +87,16 @@ class NonlinearPlanning(Planning):
         estimate, m = memory.estimate, self.model.frame.m
         for iteration in range(self.settings.budget.nmpc):
             dynamics = self._linearised(*self._points(plan, estimate), estimate, aim)
-            proposal, solved, condensed = self._proposed(dynamics, start, aim)
+            further = self._further(plan, memory.sample + 1)
+            proposal, solved, condensed = self._proposed(dynamics, start, aim, further)
             if not np.isfinite(condensed.states[-1]).all():
                 break
-            if solved:
+            if solved and further is None:
                 predicted = self._predicted(*self._points(proposal, estimate), estimate)
                 if np.abs(predicted - proposal[:, :m]).sum() < FAITHFUL:
                     return proposal, True
             runs = self._steered(plan, proposal, condensed, start, estimate, aim, iteration == 0)
-            costs = self._costs(runs, start, aim)
+            costs = self._costs(runs, start, aim, memory.sample + 1)
             best = int(costs.argmin())
             if not np.isfinite(costs[best]):
                 break
@@ -99,10 +105,19 @@ class NonlinearPlanning(Planning):
                 return plan, True
         return plan, False
 
-    def _proposed(self, dynamics: Array, start: Array, aim: Aim) -> tuple[Array, bool, Condensed]:
+    def _further(self, plan: Array, first: int) -> Array | None:
+        """`Problem.residuals` about a plan that begins at that sample."""
+        if self.residuals is None:
+            return None
+        values, slopes = self.residuals.linearised(plan, first)
+        return np.concatenate([slopes, values[..., None] - slopes @ plan[..., None]], axis=-1)
+
+    def _proposed(
+        self, dynamics: Array, start: Array, aim: Aim, further: Array | None = None
+    ) -> tuple[Array, bool, Condensed]:
         """The linearised problem's plan, and whether one was found within the bounds."""
         terms, given = self.terms._replace(terminal=aim.terminal), np.append(start, 1.0)
-        problem = Problem(terms, dynamics, aim.outputs[..., None], aim.rest[:, None])
+        problem = Problem(terms, dynamics, aim.outputs[..., None], aim.rest[:, None], further)
         condensed = condense(problem)
         if np.isfinite(condensed.states[-1]).all():
             if found := self._make_backend(problem, condensed, self.steps).solve(given):
@@ -166,7 +181,7 @@ class NonlinearPlanning(Planning):
             x = runs[k] = np.concatenate([s, v], axis=1)
         return runs
 
-    def _costs(self, runs: Array, start: Array, aim: Aim) -> Array:
+    def _costs(self, runs: Array, start: Array, aim: Aim, first: int) -> Array:
         terms, m, (low, high) = self.terms, self.model.frame.m, self.terms.states
         errors = runs[..., self.track] - aim.outputs[:, None]
         changes = np.diff(runs[..., m:], axis=0, prepend=np.tile(start[m:], (1, runs.shape[1], 1)))
@@ -179,6 +194,8 @@ class NonlinearPlanning(Planning):
             + (last @ aim.terminal * last).sum(axis=1)
             + SOFT_PENALTY * (excess**2).sum(axis=(0, 2))
         )
+        if self.residuals is not None:
+            costs += np.square(self.residuals(runs, first)).sum(axis=(0, 2))
         return np.where(np.isnan(costs), np.inf, costs)
 
     def _sallies(self) -> Array:

@@ -37,13 +37,15 @@ class Problem(NamedTuple):
 
         [x_{k+1}, θ] = dynamics[k] @ [x_k, θ],    r_k = references[k] @ θ,    rest = resting @ θ.
 
-    Soft state bounds cost SOFT_PENALTY times the squared excess.
+    Soft state bounds cost SOFT_PENALTY times the squared excess. Each step may also cost
+    |residuals[k] @ [x_{k+1}, θ]|².
     """
 
     terms: Terms
     dynamics: Array
     references: Array
     resting: Array
+    residuals: Array | None = None
 
     @property
     def size(self) -> int:

@@ -6,13 +6,14 @@ A plan's rows are x_k = [s_k, v_{k-1}], and its first row is given. It minimises
 
 e is the error of the tracked outputs. An angle's is the chord 2 sin(e / 2), which repeats with each
 turn. The penalties keep the state bounds, draw spare inputs to where they are preferred, and keep
-the two sides of a split range from working against each other.
+the two sides of a split range from working against each other. The user may add residuals.
 """
 
 import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control.mpc.problem import SOFT_PENALTY
+from koopilot.control.mpc.residuals import Residuals
 from koopilot.control.qp import nearest_within
 from koopilot.control.regulator import PREFERENCE
 from koopilot.control.settings import Settings
@@ -34,8 +35,15 @@ class IterativeLQR:
     """
 
     def __init__(
-        self, spec: Specification, settings: Settings, Q: Array, R: Array, arriving: bool
+        self,
+        spec: Specification,
+        settings: Settings,
+        Q: Array,
+        R: Array,
+        arriving: bool,
+        residuals: Residuals | None,
     ) -> None:
+        self.residuals, self.first = residuals, 0
         self.model, self.track, self.limits = spec.unitless, spec.track, spec.limits
         self.Q, self.R, self.splits = Q, R, settings.splits
         frame = self.model.frame
@@ -45,9 +53,12 @@ class IterativeLQR:
         for i, _, period in () if arriving else frame.turns:
             self.radii[i] = period / (2 * np.pi)
 
-    def improved(self, guesses: Array, r: Array) -> Array:
-        """The plans that come of these guesses, the best first. A guess need not obey the model."""
-        x, count = guesses.copy(), guesses.shape[1]
+    def improved(self, guesses: Array, r: Array, first: int = 0) -> Array:
+        """The plans that come of these guesses, the best first. A guess need not obey the model.
+
+        Their rows begin at the sample `first`.
+        """
+        x, count, self.first = guesses.copy(), guesses.shape[1], first
         r = np.broadcast_to(
             r.reshape(len(r), -1, len(self.track)), (len(r), count, len(self.track))
         )
@@ -113,6 +124,8 @@ class IterativeLQR:
         costs += (moves @ self.R * moves).sum(axis=(0, -1))
         for residual, _ in self._penalties(x[1:]):
             costs += (residual**2).sum(axis=0)
+        if self.residuals is not None:
+            costs += np.square(self.residuals(x[1:], self.first + 1)).sum(axis=(0, -1))
         return np.where(np.isnan(costs), np.inf, costs)
 
     def _stage_costs(self, x: Array, r: Array) -> Array:
@@ -125,6 +138,10 @@ class IterativeLQR:
         for residual, gradient in self._penalties(x):
             row = np.concatenate([np.broadcast_to(gradient, x.shape), residual[..., None]], -1)
             forms += row[..., :, None] * row[..., None, :]
+        if self.residuals is not None:
+            values, slopes = self.residuals.linearised(x, self.first + 1)
+            rows = np.concatenate([slopes, values[..., None]], axis=-1)
+            forms += rows.mT @ rows
         return forms
 
     def _gains(self, x: Array, r: Array, damping: Array) -> Array:

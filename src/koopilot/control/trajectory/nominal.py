@@ -12,6 +12,7 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control import arguments
+from koopilot.control.mpc.residuals import Residuals
 from koopilot.control.reference import within_a_turn
 from koopilot.control.settings import Nominal, Settings
 from koopilot.control.specification import Specification
@@ -97,6 +98,7 @@ class _Planner:
         Q = settings.Q if spec.plans else settings.Q[np.ix_(spec.track, spec.track)]
         Q = arguments.unitless(Q, spec.model.frame.x_scale[spec.track])
         self.Q = Q / (Q.max() or 1)
+        self.residuals = Residuals(spec, Q.max() or 1) if spec.residuals else None
 
     def plan(self) -> Nominal:
         """After a manoeuvre's time the start has been forgotten, and so has the reference's end."""
@@ -123,7 +125,7 @@ class _Planner:
 
     def _solver(self, smoothness: float, arriving: bool = False) -> IterativeLQR:
         R = (smoothness * self.reach) ** 2 * np.eye(self.frame.p)
-        return IterativeLQR(self.spec, self.settings, self.Q, R, arriving)
+        return IterativeLQR(self.spec, self.settings, self.Q, R, arriving, self.residuals)
 
     def _by_windows(self, r: Array) -> Array:
         """A first plan. A window's last rows have no future to care for, so they are dropped."""
@@ -131,14 +133,16 @@ class _Planner:
         x, begin, searched = np.tile(self.first, (len(r), 1)), 0, 0
         while begin + window < len(r) + reach - 1:
             span = slice(begin, begin + window + 1)
-            found = solver.improved(x[span, None], r[span])[:, 0]
+            found = solver.improved(x[span, None], r[span], begin)[:, 0]
             for length in (
                 MANOEUVRES if begin >= searched and self._may_stall(x[begin], r[span]) else ()
             ):
                 if self._arrives(found, r[span]):
                     break
                 span = slice(begin, searched := begin + length * reach + 1)
-                found = self._searched(found.take(range(len(r[span])), 0, mode="clip"), r[span])
+                found = self._searched(
+                    found.take(range(len(r[span])), 0, mode="clip"), r[span], begin
+                )
             x[span], end = found, begin + len(found) - 1
             x[end - reach // 2 :] = x[end - reach // 2]
             begin = max(end - window, begin) + reach
@@ -155,7 +159,7 @@ class _Planner:
         errors = within_a_turn(self.frame, self.spec.track, x[:, self.spec.track] - r)
         return bool(np.abs(errors[-self.reach :]).mean(axis=0).max() < ON_COURSE)
 
-    def _searched(self, guess: Array, r: Array) -> Array:
+    def _searched(self, guess: Array, r: Array, begin: int) -> Array:
         """The best plan from this guess, and from inputs thrown from end to end at random.
 
         Each first cares only to arrive, which leaves it free to swing away and gather energy. It
@@ -169,10 +173,10 @@ class _Planner:
         first = self._solver(SEARCHING, arriving=True)
         x = np.concatenate([guess[:, None], first.open_loop(guess[0], inputs)], axis=1)
         early = max(len(x) - 2 * self.reach, len(x) // 2 + 1)
-        x = first.improved(x[:early], self._either_way(guess[0], r[:early], rng))
+        x = first.improved(x[:early], self._either_way(guess[0], r[:early], rng), begin)
         x = x.take(range(len(guess)), 0, mode="clip")
         for smoothness in (SEARCHING, BUILDING):
-            x = self._solver(smoothness).improved(x[:, : x.shape[1] // 2], r)
+            x = self._solver(smoothness).improved(x[:, : x.shape[1] // 2], r, begin)
         return x[:, 0]
 
     def _either_way(self, first: Array, r: Array, rng: np.random.Generator) -> Array:

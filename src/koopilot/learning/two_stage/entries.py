@@ -30,7 +30,7 @@ def linear(problem: Problem, structure: Structure, family: str = candidates.LINE
 def polynomials(problem: Problem, structure: Structure) -> list[Candidate]:
     """Of degrees 2 and 3, as far as there are five samples for each product."""
     whole, sees_input = Split(problem, structure, None), _sees_input(problem, True)
-    if whole.layout.angles or not open_design(problem.recipe):
+    if whole.layout.angles or problem.recipe.terms or not open_design(problem.recipe):
         return []
     width, most = families.width(whole, sees_input), min(MOST_PRODUCTS, len(whole.training) // 5)
     degrees = [degree for degree in (2, 3) if comb(width + degree, degree) - width - 1 <= most]

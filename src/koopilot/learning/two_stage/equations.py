@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from koopilot.learning.layers import affine
+from koopilot.learning.projection import project
 from koopilot.learning.two_stage import networks, stage1
 from koopilot.learning.two_stage.networks import Neurons, on_circles
 from koopilot.learning.two_stage.predictor import Layout, Predictor
@@ -55,14 +56,22 @@ def relevances(
 
 
 def first_stage(
-    layout: Layout, pairs: Pairs, priors: list[Relevance], iterations: int, rng: np.random.Generator
+    layout: Layout,
+    pairs: Pairs,
+    priors: list[Relevance],
+    earlier: list[Tensor],
+    iterations: int,
+    rng: np.random.Generator,
 ) -> tuple[Predictor, Prior, Tensor, list[float]]:
-    """Also the operator's ridge, and the error after each step."""
+    """Also the operator's ridge, and the error after each step.
+
+    earlier: for each equation, the arguments of an earlier fit's neurons at these pairs.
+    """
     w, width = pairs.w, len(priors[0].curved) - len(layout.angles)
     q, linear = on_circles(w[:, :width], layout.angles), layout.with_constant(w)
     equations = [
-        _equation(q, linear, change, prior, iterations, rng)
-        for change, prior in zip(pairs.change.T, priors, strict=True)
+        _equation(q, linear, change, prior, arguments, iterations, rng)
+        for change, prior, arguments in zip(pairs.change.T, priors, earlier, strict=True)
     ]
 
     def side_by_side(parts: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -87,6 +96,7 @@ def _equation(
     linear: Tensor,
     change: Tensor,
     prior: Relevance,
+    earlier: Tensor,
     iterations: int,
     rng: np.random.Generator,
 ) -> Equation:
@@ -102,18 +112,25 @@ def _equation(
 
     best = with_neurons(torch.zeros(0, len(on_row)))
     errors, least = [best.error], best.deviance(prior.noise)
-    sizes = [size for size in SIZES if size == SIZES[0] or 2 * size * (len(on_row) + 1) <= len(q)]
-    for size in sizes if prior.size and bends.any() else ():
-        W = torch.cat(
-            [
-                *networks.weights(best.layer),
-                _most_telling(best, size, 2 * prior.size / size, penalty, rng),
-            ]
-        )
+
+    def gains(W: Tensor) -> bool:
+        """Trains this layer, and keeps it if the marginal likelihood has risen."""
+        nonlocal best, errors, least
         fit, later = stage1.trained(with_neurons(W), -(-iterations // 2))
-        if not (deviance := fit.deviance(prior.noise)) < least:
-            break
-        best, errors, least = fit, errors + later, deviance
+        if better := (deviance := fit.deviance(prior.noise)) < least:
+            best, errors, least = fit, errors + later, deviance
+        return better
+
+    if prior.size and bends.any():
+        for size in SIZES:
+            if size > SIZES[0] and 2 * size * (len(on_row) + 1) > len(q):
+                break
+            new = _most_telling(best, size, 2 * prior.size / size, penalty, rng)
+            if not gains(torch.cat([*networks.weights(best.layer), new])):
+                break
+        if earlier.numel():
+            signals = torch.nn.functional.pad(z, (0, 1), value=1)
+            gains(project(signals, earlier, signals))
 
     inner, count = networks.weights(best.layer)[0].detach(), best.layer.size
     W, operator = torch.zeros(count, len(scales) + 1), torch.zeros_like(on_linear)

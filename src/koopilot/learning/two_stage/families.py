@@ -1,5 +1,6 @@
 """The kinds of model that compete, each as its stage 1: a function from a split to a fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -59,10 +60,14 @@ def shared_network(design: Design, split: Split) -> Fit:
     return with_layer(new_layer(split, design), split)
 
 
-def sparse_network(priors: list[Relevance], split: Split) -> Fit:
+def sparse_network(
+    priors: list[Relevance], split: Split, earlier: Callable[[Tensor], list[Tensor]] | None = None
+) -> Fit:
+    """`earlier` gives the arguments of a former fit's neurons at rows w, to start from as well."""
     problem, pairs = split.problem, split.pairs(curved=True)
+    neurons = earlier(pairs.w) if earlier else [pairs.w[:, :0]] * len(priors)
     net, prior, ridge, errors = equations.first_stage(
-        split.layout, pairs, priors, problem.recipe.iterations, problem.rng
+        split.layout, pairs, priors, neurons, problem.recipe.iterations, problem.rng
     )
     projector = _orthogonal(split, net, pairs, ridge)
     return replace(Fit.of(split, projector.predictor, prior, projector), losses={"stage1": errors})
@@ -100,7 +105,7 @@ def widened(design: Design, fit: Fit) -> Fit:
     return replace(fit, net=net, prior=prior, projector=fit.projector.with_features(net))
 
 
-def new_layer(split: Split, design: Design, spread: float = SPREAD) -> Layer:
+def new_layer(split: Split, design: Design) -> Layer:
     """Random neurons, or the user's module. The recipe has the last word."""
     problem, layout, columns = split.problem, split.layout, width(split, design.sees_input)
     recipe, signals, directions = problem.recipe, columns + len(layout.angles), None
@@ -116,7 +121,7 @@ def new_layer(split: Split, design: Design, spread: float = SPREAD) -> Layer:
             f"This network is too large: memory and time allow about {MOST_INNER // DIRECTIONS} "
             f"hidden neurons, and not {size:,}. Use fewer, or EDMD."
         )
-    W = random_layer(signals, size, spread, problem.rng)
+    W = random_layer(signals, size, SPREAD, problem.rng)
     return Neurons(design.activation, W, layout.angles, directions)
 
 

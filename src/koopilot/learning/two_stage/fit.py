@@ -12,12 +12,12 @@ from koopilot.learning.linear.process import Process
 from koopilot.learning.preparation import Record
 from koopilot.learning.recipe import Recipe
 from koopilot.learning.structure import as_logged
-from koopilot.learning.two_stage import entries, search, stage2
+from koopilot.learning.two_stage import search, stage2
 from koopilot.learning.two_stage.candidates import Candidate
 from koopilot.learning.two_stage.findings import documented, pole_radius, table
 from koopilot.learning.two_stage.plausible import with_uncertainty
 from koopilot.learning.two_stage.problem import Problem
-from koopilot.learning.two_stage.race import RANKING, on_all_data, trained
+from koopilot.learning.two_stage.race import on_all_data, with_terms
 from koopilot.model.model import Model
 
 
@@ -26,7 +26,7 @@ def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int)
     problem = Problem(record, recipe, two_stages, excitation(record), np.random.default_rng(seed))
     with in_float64(), progress.shown():
         linear, nonlinear, process = candidates(problem, auto)
-        winner = chosen(linear, nonlinear)
+        winner = with_terms(chosen(linear, nonlinear))
         baseline = winner if winner.linear else selection.choice(linear)
         model = finished(winner, baseline, process)
         model = annotated(model, candidates=table(linear + nonlinear, winner))
@@ -37,18 +37,6 @@ def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int)
         if recipe.hidden == 0:
             return model
         return evidence.fallen_back(model, _why_linear(winner, nonlinear))
-
-
-def fit_sparse(record: Record, recipe: Recipe, seed: int) -> Model:
-    """With no rival, nothing need be held out: the marginal likelihood sets its size."""
-    kind = excitation(record)._replace(rich=False, graded=True)
-    problem = Problem(record, recipe, True, kind, np.random.default_rng(seed))
-    with in_float64(), progress.shown():
-        (start,) = entries.sparse(problem, as_logged(record.rounded))
-        final = trained(start, RANKING)
-        raw = documented(final, final, 1.0)
-        model = raw if record.anchored else at_equilibrium(raw)
-        return with_uncertainty(model, raw, final, None, 1.0)
 
 
 def candidates(
@@ -79,7 +67,7 @@ def chosen(linear: list[Candidate], nonlinear: list[Candidate]) -> Candidate:
 
 def finished(winner: Candidate, baseline: Candidate, process: Process | None) -> Model:
     """Trained on all the data, measured from its equilibrium, and with its uncertainty."""
-    problem, final, radius = winner.problem, on_all_data(winner), pole_radius(baseline)
+    problem, final, radius = winner.problem, with_terms(on_all_data(winner)), pole_radius(baseline)
     raw = documented(winner, final, radius)
     model = raw if problem.record.anchored else at_equilibrium(raw)
     if not (problem.record.frame.p and problem.two_stages):

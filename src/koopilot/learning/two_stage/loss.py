@@ -12,6 +12,7 @@ from koopilot.learning.two_stage.marquardt import gram
 from koopilot.learning.two_stage.predictor import Predictor
 from koopilot.learning.two_stage.prior import Prior
 from koopilot.learning.two_stage.recurrence import Batch, Run
+from koopilot.learning.two_stage.terms import Terms
 
 BLOCK = 400_000  # entries of the Jacobian built at a time
 TOGETHER = 15  # free-run errors drift, so that so many of them say as much as one innovation
@@ -30,6 +31,7 @@ class Loss:
     ridge: the recipe's weight on the prior.
     burn_in: the first steps of each window, which do not count while the filter settles.
     beside: starts and single steps off the surface that the readings are tied to, if they are.
+    terms: the user's own.
     """
 
     batch: Batch
@@ -41,6 +43,7 @@ class Loss:
     ridge: float = 1.0
     burn_in: int = 0
     beside: tuple[Tensor, Batch] | None = None
+    terms: Terms | None = None
 
     @cached_property
     def count(self) -> int:
@@ -93,7 +96,7 @@ class Evaluation:
         self.value = (self.variances.log().mean() + penalties).nan_to_num(torch.inf).item()
 
     def _residuals(self) -> list[Tensor]:
-        """Of the readings, of the hidden starts and of the weights."""
+        """Of the readings, of the hidden starts, of the weights, and the user's."""
         loss, net, n = self.loss, self.net, self.net.frame.n
         self.ran = recurrence.run(net, self.start, loss.batch, loss.filtered)
         offset = (self.start - loss.anchor)[:, : net.frame.order]
@@ -113,7 +116,8 @@ class Evaluation:
         hidden = torch.full((net.frame.hidden,), TOGETHER / (n * loss.count)).sqrt()
         weights = (loss.ridge / loss.independent / variances).sqrt()
         self.whitening = Whitening(outputs, torch.cat([outputs, hidden]), weights)
-        return [misses * outputs, offset[:, n:] * hidden, strayed * weights]
+        own = [loss.terms(net)] if loss.terms else []
+        return [misses * outputs, offset[:, n:] * hidden, strayed * weights, *own]
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -143,6 +147,8 @@ class Evaluation:
             ran, batch = self.ran_beside, loss.beside[1]
             J = recurrence.sensitivities(net, ran, batch, plant=plant, gains=False)
             on_plant += gram((J * scale).flatten(0, 2)[:, : len(on_plant)])
+        if loss.terms:
+            on_plant += gram(loss.terms.jacobian(net)[:, self.free])
         on_plant += whitening.weights.square().diag()
         return Curvature(hessian, gradient, own, response)
 

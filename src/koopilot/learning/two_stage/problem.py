@@ -63,11 +63,15 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The record as a model of this structure reads it. With no fold, all of it serves for both."""
+    """The record as a model of this structure reads it. With no fold, all of it serves for both.
+
+    imagined: steps that a network is to learn beside the record's own.
+    """
 
     problem: Problem
     structure: Structure
     fold: Fold | None
+    imagined: StatePairs | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -122,10 +126,10 @@ class Split:
 
     @cached_property
     def beside(self) -> StatePairs | None:
-        """Steps from just off the surface that the readings are tied to, if they are."""
+        """Those, or steps from just off the surface that the readings are tied to, if they are."""
         frame = self.layout.frame
-        if frame.m > frame.n or frame.turns:
-            return None
+        if self.imagined or frame.m > frame.n or frame.turns:
+            return self.imagined
         return beside_the_surface(self.sample, np.random.default_rng(0))
 
     @property

@@ -116,6 +116,18 @@ def on_all_data(winner: Candidate) -> Candidate:
     return begun if selection.behind(finished, begun) else finished
 
 
+def with_terms(candidate: Candidate) -> Candidate:
+    """After a descent that is kept however it validates, since the user's terms may cost there."""
+    recipe = candidate.problem.recipe
+    if recipe.terms is None:
+        return candidate
+    descent = Descent(False, 1, TRAINING.rows, recipe.iterations)
+    moved = candidate.each(
+        lambda fit: stage2.with_filter([fit, *stage2.iterates(fit, descent)][-1])
+    )
+    return replace(moved, descent=descent)
+
+
 def _after(candidate: Candidate, *descents: Descent) -> Candidate:
     """At the iterate of these descents that validates best, if that improves on it.
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 from scipy.linalg import cho_solve, lapack
+from scipy.spatial.distance import cdist
 
 from koopilot.checks import Array, Index
 
@@ -67,6 +68,19 @@ def relevance(
         if (value := _factorised(q, step, spelled_out(without))[0]) < least + WORTH:
             variances, least = without, value
     return spelled_out(variances)
+
+
+def posterior_mean(
+    at: Relevance, seen: tuple[Array, Array], step: Array, asked: tuple[Array, Array]
+) -> Array:
+    """Of the step at other points. Points are given by their linear and their curved signals."""
+
+    def covariance(points: tuple[Array, Array]) -> Array:
+        distances = cdist(*(one[1] * np.sqrt(at.curved) for one in (points, seen)), "sqeuclidean")
+        return (points[0] * at.linear) @ seen[0].T + at.size * np.exp(-distances / 2)
+
+    noisy = covariance(seen) + at.noise * np.eye(len(step))
+    return covariance(asked) @ np.linalg.solve(noisy, step)
 
 
 def _factorised(q: Array, step: Array, at: Relevance) -> tuple[float, Array, Array]:

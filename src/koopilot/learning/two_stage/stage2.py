@@ -22,6 +22,7 @@ from koopilot.learning.two_stage.marquardt import Linearisation, descend
 from koopilot.learning.two_stage.problem import VISITS
 from koopilot.learning.two_stage.projector import Projector, independent_steps
 from koopilot.learning.two_stage.recurrence import Batch, with_no_disturbance
+from koopilot.learning.two_stage.terms import Terms
 from koopilot.learning.windows import CEILING
 
 WORK, MOST_WORK = 1e7, 1.5e11  # multiplications for each row that is asked for, and in all: 4 s
@@ -176,6 +177,10 @@ def evaluation(fit: Fit, descent: Descent, plant: bool = True) -> Evaluation:
         s, v, following = tensors(*split.beside)
         single_steps = Batch(v[:, None], following[:, None], np.ones(len(s), int))
         beside = torch.cat([s, 0 * s], dim=1), single_steps
+    terms = None
+    if plant and (own := split.problem.recipe.terms):
+        rows = np.random.default_rng(0).permutation(split.sample_rows)
+        terms = Terms(own, split.problem.record.frame, torch.tensor(rows))
     loss = Loss(
         batch=batch._replace(lengths=np.minimum(batch.lengths, useful)),
         anchor=with_no_disturbance(net, anchor),
@@ -186,6 +191,7 @@ def evaluation(fit: Fit, descent: Descent, plant: bool = True) -> Evaluation:
         ridge=split.problem.recipe.ridge,
         burn_in=min(WARM_UP, windows.inputs.shape[1] // 5) if filtered else 0,
         beside=beside,
+        terms=terms,
     )
     return Evaluation(loss, net, first)
 
