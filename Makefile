@@ -5,8 +5,11 @@ RUN := $(BIN)/python run.py
 COMPARE := $(BIN)/koopilot-compare
 PORT ?= 5000
 STUDIES := paper paper_mpc example2 forecast nonlinear ablation
+METHODS := $(RUN) -m launcher=parallel resume=true study=methods figures=false 'seed=range(3)' \
+	system=quadrotor,car,arm,cart_pole \
+	model=oblique,linear,examples/methods/deep_koopman.yaml,examples/methods/bilinear_edmd.yaml
 
-.PHONY: run test test-long lint ui reproduce benchmark benchmark-measured benchmark-population slurm
+.PHONY: run test test-long lint ui reproduce benchmark benchmark-measured benchmark-population benchmark-trials methods slurm
 
 run: .venv/.installed
 	$(RUN) system=rtac model=oblique task=mpc
@@ -59,6 +62,15 @@ benchmark-population: .venv/.installed
 	$(BIN)/python scripts/benchmark_logs.py
 	$(BIN)/python scripts/benchmark_verdicts.py
 	$(BIN)/python scripts/benchmark_experiment.py
+
+benchmark-trials: .venv/.installed
+	$(BIN)/python scripts/benchmark_trials.py
+
+methods: .venv/.installed
+	$(METHODS) task=predict task.steps=10 system.runs=25,200 system.noise=0,0.05
+	$(METHODS) task=nmpc system.runs=200
+	$(COMPARE) --study methods --figures svg
+	$(BIN)/python scripts/tables.py methods
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
 slurm: .venv/.dev

@@ -189,6 +189,14 @@ class PID(Tracking):
             reference=reference, start=start, repeat=repeat,
         )  # fmt: skip
 
+    @classmethod
+    def baseline(cls, model: Model, track: ArrayLike, **given: Any) -> "PID":
+        """A quiet one to compare with in a simulation, where no outlier needs a tuned filter."""
+        pid = cls.__new__(cls)
+        pid.quiet = True
+        Tracking.__init__(pid, model, track=track, filter=False, **given)
+        return pid
+
     @property
     def gains(self) -> tuple[Gains, ...]:
         """Each loop's, in the middle of the data."""

@@ -212,8 +212,7 @@ class Run:
             "fingerprint": fingerprint,
             "folder": str(place.resolve()),
         }
-        varied = as_typed(" ".join(sweep.varied if sweep else _own_settings(self.overrides)))
-        name = " ".join(filter(None, [varied, job.name]))
+        name = _title(job, sweep, self.overrides)
         with (
             folder.staging(place) as draft,
             store.run(self.experiment, name, tags, self.settings) as run_id,
@@ -273,11 +272,19 @@ def _about(
     )
 
 
-def _own_settings(overrides: Sequence[str]) -> list[str]:
-    """Those that a job's name does not show, and that change its result."""
-    return [
-        word for word in overrides if "." in word.partition("=")[0] or word.startswith("trials")
+def _title(job: Job, sweep: Slot | None, overrides: Sequence[str]) -> str:
+    """For MLflow's narrow column: what a sweep varies, or the user has set, before the rest."""
+    words = [word.lstrip("+").partition("=") for word in (sweep.varied if sweep else overrides)]
+    keys = [key for key, _, _ in words] if sweep else []
+    parts = job.tags | {"seed": f"seed{job.seed}"}
+    first = [parts.pop(key) for key in ("system", "model", "task") if key in keys]
+    first += [
+        f"{key.rpartition('.')[2]}={value}"
+        for key, _, value in words
+        if key.startswith(("system.", "model.", "task.")) or key in ("trials", "ablation")
     ]
+    first += [parts.pop("seed")] if "seed" in keys else []
+    return " · ".join(filter(None, [" ".join(first), "-".join(parts.values())]))
 
 
 def _with_training(result: Result, model: Predictor) -> Result:

@@ -173,6 +173,10 @@ class Store:
                 np.linspace(0, len(losses) - 1, min(len(losses), CURVE_POINTS)).astype(int)
             )
             metrics += [Metric(f"{stage}_loss", losses[step], now, int(step)) for step in steps]
+            # MLflow rounds a chart's axis to a few decimals, and puts a named group of them first.
+            decades = np.log10(np.maximum(losses, 1e-300)).tolist()
+            key = f"training/{stage}_log10_loss"
+            metrics += [Metric(key, decades[step], now, int(step)) for step in steps]
         tags = tags | {"success": str(result.success).lower(), "reason": result.reason}
         outcome = f"{result.verdict}: " + "; ".join(filter(None, [result.reason, result.headline]))
         description = "\n\n".join([outcome, f"Model: {model.summary()}.", *result.notes])

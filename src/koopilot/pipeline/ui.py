@@ -1,7 +1,6 @@
 """The `koopilot-ui` command: MLflow's own UI on loopback, opened at the runs and their verdicts."""
 
 import argparse
-import json
 import os
 import signal
 import socket
@@ -17,8 +16,7 @@ from koopilot.errors import KoopilotError, SettingError, StorageError
 if TYPE_CHECKING:
     from koopilot.pipeline.tracking import Store
 
-HOST, VIEW = "127.0.0.1", "koopilot"
-COLUMNS = ["attributes.`Description`", "tags.`verdict`"]  # the description begins with the headline
+HOST = "127.0.0.1"
 
 
 def main() -> None:
@@ -50,7 +48,7 @@ def main() -> None:
 
 
 def runs_route(store: "Store", study: str | None) -> str:
-    """The path to an experiment's runs, with a saved view that shows the columns worth seeing."""
+    """The path to an experiment's runs."""
     from koopilot.checks import choice
     from koopilot.pipeline.tracking import KIND
 
@@ -64,13 +62,9 @@ def runs_route(store: "Store", study: str | None) -> str:
     elif not latest:
         return "/"
     experiment = latest[0].info.experiment_id if study is None else experiments[study]
-    view = json.dumps({"selectedColumns": COLUMNS, "runListHidden": False})
     with store.reaching():
         store.client.set_experiment_tag(experiment, KIND, "custom_model_development")
-        store.client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{VIEW}", view)
-    return (
-        f"/#/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey={VIEW}"
-    )
+    return f"/#/experiments/{experiment}/runs?workflowType=machine_learning"
 
 
 def _serve(store: "Store", port: int, route: str) -> None:
@@ -96,6 +90,8 @@ def _serve(store: "Store", port: int, route: str) -> None:
         str(port),
         "--workers",
         "1",
+        "--app-name",
+        "koopilot",
     ]
     with (store.outputs / "ui.log").open("wb") as output:
         server = subprocess.Popen(

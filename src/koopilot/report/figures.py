@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -23,7 +24,9 @@ OWN_SCALE: dict[str, Any] = {"ha": "right", "va": "top", "fontsize": 7, "style":
 
 def draw(plot: Plot, columns: Columns, format: str = "png") -> bytes:
     """The columns side by side, on the same axes where that hides nothing."""
-    with fonts.able_to_show("".join([plot.title, plot.x, *plot.ys, *columns])):
+    texts = "".join([plot.title, plot.x, *plot.ys, *columns])
+    # With its place fixed, no title is measured against the ticks.
+    with fonts.able_to_show(texts), rc_context({"axes.titley": 1.0}):
         return saved(_draw(plot, columns), format)
 
 
@@ -137,7 +140,7 @@ def _panel(
     if plot.x == "frequency":
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter("")
+        ax.minorticks_off()  # they take as long as the rest of the figure
         curves = [np.concatenate(curves)[np.isfinite(np.concatenate(curves))]]
     low, high = view_limits(curves, known)
     near = [x for x in levels if abs(x - (low + high) / 2) < 2 * (high - low)]

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from koopilot.report.pages import figure
+
 MARK = "% Written by koopilot-compare, which replaces it."
 SYMBOLS = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -42,5 +44,5 @@ def _interval(row: dict[Any, Any], name: str) -> str:
 def _number(value: float) -> str:
     if math.isnan(value):
         return "--"
-    digits = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", f"{value:.3g}")
-    return "$" + digits.replace("inf", r"\infty") + "$"
+    digits = re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", figure(value).replace(",", ""))
+    return "$" + digits.replace("∞", r"\infty") + "$"

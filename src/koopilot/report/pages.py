@@ -19,7 +19,12 @@ def render(template: str, **values: Any) -> str:
 
 def words(metric: str) -> str:
     """Without the number of its output, which a heading names."""
-    return re.sub(r"_x\d+$", "", metric).replace("_", " ")
+    return (
+        re.sub(r"_x\d+$", "", metric)
+        .replace("_", " ")
+        .replace("rmse", "RMSE")
+        .replace("rms ", "RMS ")
+    )
 
 
 def figure(value: Any, digits: int = 3) -> str:

@@ -57,17 +57,18 @@ class Plant:
     def step(self, x: Array, u: Array) -> Array:
         """Hold each row of u for one sample, with the classical Runge-Kutta rule."""
         f, h = self._field, self.dt / self.substeps
-        x, u = x.T.copy(), u.T.copy()
+        # NumPy is several times quicker on numbers than on arrays of one.
+        x, u = (x[0].copy(), u[0].copy()) if len(x) == 1 else (x.T.copy(), u.T.copy())
         with np.errstate(all="ignore"):
             if self.discrete:
-                return f(x, u).T
+                return np.atleast_2d(f(x, u).T)
             for _ in range(self.substeps):
                 k1 = f(x, u)
                 k2 = f(x + h / 2 * k1, u)
                 k3 = f(x + h / 2 * k2, u)
                 k4 = f(x + h * k3, u)
                 x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-        return x.T
+        return np.atleast_2d(x.T)
 
     def starts(self, count: int, share: float, rng: np.random.Generator) -> Array:
         return self.x_eq + share * self.box * rng.uniform(-1, 1, (count, self.n))
@@ -162,7 +163,7 @@ class Plant:
         return x, u
 
     def _batched(self) -> Callable[[Array, Array], Array]:
-        """f on columns of states and inputs: in one call if that gives the same answer."""
+        """f on a state and an input, or on columns of them: in one call if that gives the same answer."""
 
         def one(x: Array, u: Array) -> Array:
             try:
@@ -171,10 +172,14 @@ class Plant:
                 return np.full(self.n, np.nan)
 
         def singly(x: Array, u: Array) -> Array:
+            if x.ndim == 1:
+                return one(x, u) if np.isfinite(x).all() else x
             columns = zip(x.T.copy(), u.T.copy(), strict=True)
             return np.array([one(a, b) if np.isfinite(a).all() else a for a, b in columns]).T
 
         def together(x: Array, u: Array) -> Array:
+            if x.ndim == 1:
+                return one(x, u)
             result = np.empty(x.shape)
             for i, row in enumerate(self.f(x, u)):
                 result[i] = row

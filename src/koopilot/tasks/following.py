@@ -135,7 +135,8 @@ def beside_pid(controller: Controller, run: Run, present: Any) -> Result:
         wanted = {"pid_": {"speed": controller.speed}} | wanted
     try:
         pids = {
-            key: PID.quietly(controller.model, track, **asked, **own) for key, own in wanted.items()
+            key: PID.baseline(controller.model, track, **asked, **own)
+            for key, own in wanted.items()
         }
     except DesignError as error:
         return Result(notes=(f"There is no PID to set beside it. {error}",))

@@ -38,11 +38,11 @@ def beside_pid(
     rivals, notes = {"": controller}, []
     try:
         if not isinstance(controller, PID) or controller.spec.gains:
-            rivals["pid_"] = PID.quietly(model, track, speed=controller.speed, **asked)
+            rivals["pid_"] = PID.baseline(model, track, speed=controller.speed, **asked)
     except DesignError as error:
         notes.append(f"There is no PID to set beside it. {error}")
     if present is not None:
-        rivals["present_pid_"] = PID.quietly(model, track, gains=present, **asked)
+        rivals["present_pid_"] = PID.baseline(model, track, gains=present, **asked)
 
     spec, frame = controller.spec, controller.model.frame
     rest = rest_at(spec.unitless, spec.watched, ((goal - frame.x_eq) / frame.x_scale)[spec.watched])
