@@ -74,7 +74,8 @@ def test_parallel_jobs_on_a_fresh_store_lose_nothing(tmp_path):
 @pytest.mark.parametrize(
     "sweep, stop",
     [
-        ([], lambda job: job.terminate()),
+        ([], lambda job: job.send_signal(signal.SIGHUP)),
+        pytest.param([], lambda job: job.terminate(), marks=pytest.mark.long),
         pytest.param(PAIR, lambda job: job.terminate(), marks=pytest.mark.long),
         pytest.param(PAIR, lambda job: os.killpg(job.pid, signal.SIGTERM), marks=pytest.mark.long),
     ],
@@ -85,6 +86,7 @@ def test_a_stopped_run_is_marked_as_killed(outputs, tmp_path, sweep, stop):
     job = subprocess.Popen(
         [*COMMAND, *sweep, *slow, f"outputs={outputs}"],
         cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
     )  # fmt: skip
     training = (line for line in job.stderr if "training on" in line)
     for _ in range(2 if sweep else 1):
@@ -142,11 +144,18 @@ def test_the_optuna_sweeper_finds_the_lowest_validation_error(outputs, tmp_path)
 
 
 @pytest.mark.long
-def test_the_ui_shows_each_verdict_without_a_click(outputs, tmp_path):
+def test_the_ui_shows_each_verdict_however_one_gets_there(outputs, tmp_path):
     if not (chromium := shutil.which("chromium")):
         pytest.skip("no Chromium on PATH")
-    for model in ("edmd", "linear"):
-        run(outputs, tmp_path / model, *QUICK, f"model={model}", "study=shown")
+    swept = "-m", *QUICK, "model.degree=3,1", "study=shown", f"outputs={outputs}"
+    assert command(tmp_path, *swept).returncode == 0
+
+    def shows_verdicts(page):
+        for name in ("PASS degree=3 · duffing-edmd", "FAIL degree=1 · duffing-edmd"):
+            (cell := page.get_by_role("link", name=name).first).wait_for()
+            assert cell.evaluate("link => link.scrollWidth <= link.clientWidth + 1")
+        page.get_by_text("FAIL: the median").first.wait_for()
+
     arguments = ["--outputs", outputs, "--port", str(free_port()), "--study", "shown"]
     ui = subprocess.Popen(
         [Path(sys.executable).with_name("koopilot-ui"), *arguments],
@@ -156,10 +165,18 @@ def test_the_ui_shows_each_verdict_without_a_click(outputs, tmp_path):
     try:
         link = ui.stdout.readline().split()[-1]
         with sync_playwright() as playwright:
-            page = playwright.chromium.launch(executable_path=chromium).new_page()
-            page.goto(link)
-            for verdict in ("PASS: relative error 0.0", "FAIL: the median"):
-                page.get_by_text(verdict).first.wait_for()
+            browser = playwright.chromium.launch(executable_path=chromium)
+            (page := browser.new_page()).goto(link)
+            shows_verdicts(page)
+            page.reload()
+            shows_verdicts(page)
+            page.get_by_role("link", name="FAIL degree=1").first.click()
+            page.get_by_role("tab", name="Model metrics").wait_for()
+            page.go_back()
+            shows_verdicts(page)
+            (page := browser.new_page()).goto(f"{link.partition('#')[0]}#/experiments")
+            page.get_by_role("link", name="shown", exact=True).first.click()
+            shows_verdicts(page)
         servers = psutil.Process(ui.pid).children(recursive=True)
     finally:
         ui.terminate()
@@ -230,7 +247,7 @@ def test_submitit_logs_to_a_server_and_results_outlive_it(server, tmp_path, monk
         ("0", "FINISHED"),
         ("1", "FINISHED"),
     ]
-    assert len(list(tmp_path.glob("mlartifacts/**/model.npz"))) == 2
+    assert len(list(tmp_path.glob("mlartifacts/**/artifacts/model.npz"))) == 2
 
     predict = Predict.run
     monkeypatch.setattr(Predict, "run", lambda *arguments: server() or predict(*arguments))
@@ -246,3 +263,21 @@ def test_output_that_cannot_hold_an_arrow_does_not_cost_the_verdict(outputs, tmp
         [*arguments, "system.state_names=['a → b', v]"], cwd=tmp_path, capture_output=True
     )
     assert done.returncode == 0 and b"a ? b" in done.stdout, done.stderr
+
+
+@pytest.mark.long
+def test_a_run_is_repeated_from_its_folder_into_a_new_one(outputs, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "from outside")
+    for words in (["init"], ["-c", "user.name=a", "-c", "user.email=a@b", "commit", "--allow-empty", "-m."]):  # fmt: skip
+        subprocess.run(["git", *words], cwd=tmp_path, check=True)
+    first = run(outputs, tmp_path / "run", *QUICK, "seed=4", r"system.state_names=['\${a}', b]")
+    for words in (["--repeat", "run"], ["--config-dir", "run", "--config-name", "config"]):
+        done = command(tmp_path, *words)
+        assert done.stdout.startswith("PASS  duffing-edmd-predict-seed4"), done.stderr
+    assert "PASS  duffing-edmd-predict-seed5" in command(tmp_path, "--repeat=run", "seed=5").stdout
+    _, repeated, _, _ = logged(outputs, "from outside")
+    assert repeated.data.metrics["relative_error"] == first["relative_error"]
+    assert len(repeated.data.tags["mlflow.source.git.commit"]) == 40
+    assert not list(tmp_path.glob("run.previous*"))
+    assert "keeps its system" in command(tmp_path, "--repeat", "run", "task=lqr").stderr
+    assert "not a run's folder" in command(tmp_path, "--repeat", "nowhere").stderr

@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 from support import QUICK, run, settings
@@ -12,7 +13,7 @@ from koopilot.pipeline import compare
 from koopilot.pipeline.job import run_job
 from koopilot.pipeline.sweep import Slot
 from koopilot.pipeline.tracking import Store
-from koopilot.report import figures
+from koopilot.report import comparison, comparison_page, figures, latex
 from koopilot.report.figures import view_limits
 from koopilot.tasks.task import Plot
 
@@ -107,7 +108,7 @@ def test_the_page_in_a_browser(sweep):
         page.goto((sweep[0] / "koopilot.html").as_uri())
         text = page.inner_text("body")
         widths = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth)")
-        ranked = page.locator("h2:text('duffing: mpc') + table td:nth-child(2)").all_inner_texts()
+        ranked = page.locator("h2:text('duffing: mpc') + section td:nth-child(2)").all_inner_texts()
         page.goto((sweep[0] / "2/report.html").as_uri())
         report = page.inner_text("body")
         browser.close()
@@ -155,3 +156,54 @@ def test_no_response_is_pushed_off_its_panel(sizes, shared):
     figures.KINDS["lines"](Plot("", "lines", "t", ["y"]), tables, axes)
     tops = np.array([ax.get_ylim()[1] for ax in axes[0]])
     assert np.all((tops > sizes) & (tops < 2 * np.array(sizes))) and (np.ptp(tops) == 0) == shared
+
+
+def test_a_setting_that_is_null_in_one_run_and_a_block_in_another_drops_neither(outputs):
+    store, tags = Store(outputs), {"system": "s", "model": "m", "task": "pid", "seed": "0"}
+    for gains in (None, {"kp": 2}):
+        job = {"task": {"gains": gains, "speed": 1}}
+        with store.run(
+            store.experiment("gains"), "x", tags | {"sweep": "", "fingerprint": ""}, job
+        ):
+            pass
+    labels = {found.label for found in compare.collect(store, "gains", series=False)}
+    assert labels == {"m", "m (task.gains.kp=2)"}
+
+
+def ran(learner, seed, cost, **settings):
+    metrics = {"cost": cost, "settling_time": 2.0, "effort": 1.0, "pass_mark": 0.01}
+    settings = {f"task.{key}": str(value) for key, value in settings.items()}
+    facts = "", True, True, "", "cost", metrics, {}, {"settling_time": "min"}
+    return comparison.Run("s", learner, "lqr", settings, seed, *facts)
+
+
+def test_intervals_and_paired_differences_are_students():
+    own, other = [3.0, 5.0, 4.5, 7.0], [4.0, 5.5, 6.0]
+    runs = [ran("mine", *one) for one in enumerate(own)]
+    runs += [ran("linear", *one) for one in enumerate(other)]
+    row = comparison.summary(runs).set_index("method").loc["mine"]
+    ends = scipy.stats.ttest_1samp(np.log(own), 0).confidence_interval()
+    np.testing.assert_allclose([row.mean_low, row.mean_high], np.exp(ends))
+    ends = scipy.stats.ttest_rel(own[:3], other).confidence_interval()
+    np.testing.assert_allclose([row.difference_low, row.difference_high], ends)
+    assert (row.baseline, row.seeds_lower, row.seeds_paired) == ("linear", 3, 3)
+
+
+def test_other_weights_get_a_table_of_their_own_and_a_swept_number_a_curve():
+    runs = [ran(name, 0, Q * size, Q=Q) for name, size in (("a_&%b", 1), ("linear", 2)) for Q in (1, 50)]  # fmt: skip
+    summary, asked = comparison.summary(runs), comparison.Asked()
+    assert summary.query("learner != 'linear'")["difference"].tolist() == [-1, -50]
+    page = comparison_page.page("x", runs, asked)
+    assert page.count("<caption>With task.Q=") == 2 and "settles in 2 min" in page
+    assert r"{}a\_\&\%b & 1/1 & $50$ & $-50$" in latex.table(summary)
+    ((name, curve),) = comparison_page.figures(runs, asked, "svg")
+    assert name == "s-lqr-task_Q.svg" and b"<svg" in curve
+
+
+def test_a_papers_own_tex_file_is_not_replaced(sweep, tmp_path, monkeypatch):
+    (tmp_path / "paper.tex").write_text("mine")
+    words = ["--outputs", str(sweep[0]), "--study", "koopilot", "--out", f"{tmp_path}/paper.html"]
+    monkeypatch.setattr(sys, "argv", ["compare", *words])
+    with pytest.raises(SystemExit, match="is kept"):
+        compare.main()
+    assert (tmp_path / "paper.tex").read_text() == "mine"

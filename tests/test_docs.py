@@ -18,9 +18,9 @@ def blocks(page, language):
 
 
 def commands():
-    for page in PAGES:
+    for page in (page for page in PAGES if page.name != "own_method.md"):  # it has its own test
         for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-            if found := re.match(r"(?:koopilot|python run\.py) (?:-m )?(.*)", line):
+            if found := re.match(r"(?:koopilot|python run\.py) (?:-m )?([^-].*)", line):
                 yield found[1]
 
 

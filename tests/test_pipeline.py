@@ -1,3 +1,4 @@
+import getpass
 import json
 import os
 import re
@@ -78,7 +79,7 @@ def test_the_folder_and_mlflow_hold_the_same_run(outputs, tmp_path):
     metrics = run(outputs, tmp_path, "system=duffing", "task=lqr", "study=whole")
     (entry,), client = logged(outputs, "whole"), Store(outputs).client
     files = {artifact.path for artifact in client.list_artifacts(entry.info.run_id)}
-    assert files == {file.name for file in tmp_path.glob("[!.]*")}
+    assert files == {file.name for file in tmp_path.glob("[!.]*")} | {"model"}
     assert files >= {
         "model.npz",
         "config.yaml",
@@ -87,12 +88,16 @@ def test_the_folder_and_mlflow_hold_the_same_run(outputs, tmp_path):
         "response.png",
         "basin.png",
     }
-    assert entry.info.run_name == "duffing-oblique-lqr-seed0"
+    assert entry.info.run_name == "PASS duffing-oblique-lqr-seed0"
     assert (
         entry.data.metrics["cost"] == metrics["cost"] and entry.data.params["task.starts"] == "50"
     )
     for stage in ("stage1", "stage2"):
         assert len(client.get_metric_history(entry.info.run_id, f"{stage}_loss")) > 1
+        logarithm = entry.data.metrics[f"training/{stage}_log10_loss"]
+        assert 10**logarithm == pytest.approx(entry.data.metrics[f"{stage}_loss"])
+    assert entry.data.tags["koopilot.version"] == kp.__version__
+    assert entry.data.tags["mlflow.user"] == getpass.getuser()
     first = pd.read_csv(tmp_path / "response.csv").iloc[0]
     lqr = kp.load_controller(tmp_path / "controller.npz")
     assert np.array_equal(lqr.K, kp.LQR(kp.load(tmp_path / "model.npz"), [100, 1], 1).K)

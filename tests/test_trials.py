@@ -5,6 +5,9 @@ import pytest
 from support import logged, run
 
 import koopilot as kp
+from koopilot.learning.oblique import OnAllData
+from koopilot.learning.two_stage.relevance import Relevance, posterior_mean
+from koopilot.pipeline.tracking import Store
 from koopilot.trials.progress import Goal, idle
 
 WAVE = 1.2 * (1 - np.cos(np.linspace(0, 2 * np.pi, 61)))
@@ -85,7 +88,7 @@ def test_a_run_that_is_cut_short_or_leaves_the_bounds_has_failed_and_whole_turns
     "given, cause",
     [
         ({"u_max": None}, "finite u_min below u_max"),
-        ({"reference": np.ones((5, 2))}, "1 columns"),
+        ({"reference": np.ones((5, 2))}, "a column for each"),
         ({"controller": 3}, "step"),
         ({"data": kp.Trajectories(np.ones((5, 2)), np.ones(5), 0.1)}, "sample time is 0.1"),
     ],
@@ -105,7 +108,7 @@ def test_a_run_of_another_shape_is_refused_and_loses_nothing():
 
 @pytest.mark.parametrize(
     "words, cause",
-    [(["system=duffing", "task=mpc"], "with a reference"), (["system=demo"], "link")],
+    [(["system=duffing", "task=mpc"], "with a reference"), (["system=demo"], "live=true")],
 )
 def test_the_command_refuses_trials_where_it_cannot_make_them(outputs, tmp_path, words, cause):
     with pytest.raises(kp.SettingError, match=cause):
@@ -121,3 +124,60 @@ def test_the_command_swings_the_pole_up_and_logs_each_trial(outputs, tmp_path):
     assert stored.data.metrics["trial_samples"] == metrics["samples_used"]
     assert kp.load(tmp_path / "run" / f"trial-{count}-model.npz").lifting.size
     assert 'alt="trials"' in (tmp_path / "run" / "report.html").read_text("utf-8")
+
+
+def test_the_best_controller_takes_over_from_one_that_strays():
+    trials = new(learner=kp.EDMD(degree=1), data=PENDULUM.simulate(20, 10))
+    on_course, inputs = np.c_[WAVE + 0.01, np.gradient(WAVE, 0.05)], np.sin(np.arange(60.0))
+    trials.ask()
+    trials.tell(on_course, inputs)
+    law, best, astray = trials.ask(), trials.history[0].controller, on_course.copy()
+    astray[20:25, 0] += 1
+    in_charge = [(law.step(x), law.law is best)[1] for x in astray[:30]]
+    assert in_charge.index(True) == 20 and best.memory.sample == 29
+    trials.tell(astray - [0.01, 0], inputs)
+    assert trials.errors[1] < trials.errors[0] and trials.controller is best
+
+
+def test_exploring_pulses_lengthen_and_push_an_integrator_nowhere():
+    law = new(rest=2).ask()
+    u = np.array([law.step([0, 0])[0] - 2 for _ in range(400)])
+    holds = np.diff(np.flatnonzero(np.diff(u)))
+    assert holds[0] == 2 and holds[-1] > 30
+    assert np.abs(u.cumsum()).max() <= 0.15 * 28 * 50 and np.isclose(u.cumsum()[200:], 0).any()
+
+
+def test_the_prior_of_a_few_runs_is_the_textbook_gaussian_process():
+    q, step = np.random.default_rng(0).normal(size=(2, 30, 1))
+    prior, new_points = Relevance(np.array([0.5]), np.array([2.0]), 1.5, 0.1), q[:4] + 0.3
+
+    def kernel(a, b):
+        return 0.5 * a @ b.T + 1.5 * np.exp(-((a - b.T) ** 2))
+
+    expected = kernel(new_points, q) @ np.linalg.inv(kernel(q, q) + 0.1 * np.eye(30)) @ step[:, 0]
+    found = posterior_mean(prior, (q, q), step[:, 0], (new_points, new_points))
+    np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.long
+def test_a_refit_that_starts_from_the_last_fit_keeps_what_that_has_learned():
+    """One iteration is too few to train new neurons."""
+    data, test = PENDULUM.simulate(60, 10, noise=1e-4), PENDULUM.simulate(9, 12, seed=1)
+    earlier = OnAllData().fit(data.pieces((k, 0, 10) for k in range(56)))
+    brief = kp.Recipe(iterations=1)
+    cold, warm = (OnAllData(recipe=brief, earlier=one).fit(data) for one in (None, earlier))
+    errors = [np.max(100 - one.assess(test, 1).fit) for one in (cold, warm)]
+    assert errors[1] < errors[0] / 2
+
+
+def test_a_study_that_was_stopped_goes_on_as_if_it_had_not_been(outputs, tmp_path, capsys):
+    job = "system=duffing", "model=linear", "task=servo", "figures=false", "system.runs=9"
+    job += "task.reference=[[0,0],[1,0.5],[2,0]]", "task.u_min=-5", "task.u_max=5"
+    job += "task.beside_pid=false", f"study={tmp_path.name}"
+    whole = run(outputs, tmp_path / "whole", *job, "trials=3")
+    *_, last = sorted(outputs.glob("logs/duffing-*/learning-*.csv"))
+    last.unlink()
+    Store(outputs).client.set_terminated(logged(outputs, tmp_path.name)[0].info.run_id, "KILLED")
+    resumed = run(outputs, tmp_path / "resumed", *job, "trials=3", "resume=true")
+    assert capsys.readouterr().err.count("taking over") == 2 and last.exists()
+    assert resumed["tracking_error"] == whole["tracking_error"] and resumed["trials"] == 3

@@ -19,12 +19,8 @@ def render(template: str, **values: Any) -> str:
 
 def words(metric: str) -> str:
     """Without the number of its output, which a heading names."""
-    return (
-        re.sub(r"_x\d+$", "", metric)
-        .replace("_", " ")
-        .replace("rmse", "RMSE")
-        .replace("rms ", "RMS ")
-    )
+    text = re.sub(r"_x\d+$", "", metric).replace("_", " ")
+    return re.sub(r"\brmse?\b", lambda found: found[0].upper(), text)
 
 
 def figure(value: Any, digits: int = 3) -> str:

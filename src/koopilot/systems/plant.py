@@ -163,7 +163,7 @@ class Plant:
         return x, u
 
     def _batched(self) -> Callable[[Array, Array], Array]:
-        """f on a state and an input, or on columns of them: in one call if that gives the same answer."""
+        """f on one state and input, or on columns: in one call if that gives the same answer."""
 
         def one(x: Array, u: Array) -> Array:
             try:

@@ -89,7 +89,7 @@ def patience(controller: Controller) -> int:
 def chatter(controller: Controller, v: Array) -> float:
     """The worst input's RMS change in a sample, as a share of its range. v is (runs, steps, p)."""
     moves = np.diff(v, axis=1) / np.ptp(controller.spec.input_range, axis=0)
-    return float(np.sqrt(np.mean(moves**2, axis=(0, 1))).max())
+    return float(np.sqrt(np.mean(moves**2, axis=(0, 1)))[: controller.model.frame.settable].max())
 
 
 def reachable_load(controller: Controller, rest: Target) -> Array:

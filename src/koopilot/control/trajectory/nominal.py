@@ -27,6 +27,8 @@ WINDOW, MANOEUVRES = 3, (4, 6, 9)  # reach times. The longest has room to swing 
 # The error, in standard deviations, that it is worth to move an input by one over a reach time.
 # Gentle inputs keep off their limits, and the search then converges from afar. So it begins there.
 SEARCHING, BUILDING, REFINING = 0.03, 0.01, (0.01, 0.005, 0.0025, 0.00125)
+# Factors on a user's residuals. A plan slides round a soft obstacle, and sticks behind a hard one.
+STIFFENING = 1e-4, 1e-3, 1e-2, 0.1, 1.0
 STARTS = 16  # about a third of them find the best swing-up of a cart-pole
 ON_COURSE = 0.05  # standard deviations from the reference
 GAIN_ERROR = 0.1  # of a plausible plant: a payload, a sagging battery or a worn motor
@@ -98,7 +100,7 @@ class _Planner:
         Q = settings.Q if spec.plans else settings.Q[np.ix_(spec.track, spec.track)]
         Q = arguments.unitless(Q, spec.model.frame.x_scale[spec.track])
         self.Q = Q / (Q.max() or 1)
-        self.residuals = Residuals(spec, Q.max() or 1) if spec.residuals else None
+        self.scale, self.stiffness = Q.max() or 1, STIFFENING[0]
 
     def plan(self) -> Nominal:
         """After a manoeuvre's time the start has been forgotten, and so has the reference's end."""
@@ -114,6 +116,9 @@ class _Planner:
                 "No plan was found: the model runs away from the start, whatever the inputs do "
                 "within their limits."
             )
+        for stiffness in STIFFENING[1:] if self.spec.residuals else ():
+            self.stiffness = stiffness
+            x = self._solver(BUILDING).improved(x[:, None], r)[:, 0]
         calm = None
         for smoothness in REFINING:
             x = self._solver(smoothness).improved(x[:, None], r)[:, 0]
@@ -125,7 +130,8 @@ class _Planner:
 
     def _solver(self, smoothness: float, arriving: bool = False) -> IterativeLQR:
         R = (smoothness * self.reach) ** 2 * np.eye(self.frame.p)
-        return IterativeLQR(self.spec, self.settings, self.Q, R, arriving, self.residuals)
+        own = Residuals(self.spec, self.scale / self.stiffness) if self.spec.residuals else None
+        return IterativeLQR(self.spec, self.settings, self.Q, R, arriving, own)
 
     def _by_windows(self, r: Array) -> Array:
         """A first plan. A window's last rows have no future to care for, so they are dropped."""
