@@ -268,7 +268,10 @@ def test_output_that_cannot_hold_an_arrow_does_not_cost_the_verdict(outputs, tmp
 @pytest.mark.long
 def test_a_run_is_repeated_from_its_folder_into_a_new_one(outputs, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "from outside")
-    for words in (["init"], ["-c", "user.name=a", "-c", "user.email=a@b", "commit", "--allow-empty", "-m."]):  # fmt: skip
+    for words in (
+        ["init"],
+        ["-c", "user.name=a", "-c", "user.email=a@b", "commit", "--allow-empty", "-m."],
+    ):
         subprocess.run(["git", *words], cwd=tmp_path, check=True)
     first = run(outputs, tmp_path / "run", *QUICK, "seed=4", r"system.state_names=['\${a}', b]")
     for words in (["--repeat", "run"], ["--config-dir", "run", "--config-name", "config"]):

@@ -190,7 +190,9 @@ def test_intervals_and_paired_differences_are_students():
 
 
 def test_other_weights_get_a_table_of_their_own_and_a_swept_number_a_curve():
-    runs = [ran(name, 0, Q * size, Q=Q) for name, size in (("a_&%b", 1), ("linear", 2)) for Q in (1, 50)]  # fmt: skip
+    runs = [
+        ran(name, 0, Q * size, Q=Q) for name, size in (("a_&%b", 1), ("linear", 2)) for Q in (1, 50)
+    ]
     summary, asked = comparison.summary(runs), comparison.Asked()
     assert summary.query("learner != 'linear'")["difference"].tolist() == [-1, -50]
     page = comparison_page.page("x", runs, asked)

@@ -109,7 +109,7 @@ def test_a_log_gives_a_run_on_every_sample_whatever_was_skipped_or_cut(tmp_path)
 
 @pytest.mark.long
 def test_a_pids_gains_hold_an_unstable_rig_from_the_experiment_to_the_trial(outputs, tmp_path):
-    metrics = run(outputs, tmp_path / "run", unstable(tmp_path, "UnstableSimulation"), *MPC)  # fmt: skip
+    metrics = run(outputs, tmp_path / "run", unstable(tmp_path, "UnstableSimulation"), *MPC)
     openings, rows = seen_by(tmp_path)
     assert metrics["success"], metrics["reason"]
     assert openings == 1 and rows[-1, 0] == SAFE and 5 < rows[:, 1].min() < rows[:, 1].max() < 80

@@ -149,7 +149,15 @@ def test_mlflow_loads_a_users_model_after_its_source_has_gone(outputs, folder, m
     import mlflow
 
     for _ in range(2):
-        run(outputs, folder / "run", "system=spring.yaml", "model=cubes.yaml", "task=predict", "figures=false", "study=cubes")  # fmt: skip
+        run(
+            outputs,
+            folder / "run",
+            "system=spring.yaml",
+            "model=cubes.yaml",
+            "task=predict",
+            "figures=false",
+            "study=cubes",
+        )
     cached, first = logged(outputs, "cubes")
     assert (first.data.tags["trained"], cached.data.tags["trained"]) == ("true", "false")
     (folder / "cubes.py").unlink()
