@@ -223,7 +223,9 @@ def test_residuals_that_are_linear_give_the_input_of_a_second_solver():
 
     best, model = scipy.optimize.minimize(cost, np.zeros(4), tol=1e-12).x, exact_model(A, B[:, :1])
     for backend in ("daqp", "cvxpy"):
-        law = kp.NMPC(model, [0, 1], 3, 0.3, Q=1, residuals=residuals, backend=backend)
+        law = kp.NMPC(
+            model, [0, 1], 3, 0.3, Q=1, residuals=residuals, backend=backend, offset_free=False
+        )
         law.step([0.4, -0.2], 1, applied=0)
         np.testing.assert_allclose(law.plan.u[:, 0], best, atol=1e-4)
     with pytest.raises(kp.SettingError, match="Python only"):

@@ -71,11 +71,19 @@ LAPS = {"reference": OVAL, "start": [0, -1.5, 0, 1.5], "repeat": True}
 LAPS |= {"u_min": [-2, -0.5], "u_max": [2, 0.5]}
 
 
+def test_iterative_lqr_survives_a_model_that_runs_away_beyond_its_two_inputs():
+    spec = specified("MPC", noisy_model([[30.0]], [[1.0, 1.0]]), {"track": [0], **LIMITS})
+    solver = IterativeLQR(spec, settings(spec), np.eye(1), np.eye(2), False, None)
+    start = solver.open_loop(np.array([5.0, 0, 0]), np.full((12, 1, 2), spec.limits.inputs[0]))
+    plan = solver.improved(start, np.zeros((13, 1)))
+    np.testing.assert_allclose(plan[1, 0, 1:], spec.limits.inputs[0])  # all that it can do
+
+
 def test_iterative_lqr_finds_the_optimum_of_a_bounded_problem():
     given = {"track": [0], "u_min": -1, "u_max": 0.7, "du_min": -0.5, "du_max": 0.5}
     spec = specified("MPC", CART, given)
     (A, B), r, limits = spec.unitless.tangent, np.ones((41, 1)), spec.limits
-    solver = IterativeLQR(spec, settings(spec), np.eye(1), 0.1 * np.eye(1), arriving=False)
+    solver = IterativeLQR(spec, settings(spec), np.eye(1), 0.1 * np.eye(1), False, None)
     plan = solver.improved(np.zeros((41, 1, 3)), r)[:, 0]
 
     s, v = cp.Variable((41, 2)), cp.Variable((41, 1))

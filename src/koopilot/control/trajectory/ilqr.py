@@ -24,6 +24,7 @@ ITERATIONS = 30  # from a poor guess. A good one takes 2 to 5
 CONVERGED = 0.003  # the share of the cost that a full step must gain, to be worth another
 LEAST_DAMPING, MOST_DAMPING = 1e-6, 1e3  # Levenberg's, on all of x, beside a Q of 1
 ARRIVAL = 6  # the power of time by which errors then count: the last fifth of a plan weighs 80%
+ROUNDING = 1e-12  # of a curvature: along a plan that runs away, R would be lost in its sum
 RUNAWAY = 1e3  # standard deviations
 OPPOSITION = 0.1  # two opposed inputs, each on by a standard deviation, cost as much as this error
 
@@ -160,6 +161,7 @@ class IterativeLQR:
         for k in reversed(range(len(inputs))):
             P = F[k].mT @ (P + forms[k]) @ F[k]
             curvature, slope = P[:, held, held] + self.R, P[:, held].copy()
+            curvature += ROUNDING * np.abs(curvature).max((1, 2), keepdims=True) * np.eye(size - m)
             slope[..., -1] += pulls[k]
             gain = _bounded_gain(curvature, slope, room[:, k], levels[:, k])
             change = gain.mT @ (slope + curvature @ gain / 2)

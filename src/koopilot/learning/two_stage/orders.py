@@ -42,7 +42,10 @@ def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candida
     field = list(gained if problem.recipe.fallback else networks.values())
     if race.good_enough(field) or race.out(gained, to_beat):
         return field
-    return field + [network_on(gained[selection.choice(gained)], design) for design in others]
+    # A state that the plant lacks has dynamics that no data pin down, and a loop may excite them.
+    close = (one for one in gained if not selection.behind(one, selection.best(gained)))
+    base = gained[min(close, key=lambda one: one.size)]
+    return field + [network_on(base, design) for design in others]
 
 
 def network_on(base: Candidate, design: Design) -> Candidate:
