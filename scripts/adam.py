@@ -1,4 +1,4 @@
-"""The default's feature network under Adam, as a yardstick for its optimiser."""
+"""The default's feature network under Adam, as a baseline for its optimiser."""
 
 import time
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Fitting, prediction and start-up times, each as a ratio to a yardstick timed in the same run."""
+"""Fitting, prediction and start-up times, each as a ratio to a baseline timed in the same run."""
 
 import os
 import resource

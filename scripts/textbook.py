@@ -1,4 +1,4 @@
-"""The yardstick for a step response: two lags and a dead time, fitted by prediction error."""
+"""The baseline for a step response: two lags and a dead time, fitted by prediction error."""
 
 from itertools import product
 

@@ -83,3 +83,30 @@ def test_the_example_is_copied_but_never_over_another_file(inspect, tmp_path):
 def test_a_log_given_as_the_system_points_here():
     with pytest.raises(kp.SettingError, match="koopilot-inspect 'my log.csv'"):
         settings("system=my log.csv")
+
+
+def test_an_index_a_copy_and_a_product_are_left_out(inspect):
+    rng = np.random.default_rng(0)
+    amperes = rng.uniform(-5, 5, 30).repeat(20)
+    volts = 3.7 + 0.05 * pd.Series(amperes).ewm(alpha=0.1).mean().shift(1, fill_value=0)
+    volts += 0.001 * rng.normal(size=600)
+    table = {"row": range(600), "Voltage": volts, "Power": volts * amperes, "Current": amperes}
+    table |= {"Current in mA": 1000 * amperes, "durée (s)": 0.5 * np.arange(600)}
+    rig, said = inspect(pd.DataFrame(table).round(5))
+    assert (rig["time"], rig["states"], rig["inputs"]) == ("durée (s)", ["Voltage"], ["Current"])
+    assert "a copy of Current" in said and "Voltage times Current" in said
+
+
+def test_the_weather_is_offered_as_a_disturbance(inspect, tmp_path):
+    names = ["t (s)", "Set Point", "Room (°C)", "control output", "Outdoor temp (°C)", "humidity"]
+    inspect(pd.DataFrame(room(), columns=names))
+    assert '# disturbances: ["Outdoor temp (°C)"]' in (tmp_path / "rig.yaml").read_text()
+
+
+def test_a_name_like_an_interpolation_and_a_file_in_capitals_are_taken_as_typed(inspect, tmp_path):
+    table = pd.DataFrame(room()[:, [0, 2, 3]], columns=["t (s)", "${price}", "valve"])
+    inspect(table)
+    inspect(None, "log.csv", "--out", "OTHER.YAML")
+    (tmp_path / "OWN.YAML").write_text('{path: log.csv, time: t, states: ["${price}"], inputs: 2}')
+    for file in ("OTHER.YAML", "OWN.YAML"):
+        assert settings(f"system={file}")["system"]["states"] == ["${price}"]

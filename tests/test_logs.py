@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -176,3 +178,13 @@ def test_the_rest_before_a_log_outlives_a_blank_first_reading(tmp_path):
     (tmp_path / "log.csv").write_text("y,u\n,1\n2,1\n3,1\n4,1\n")
     data = kp.read_log(tmp_path / "log.csv", "y", "u", dt=1, input_before=0)
     assert data.states[0].ravel().tolist() == [2, 2, 3, 4] and data.inputs[0][0] == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"resample": 4.0}, {"rows": [100, None]}])
+def test_a_gap_is_told_by_the_files_own_row(tmp_path, caplog, options):
+    t = np.delete(np.arange(1000.0), np.r_[200, 300, 600:800])  # the first two are bridged
+    table = pd.DataFrame({"t": t, "y": np.sin(t / 150), "u": np.ones(len(t)) + (t > 50)})
+    table.to_csv(tmp_path / "log.csv", index=False)
+    kp.read_log(tmp_path / "log.csv", "y", "u", time="t", **options)
+    row = int(re.search(r"split at 1 gap.* data row (\d+)", caplog.text)[1])
+    assert 598 - options.get("resample", 0) <= row <= 598

@@ -1,9 +1,11 @@
 import json
 import os
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support import exact_model
 
 import koopilot as kp
 from koopilot.model import storage
@@ -178,3 +180,26 @@ def test_a_saved_controller_is_the_same_law(arm_model, kind, tmp_path):
         kp.load(tmp_path / "law.npz")
     with pytest.raises(kp.ModelFileError, match="not a controller file"):
         kp.load_controller(GOOD)
+
+
+@pytest.mark.parametrize(
+    "frame, cause", [({"dt": 0}, "sample time"), ({"dead_times": [10**9, 0]}, "its memory")]
+)
+def test_a_controller_file_with_an_impossible_frame_is_named(tmp_path, frame, cause):
+    kp.LQR(exact_model(), 1, 1).save(path := tmp_path / "controller.npz")
+    header = json.loads(str((arrays := dict(np.load(path)))["header"]))
+    header["frame"] |= frame
+    np.savez(path, **arrays | {"header": json.dumps(header)})
+    with pytest.raises(kp.ModelFileError, match=cause):
+        kp.load_controller(path)
+
+
+def test_an_oversized_file_is_refused_before_it_is_unpacked(tmp_path, monkeypatch):
+    with zipfile.ZipFile(path := tmp_path / "a.npz", "w") as file, file.open("A.npy", "w") as array:
+        claim = {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+        np.lib.format.write_array_header_1_0(array, claim)
+    with pytest.raises(kp.ModelFileError, match="damaged"):
+        kp.load_controller(path)
+    monkeypatch.setattr("koopilot.model.storage.LARGEST", 10)
+    with pytest.raises(kp.ModelFileError, match="unpacks to"):
+        kp.load_controller(path)

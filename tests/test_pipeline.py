@@ -251,4 +251,4 @@ def test_a_pid_run_gives_its_gains_and_is_set_beside_the_present_one(outputs, tm
 
     slow = run(outputs, tmp_path / "b", *common, "task=servo", "task.R=1e5", "task.filter=0.1")
     assert slow["pid_load_error"] == pytest.approx(metrics["load_error"])
-    assert "A well-tuned PID is as good" in slow["notes"]
+    assert "A well-tuned PID is better" in slow["notes"]

@@ -7,10 +7,16 @@ from scipy.signal import lfilter
 from support import lag_model, run
 
 import koopilot as kp
+from koopilot.control.preflight.findings import LOWER_SPEED
 from koopilot.data.direction import drives
+from koopilot.data.feedback import holds_one_set_point
+from koopilot.pipeline import suspicions
 from koopilot.pipeline.sources import scenario_of
-from koopilot.tasks import diagrams
+from koopilot.tasks import diagrams, validation
+from koopilot.tasks.advice import advised
+from koopilot.tasks.pid import HoldByPID
 from koopilot.tasks.skill import skill
+from koopilot.tasks.task import Check, Result
 
 RNG = np.random.default_rng(0)
 STEPS, ONE_STEP = RNG.uniform(0, 100, 40).repeat(25), np.r_[[20.0] * 4, [70.0] * 150]
@@ -35,6 +41,7 @@ def job(outputs, tmp_path):
         quick = "model=subspace", "figures=false"
         return run(outputs, tmp_path / "run", f"system={tmp_path}/rig.yaml", *quick, *more)
 
+    started.folder = tmp_path / "run"
     return started
 
 
@@ -81,12 +88,69 @@ def test_a_step_that_is_cut_short_asks_for_a_longer_one(job):
     assert not metrics["success"] and "Record a longer test" in metrics["reason"]
 
 
-def test_a_failed_preflight_fails_the_run(job):
-    metrics = job(ONE_STEP, heated(ONE_STEP), "task=servo", "task.starts=1", "task.speed=30")
+def test_a_failed_preflight_fails_the_run_and_the_advice_mends_it(job):
+    asked = ONE_STEP, heated(ONE_STEP), "task=servo", "task.starts=1", "task.beside_pid=false"
+    cause, advice, _ = job(*asked, "task.speed=30")["reason"].split("`")
     assert (
-        metrics["reason"].startswith("the pre-flight check fails")
-        and "`speed`" in metrics["reason"]
+        cause.startswith("the pre-flight check fails") and job(*asked, *advice.split())["success"]
     )
+
+
+def test_advice_that_does_not_work_on_the_model_is_withheld():
+    failed = Result(checks=(Check("It settles", "it swings", False, LOWER_SPEED),))
+    task = HoldByPID(starts=1, gains={"kp": 9})
+    assert advised(failed, task, lambda _: False).reason == "it swings."
+    found = advised(failed, task, lambda changes: changes.get("speed") == 0.25)
+    assert "`task.gains=null task.speed=0.25`" in found.reason
+
+
+def test_a_set_point_beyond_the_log_is_not_said_to_be_reached(job):
+    extra = "control: {u_min: 0, u_max: 100, set_point: 2000, beside_pid: false}"
+    metrics = job(STEPS, heated(STEPS), "task=pid", "task.starts=1", extra=extra)
+    page = (job.folder / "report.html").read_text()
+    assert not metrics["success"] and "the set point of y is 2000" in page.replace("2e+03", "2000")
+
+
+def under_a_pi(set_points):
+    """The input and the reading of a lag with a gain of 0.5, and the weather as its load."""
+    rng, y, total, rows = np.random.default_rng(2), 40.0, 40.0, []
+    for r, weather in zip(set_points, WEATHER, strict=True):
+        reading = y + 0.02 * rng.normal()
+        total += 0.2 * (r - reading)
+        rows.append((total + 2 * (r - reading), reading))
+        y += (5 + weather + 0.5 * rows[-1][0] - y) / 20
+    return np.round(rows, 4).T
+
+
+def test_a_loop_at_one_set_point_shows_only_its_controller(job):
+    metrics = job(*under_a_pi(np.full(1000, 40)), "task=predict", "system.disturbances=[w]")
+    assert not metrics["success"] and "The set point has to move" in metrics["reason"]
+    u, y = under_a_pi(np.repeat([40, 40.5], 500))
+    assert not holds_one_set_point([u], [y])
+    at_once = lfilter([0.1], [1, -0.9], u := RNG.normal(size=1000))
+    assert not holds_one_set_point([u], [at_once])
+
+
+def test_a_test_of_a_plant_that_has_aged_says_so(job, tmp_path):
+    aged = {"t (s)": 2 * np.arange(1000), "u (%)": STEPS, "y (°C)": 0.93 * heated(STEPS)}
+    pd.DataFrame(aged).to_csv(tmp_path / "aged.csv")
+    metrics = job(STEPS, heated(STEPS), "task=predict", extra="tests: {aged: {path: aged.csv}}")
+    assert metrics["relative_error"] < metrics["pass_mark"]
+    assert not metrics["success"] and "The plant has changed" in metrics["reason"]
+
+
+def test_a_sine_is_never_said_to_follow_the_output():
+    u = np.round(5 * np.sin(np.arange(600) / 13 + 1), 4)
+    data = kp.Trajectories(heated(u, lag=5, late=0), u, 1.0)
+    assert not validation._direction(data, np.arange(1), mark=np.inf)
+
+
+def test_limits_in_another_unit_and_a_set_point_as_the_input_get_a_word():
+    data = kp.Trajectories(heated(STEPS), STEPS, 1.0, input_names=["heater"])
+    assert not suspicions.notices(data, HoldByPID(starts=1, u_min=0, u_max=255))
+    assert "0 to 4095" in suspicions.notices(data, HoldByPID(starts=1, u_min=0, u_max=4095))[0]
+    named = data.changed(input_names=["Oven setpoint (°C)"])
+    assert "like a set point" in suspicions.notices(named, HoldByPID(starts=1))[0]
 
 
 def test_mpc_waits_out_the_dead_time_as_the_firmware_must(job, tmp_path):

@@ -10,6 +10,7 @@ from koopilot.control.gains import Gains
 from koopilot.control.observer import Estimate
 from koopilot.control.settings import NO_MARGIN, Settings
 from koopilot.control.specification import Specification
+from koopilot.data.table import unit_of
 from koopilot.model.frame import Frame
 
 
@@ -80,12 +81,13 @@ def gain_rows(spec: Specification, loop: tuple[Gains, ...], time: str = "time") 
     """One loop's numbers to type into another controller: rows [name, unit, one for each level]."""
     frame, (output, input) = spec.model.frame, (loop[0].output, loop[0].input)
     span = float(np.ptp(spec.input_range, axis=0)[frame.input_names.index(input)])
+    output, input = (unit_of(name) or name for name in (output, input))
     ratio = f"{input} / {output}"
     figures = {
         "At": (output, lambda one: one.level),
         "Kp": (ratio, lambda one: one.kp),
-        "Ki": (f"{ratio} / {time}", lambda one: one.ki),
-        "Kd": (f"{ratio} × {time}", lambda one: one.kd),
+        "Ki": (f"{input} / ({output} · {time})", lambda one: one.ki),
+        "Kd": (f"{input} · {time} / {output}", lambda one: one.kd),
         "Ti": (time, lambda one: one.ti),
         "Td": (time, lambda one: one.td),
         "Proportional band": (output, lambda one: one.proportional_band(span)),

@@ -128,19 +128,19 @@ class ClosedLoop:
         self.stable = band.stable(determinant * feedback.characteristic * process.characteristic)
 
     @cached_property
-    def _loops(self) -> Complex:
+    def loops(self) -> Complex:
         """T as a change at one input meets it, and as the same change at all inputs does."""
         own = np.einsum("ii...->i...", self.T)
         return own if len(own) == 1 else np.concatenate([own, eigenvalues(self.T)])
 
     @cached_property
     def _sizes(self) -> Array:
-        return np.abs(self._loops).max(axis=0)
+        return np.abs(self.loops).max(axis=0)
 
     @cached_property
     def peak(self) -> Array:
         """The largest of |S| and |T|. The gain may change by a factor of peak / (peak - 1)."""
-        return np.maximum(np.abs(1 - self._loops).max(axis=0), self._sizes).max(axis=-1)
+        return np.maximum(np.abs(1 - self.loops).max(axis=0), self._sizes).max(axis=-1)
 
     def delay_risk(self, delay: float) -> Array:
         """Below 1, the loop bears any change of its delay up to this (the small-gain theorem)."""

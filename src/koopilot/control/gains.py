@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
+
+import numpy as np
 
 from koopilot import checks
 from koopilot.errors import SettingError
@@ -70,6 +72,17 @@ class Gains:
             derivative_filter_time=slope_lag * dt,
             level=float(frame.x_eq[i] + frame.x_scale[i] * level),
         )
+
+
+def at_level(loop: Sequence[Gains], level: float) -> Gains:
+    """What a schedule gives at this reading."""
+    names = [field.name for field in fields(Gains) if field.type is float]
+    levels = [one.level for one in loop]
+    found: dict[str, Any] = {
+        name: float(np.interp(level, levels, [getattr(one, name) for one in loop]))
+        for name in names
+    }
+    return replace(loop[0], **found | {"level": level})
 
 
 def given_gains(given: Any, outputs: Sequence[str], inputs: Sequence[str]) -> tuple[Gains, ...]:

@@ -32,5 +32,6 @@ def load_controller(path: PathLike, lifting: UserFunction | None = None) -> Any:
         controller = KINDS[kind].restored(asked, settings, header["arguments"])
         controller.failure = str(header.get("failure", ""))
         return controller
-    except (AttributeError, LookupError, TypeError, ValueError, KoopilotError) as error:
+    except (ArithmeticError, AttributeError, LookupError, MemoryError, TypeError, ValueError,
+            KoopilotError) as error:  # fmt: skip
         raise ModelFileError(f"{path} is damaged ({error}). Save it again.") from error

@@ -14,6 +14,7 @@ from koopilot.model.model import Model
 
 # Quantiles of a tracked output in the data. Further out, a model's slopes rest on a few samples.
 LEVELS, FEWER_LEVELS = (0.05, 0.25, 0.75, 0.95), (0.05, 0.95)
+OUTER_STEP = 0.5  # standard deviations, about as those levels are apart
 NEAR = 0.2  # spreads. A level that the data only swung through is no operating point
 HIDDEN = 2 / 3  # a gain that is 1.5 times what was designed for uses up most of a loop's margin
 PLAIN, LONGEST_RESPONSE = 0.5, 100  # a spread of the outputs, and samples
@@ -43,6 +44,17 @@ def operating_points(spec: Specification, band: Band) -> list[OperatingPoint]:
         telling.sort(key=lambda one: np.abs(one[0].state - rests[0][0].state).max())
         telling[0] = telling[0][0], None
     return [point_at(spec, band, rest, moved) for rest, moved in telling]
+
+
+def outer_points(
+    spec: Specification, band: Band, last: OperatingPoint, side: int
+) -> list[OperatingPoint]:
+    """Of a single loop: from that point down (-1) or up (1), as far as the data go."""
+    model, level = spec.unitless, last.rest.state[spec.track[0]]
+    end = model.frame.x_range[int(side > 0), spec.track[0]]
+    rests = (_rest(model, spec, r[None]) for r in np.arange(level, end, side * OUTER_STEP)[1:])
+    telling = (one for one in rests if one and not hides_small_inputs(model, one))
+    return [point_at(spec, band, rest, 0) for rest in telling]
 
 
 def steady_states(spec: Specification) -> list[tuple[Target, int | None]]:

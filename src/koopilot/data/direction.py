@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import median_filter
 from scipy.signal import lfilter
 
@@ -11,6 +12,7 @@ from koopilot.checks import Array, Index
 Runs = Sequence[Array]  # of one signal
 MOST_ROWS = 20_000
 LEADS = 0.05  # a signal that tells less than this share of another's change does not drive it
+EXACTLY = 1e-3  # of a signal's changes: what a law leaves unexplained, once its log is rounded
 MOVE = 0.1  # of a signal's range
 FEWEST_MOVES = 4  # so that each fold of a record leaves some to learn from and one to judge on
 
@@ -64,10 +66,19 @@ def lead(cause: Runs, effect: Runs) -> float:
         alone, aid = (np.concatenate([past[:-ahead] for past in runs]) for runs in (own, other))
         if len(change) > 10 * len(lags):
             alone = np.c_[alone, np.ones(len(alone))]
-            left = _unexplained(change, np.c_[alone, aid]) / _unexplained(change, alone)
+            left = unexplained(change, np.c_[alone, aid]) / unexplained(change, alone)
             by_chance = 3 * ahead * len(lags) / len(change)  # three times what it usually finds
             found = max(found, 1 - left - by_chance)
     return float(found)
+
+
+def runs_by_itself(runs: Runs) -> bool:
+    """Whether its changes follow from its own last few, as those of a sine or two do."""
+    rows = [sliding_window_view(np.diff(run[:MOST_ROWS]), 5) for run in runs if len(run) > 20]
+    if not rows:
+        return False
+    changes = np.concatenate(rows)
+    return unexplained(changes[:, -1], changes[:, :-1]) < EXACTLY * float(np.mean(changes**2))
 
 
 def _pasts(runs: Runs, lags: Index) -> list[Array]:
@@ -78,7 +89,7 @@ def _pasts(runs: Runs, lags: Index) -> list[Array]:
     ]
 
 
-def _unexplained(signal: Array, by: Array) -> float:
+def unexplained(signal: Array, by: Array) -> float:
     by = by / (np.abs(by).max(axis=0) + 1e-300)
     left = signal - by @ np.linalg.lstsq(by, signal)[0]
     return float(np.mean(left**2) + 1e-12 * np.mean(signal**2) + 1e-300)

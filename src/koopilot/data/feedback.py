@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from koopilot.checks import Array
+from koopilot.data.direction import EXACTLY, Runs, runs_by_itself, unexplained
 
 EXPLAINED = 0.9  # of the input's moves, for the fitted gains to be worth telling
+LAGS = 20  # of the reading, that stand for a controller's derivative and its filters
 ANSWERS = 0.5  # a correlation between the input's and the reading's moves within one sample
 
 
@@ -40,3 +42,20 @@ def running_pid(u: Array, y: Array, r: Array | None) -> RunningPID | None:
     noisy = np.mean(rough[1] ** 2) > np.var(dy) / 10
     answers = abs(rough[0] @ rough[1]) > ANSWERS * np.prod(np.linalg.norm(rough, axis=1))
     return RunningPID() if noisy and answers else None
+
+
+def holds_one_set_point(inputs: Runs, readings: Runs) -> bool:
+    """Whether an integrating controller explains all of the input's moves, with no set point.
+
+    Such a log fits the controller's inverse better than the plant. A plant that answers at once can
+    be solved for its input too, but needs only the reading's changes for that, and not its level.
+    """
+    u, y = max(zip(inputs, readings, strict=True), key=lambda run: len(run[0]))
+    free = (u > u.min()) & (u < u.max())
+    k = np.flatnonzero(free[LAGS:] & free[LAGS - 1 : -1]) + LAGS
+    du = u[k] - u[k - 1]
+    if len(k) < 5 * LAGS or np.mean(du != 0) < 0.5 or runs_by_itself([u]):
+        return False
+    changes = np.transpose([y[k - j] - y[k - j - 1] for j in range(LAGS)])
+    left = unexplained(du, np.c_[changes, y[k] - y.mean(), np.ones(len(k))])
+    return left < EXACTLY * float(np.mean(du**2)) and 10 * left < unexplained(du, changes)

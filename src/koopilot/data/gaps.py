@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopilot.checks import Array
+from koopilot.checks import Array, Index
 from koopilot.data.clock import Clock
 
 STILL = 0.1  # of an output's spread: a change that interpolation may stand in for
@@ -18,6 +18,7 @@ class Rows(NamedTuple):
     values: Array  # [outputs, inputs]
     same_run: np.ndarray  # for each row but the last
     linked: np.ndarray  # whether the next row is its successor
+    numbers: Index  # of the file's row that each comes from
 
 
 class Pace(NamedTuple):
@@ -44,7 +45,7 @@ def bridged(t: Array, rows: Rows, n: int, clock: Clock, source: str) -> tuple[Ro
 
     The readings keep their values, and move to the nearest point of the grid.
     """
-    values, same_run, linked = rows
+    values, same_run, linked, numbers = rows
     whole = np.flatnonzero(np.isfinite(values).all(axis=1) & np.isfinite(t))
     before, after = whole[:-1], whole[1:]
 
@@ -80,4 +81,5 @@ def bridged(t: Array, rows: Rows, n: int, clock: Clock, source: str) -> tuple[Ro
         f"{lengths.max() * clock.dt:.3g}, in which the plant can hardly have moved. They are "
         f"bridged on an even grid of {clock.dt:.6g}."
     )
-    return Rows(filled, *(np.repeat(flags, copies[:-1]) for flags in (same_run, linked))), [notice]
+    same_run, linked = (np.repeat(flags, copies[:-1]) for flags in (same_run, linked))
+    return Rows(filled, same_run, linked, numbers.repeat(copies)), [notice]

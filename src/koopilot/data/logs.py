@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from koopilot import checks
-from koopilot.checks import Array
+from koopilot.checks import Array, Index
 from koopilot.data import suspects
 from koopilot.data.clock import SAME_RATE, Clock, read_clock, with_rest_first
 from koopilot.data.gaps import Rows, bridged
@@ -35,6 +35,7 @@ class Stretch(NamedTuple):
     values: Array
     same_run: np.ndarray  # for each row but the last
     linked: np.ndarray
+    numbers: Index  # of the file's data row that each comes from
     dt: float | None
 
 
@@ -217,16 +218,17 @@ def _as_logged(record: Record, request: Request, notices: list[str]) -> list[Str
             )
     values = np.transpose([np.append(one.values, np.nan)[:length] for one in signals])[request.rows]
     labels = (np.zeros(length) if record.episode is None else record.episode)[request.rows]
+    numbers = 1 + np.arange(length)[request.rows]
     if len(values) < 2:
         no_steps = np.zeros(0, bool)
-        return [Stretch(record.source, values, no_steps, no_steps, record.dt)]
+        return [Stretch(record.source, values, no_steps, no_steps, numbers, record.dt)]
     t = (
         np.arange(len(values), dtype=np.float64) * (record.dt or 0.0)
         if times is None
         else times.seconds[request.rows]
     )
     if np.sum(np.diff(t) < 0) > 2 * np.sum(np.diff(t) > 0) and np.sum(np.diff(t) < 0) > 1:
-        t, values, labels = t[::-1], values[::-1], labels[::-1]
+        t, values, labels, numbers = t[::-1], values[::-1], labels[::-1], numbers[::-1]
         notices.append(f"{record.source} has its newest row first, and is read from the bottom up.")
     same_run = labels[1:] == labels[:-1]
     t, clock = with_rest_first(t), Clock(record.dt or 0.0, same_run, [])
@@ -243,7 +245,7 @@ def _as_logged(record: Record, request: Request, notices: list[str]) -> list[Str
             f"of {clock.dt:.6g}. Give `resample` to choose another."
         )
         return list(_resampled(record, request, clock.dt))
-    rows, told = bridged(t, Rows(values, same_run, clock.linked), n, clock, record.source)
+    rows, told = bridged(t, Rows(values, same_run, clock.linked, numbers), n, clock, record.source)
     notices += clock.notices + told
     return [Stretch(record.source, *rows, clock.dt)]
 
@@ -265,6 +267,7 @@ def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]
             (with_rest_first(t[: len(one.values)][request.rows]), one.values[request.rows])
         )
     t, parts = timed[0][0], [slice(None)]
+    numbers = 1 + np.arange(len(signals[0].values))[request.rows]
     if all(one.times is signals[0].times for one in signals) and len(t) > 1:
         known = np.maximum.accumulate(np.where(np.isfinite(t), np.arange(len(t)), 0))
         steps = np.diff(t[known]) * (
@@ -277,9 +280,11 @@ def _resampled(record: Record, request: Request, dt: float) -> Iterator[Stretch]
         parts = list(map(slice, edges, edges[1:]))
     for part in parts:
         pieces = [(t[part], values[part]) for t, values in timed]
-        values = resampled(pieces[:n], pieces[n:], dt, record.source)
+        grid, values = resampled(pieces[:n], pieces[n:], dt, record.source)
+        order = np.argsort(t[part], kind="stable")
+        latest = order[np.searchsorted(t[part][order], grid + 1e-6 * dt) - 1]
         linked = np.ones(max(len(values) - 1, 0), bool)
-        yield Stretch(record.source, values, linked, linked, dt)
+        yield Stretch(record.source, values, linked, linked, numbers[part][latest], dt)
 
 
 def _after_rest(stretch: Stretch, n: int, rest: Array) -> Stretch:
@@ -295,6 +300,7 @@ def _after_rest(stretch: Stretch, n: int, rest: Array) -> Stretch:
         values=np.insert(stretch.values, first, before, axis=0),
         same_run=np.insert(stretch.same_run, first, True),
         linked=np.insert(stretch.linked, first, True),
+        numbers=np.insert(stretch.numbers, first, stretch.numbers[first]),
     )
 
 
@@ -322,7 +328,7 @@ def _runs(stretch: Stretch, n: int, notices: list[str]) -> Iterator[tuple[Array,
         )
         notices.append(
             f"{stretch.source} is split at {len(breaks)} gap(s) or missing value(s), the first "
-            f"after data row {breaks[0] + 1}.{often}"
+            f"after data row {stretch.numbers[breaks[0]]}.{often}"
         )
     for first, last in np.flatnonzero(np.diff(np.r_[0, linked, 0])).reshape(-1, 2):
         yield states[first : last + 1], inputs[first : last + driven[last]]

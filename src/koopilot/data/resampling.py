@@ -17,11 +17,11 @@ Signal = tuple[Array, Array]  # times, values
 MOST_ROWS = 5e7
 
 
-def resampled(outputs: list[Signal], inputs: list[Signal], dt: float, source: str) -> Array:
-    """Columns [outputs, inputs] over the time that all of them cover."""
+def resampled(outputs: list[Signal], inputs: list[Signal], dt: float, source: str) -> Signal:
+    """The grid, and columns [outputs, inputs] over the time that all of them cover."""
     outputs, inputs = ([_in_order(signal) for signal in group] for group in (outputs, inputs))
     if any(len(t) < 2 for t, _ in outputs) or any(not len(t) for t, _ in inputs):
-        return np.zeros((0, len(outputs) + len(inputs)))
+        return np.zeros(0), np.zeros((0, len(outputs) + len(inputs)))
     first, last = max(t[0] for t, _ in outputs + inputs), min(t[-1] for t, _ in outputs)
     if last < first:
         raise DataError(f"In {source} the columns' times do not overlap. Do their clocks agree?")
@@ -33,7 +33,7 @@ def resampled(outputs: list[Signal], inputs: list[Signal], dt: float, source: st
     still = min(pace(y[:, None]).rows * float(np.median(np.diff(t))) for t, y in outputs)
     columns = [_followed(*one, grid, dt, still) for one in outputs]
     columns += [_held(*one, grid, dt, still) for one in inputs]
-    return np.transpose(columns)
+    return grid, np.transpose(columns)
 
 
 def _in_order(signal: Signal) -> Signal:

@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from itertools import permutations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from koopilot.checks import Array
-from koopilot.data.direction import LEADS, abruptness, drives, lead
+from koopilot.data.direction import LEADS, abruptness, drives, lead, unexplained
 from koopilot.data.table import bare, unit_of
 
 MOST_ROWS, MOST_COLUMNS, FEWEST_ROWS = 4000, 12, 100  # that the data's evidence is taken from
 FOLLOWS = 0.6  # an output's distance from its set point, at most, over the set point's own spread
+DERIVED = 1e-4  # of a column's variance: about what rounding leaves of one that was calculated
 STEPS = 0.2  # of its range in one sample: what a command does, and the weather does not
+PLAIN = 1.5  # by `_pull`: enough to overrule a name
 
 SET_POINTS = r"set ?p(oin)?t|\b(sp|r|ref|reference|target|desired|soll\w*|goal)\b"
 SURROUNDINGS = r"ambient|out(door|side)|weather|solar|\b(amb|wind|ext|external|load)\b"
@@ -41,6 +43,11 @@ def guess_roles(names: Sequence[str], columns: dict[int, Array]) -> dict[int, Gu
         i: Guess("set point", "likely", "by its name") for i in named if named[i] == "set point"
     }
     tested = dict(sorted(signals.items(), key=lambda one: not named[one[0]])[:MOST_COLUMNS])
+    derived = _derived(names, {i: tested[i] for i in sorted(tested) if i not in found})
+    signals, tested = (
+        {i: x for i, x in some.items() if i not in derived} for some in (signals, tested)
+    )
+    found |= derived
     found |= _set_points(names, named, tested)
     tested = {i: x for i, x in tested.items() if i not in found}
     whole = aligned({i: columns[i] for i in tested}, None)
@@ -76,6 +83,24 @@ def aligned(columns: dict[int, Array], rows: int | None = MOST_ROWS) -> dict[int
     table = pd.DataFrame({i: pd.Series(x) for i, x in columns.items()}).ffill().bfill()
     table = table.iloc[:: len(table) // rows + 1 if rows else 1]
     return {i: table[i].to_numpy(float) for i in columns}
+
+
+def _derived(names: Sequence[str], signals: dict[int, Array]) -> dict[int, Guess]:
+    """A copy of an earlier column, in any unit, or the product of two, as a power is."""
+
+    def residual(y: Array, x: Array) -> float:
+        return unexplained(y, np.c_[x, np.ones(len(x))]) / float(y.var())
+
+    found: dict[int, Guess] = {}
+    for i, j in combinations(signals, 2) if min(map(len, signals.values()), default=0) > 20 else ():
+        if j not in found and residual(signals[j], signals[i]) < DERIVED**2:
+            found[j] = Guess("unused", "sure", f"it is a copy of {bare(names[i])}")
+    for i, j, k in permutations(signals.keys() - found, 3):
+        y, a, b = signals[k], signals[i], signals[j]
+        alone = min(residual(y, a), residual(y, b)) if residual(y, a * b) < DERIVED else 0.0
+        if len(y) > 20 and residual(y, a * b) < alone / 100 and not found.keys() & {i, j, k}:
+            found[k] = Guess("unused", "sure", f"it is {bare(names[i])} times {bare(names[j])}")
+    return found
 
 
 def _set_points(
@@ -119,8 +144,8 @@ def _weighed(named: str, leads: float, follows: float, steps: bool) -> Guess:
         "" if max(leads, follows) < 0.3 else "input" if follows < min(leads / 2, 0.7) else "state"
     )
     told = {"input": "others follow it", "state": "it follows another", "": ""}[seen]
-    if named == "disturbance" and seen != "state":
-        return Guess(named if seen else "unused", "likely", "by its name, nothing here sets it")
+    if named == "disturbance" and follows <= PLAIN:
+        return Guess(named, "likely", "by its name, nothing here sets it")
     if seen == "input" and not steps and named != "input" and follows > 0:
         seen, told = "state", "it follows another"
     elif seen == "input" and not steps and named != "input":
@@ -132,7 +157,7 @@ def _weighed(named: str, leads: float, follows: float, steps: bool) -> Guess:
         return Guess(named, "likely", "by its name")
     if not named:
         return Guess(seen, "likely", told, driven=follows)
-    if named == "disturbance" or (leads if seen == "input" else follows) > 1.5:
+    if (leads if seen == "input" else follows) > PLAIN:
         return Guess(seen, "unsure", f"{told}, in spite of its name", driven=follows)
     return Guess(named, "unsure", f"by its name, although {told}")
 

@@ -139,7 +139,8 @@ def _timing(
         ]
         for role in ("state", "input")
     )
-    rows, told = Rows(np.transpose(states + inputs), same_run, clock.linked), list[str]()
+    rows = Rows(np.transpose(states + inputs), same_run, clock.linked, np.arange(len(t)))
+    told = list[str]()
     if states:
         rows, told = bridged(t, rows, len(states), clock, source)
     return clock.dt, int((~rows.linked).sum()), clock.notices + told
@@ -174,11 +175,12 @@ def _clock_column(table: Table, values: list[Array | None]) -> int | None:
             and table.cells(i).nunique() > 2
         ):
             return i
+    counts: dict[int, bool] = {}  # whether it may be a mere row number
     for i, x in enumerate(values):
         steps = np.diff(x) if x is not None and len(x) > 2 else np.zeros(1)
         if np.mean(np.abs(steps - np.median(steps)) < 0.2 * np.median(steps)) > 0.95:
-            return i
-    return None
+            counts[i] = bool(np.all(steps == 1)) and not unit_of(table.names[i])
+    return min(counts, key=counts.__getitem__, default=None)
 
 
 def _guesses(names: list[str], columns: dict[int, Array], clock: int | None) -> dict[int, Guess]:

@@ -29,6 +29,7 @@ FORMAT = Format("koopilot-model", 4, "model")
 READERS = {"koopilot-model": "koopilot.load", "koopilot-controller": "koopilot.load_controller"}
 OWN = ("function", "module", "own")  # kinds of lifting whose code is the user's
 NESTED = ("linear", "second")
+LARGEST = 1e9  # bytes. A model of 200 states takes a few million
 Arrays = dict[str, Any]
 
 
@@ -106,6 +107,10 @@ def _gather(
 
     plain = {key: _tuples(value) for key, value in header["frame"].items()}
     frame, kind, fence = Frame(**plain, **group("frame.")), header["lifting"], group("fence.")
+    if not (0 < frame.dt < np.inf and np.all(np.r_[frame.x_scale, frame.u_scale] > 0)):
+        raise ValueError("its sample time and its scales must be positive")
+    if frame.hidden + frame.delays + sum(frame.dead_times) > len(arrays["A"]):
+        raise ValueError("its memory does not fit its matrices")
     if kind not in (*BASES, *OWN):
         raise ValueError(f"unknown lifting {kind!r}")
     tables, harmonics = group("table."), group("harmonics.")
@@ -151,11 +156,15 @@ def read_archive(path: PathLike, form: Format) -> tuple[dict[str, Any], dict[str
     except OSError as error:
         raise ModelFileError(f"Cannot open {path}: {error.strerror}.") from error
     try:
+        if (size := sum(one.file_size for one in zipfile.ZipFile(content).infolist())) > LARGEST:
+            raise ModelFileError(f"{path} unpacks to {size / 1e9:.1f} GB, too much for a model.")
         arrays = dict(np.lib.npyio.NpzFile(content, allow_pickle=False))
         header = json.loads(str(arrays.pop("header")))
         mark, version = str(header["format"]), int(header["format_version"])
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError,
-            ValueError) as error:  # fmt: skip
+    except ModelFileError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, MemoryError, OSError, RuntimeError,
+            TypeError, ValueError) as error:  # fmt: skip
         raise ModelFileError(foreign) from error
     if mark != form.mark and mark in READERS:
         raise ModelFileError(f"{path} is not a {form.name} file. Read it with {READERS[mark]}.")

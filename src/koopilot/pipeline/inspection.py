@@ -110,7 +110,7 @@ def description(found: "Survey") -> str:
 
 
 def _unused(asked: Path | None) -> Path:
-    if asked is not None and asked.suffix not in (".yaml", ".yml"):
+    if asked is not None and asked.suffix.lower() not in (".yaml", ".yml"):
         raise SettingError(f"--out must end in .yaml, unlike {asked}.")
     for place in (
         [asked]

@@ -28,6 +28,7 @@ from koopilot.pipeline import (
     places,
     pyfunc,
     references,
+    suspicions,
     unheeded,
 )
 from koopilot.pipeline.by_trial import Simulation, Study
@@ -151,6 +152,8 @@ class Run:
             self.task = replace(self.task, reference=rows)
         self.task.check(data)
         for notice in unheeded.notices(job, isinstance(self.source, Linked), self.overrides):
+            log.warning(notice)
+        for notice in suspicions.notices(data, self.task) if "path" in job.system else ():
             log.warning(notice)
         learner = methods.learner(job.model, equilibrium, job.seed)
         if self.task.needs_lifted_model and isinstance(learner, DirectLearner):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from koopilot.control.pid import PID
 from koopilot.model.characteristics import Characteristic
 from koopilot.model.model import Predictor
 from koopilot.tasks import causes, following, trial
@@ -35,9 +36,10 @@ def summary(name: str, model: Predictor, result: Result, place: Path, store: str
     found: Sequence[Characteristic] = getattr(model, "characteristics", ())
     if len(found) == 1:  # more are left to the report
         rows["plant"] = str(found[0])
-    for gains in getattr(result.stored, "gains", ()):
+    for gains in result.gains_of(result.stored) if isinstance(result.stored, PID) else ():
         rows[f"gains, {gains.output}"] = (
-            f"Kp {gains.kp:.4g}, Ki {gains.ki:.4g}, Kd {gains.kd:.4g}; the report has the rest"
+            f"Kp {gains.kp:.4g}, Ki {gains.ki:.4g}, Kd {gains.kd:.4g} at {gains.level:.4g}; the "
+            "report has the filters and the set-point weight"
         )
     rows |= {"report": str(place / "report.html"), "files": str(place), "MLflow": store}
     lines = [f"  {key:<26} {value}" for key, value in rows.items()]

@@ -8,7 +8,7 @@ import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -21,6 +21,7 @@ NOT_YAML = {
     "system": "system= takes a YAML file, not the log itself. `koopilot-inspect {}` writes one.",
     "model": "model= takes a YAML file that names your learner, as in `_target_: {}:Mine`.",
 }
+NAMES = "states", "inputs", "disturbances", "excitation", "time", "state_names", "input_names"
 _TYPED: dict[str, str] = {}
 
 
@@ -121,6 +122,8 @@ def _system(path: Path, node: Any, conf: Path) -> str:
             )
     tests = node.get("tests")
     for owner in (node, *(tests.values() if isinstance(tests, DictConfig) else ())):
+        for key, names in owner.items_ex(False, NAMES) if isinstance(owner, DictConfig) else ():
+            owner[key] = _as_text(names)
         if isinstance(owner, DictConfig) and "path" in owner:
             owner.path = _beside(path, owner.path)
     link = node.link if isinstance(node.get("link"), DictConfig) else {}
@@ -131,6 +134,13 @@ def _system(path: Path, node: Any, conf: Path) -> str:
         if isinstance(value := owner.get(key), str) and not names_function(value):
             owner[key] = _beside(path, value)
     return bases[0]
+
+
+def _as_text(names: Any) -> Any:
+    """In a column's name, ${price} is text. A setting has a dot, and a resolver a colon."""
+    if isinstance(names, ListConfig):
+        return [_as_text(name) for name in cast(list[Any], OmegaConf.to_container(names))]
+    return re.sub(r"(?<!\\)(\$\{[^.:}]*\})", r"\\\1", names) if isinstance(names, str) else names
 
 
 def _find_code(path: Path, node: Any) -> None:

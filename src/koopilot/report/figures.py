@@ -95,7 +95,8 @@ def _lines(plot: Plot, columns: list[list[pd.DataFrame]], axes: Any) -> None:
                 ax.minorticks_off()
                 ax.yaxis.set_major_formatter("{x:.0e}")  # typeset powers take a tenth of a second
             ax.set_ylim(*view)
-    legend.pop("run", None)
+    if list(legend) in (["model"], ["response"]):  # the title says what a lone curve is
+        legend.clear()
     if legend:
         figure = axes[0, 0].figure
         place = {"loc": "upper right", "bbox_to_anchor": (1, 1 - 0.27 / figure.get_figheight())}
@@ -114,10 +115,12 @@ def _panel(
 ) -> tuple[float, float]:
     """Draws the column `name` of each run, and adds to the legend. Returns its view's limits."""
     curves, known, aimed = list[Array](), list[Array](), truth.endswith(" (target)")
+    usual = "response" if any(one.endswith(" (target)") for one in plot.truths) else "model"
+    usual += ", a colour for each run" * (len(runs) > 1)
     for i, run in enumerate(runs):
         x = run[plot.x]
         curves.append(run[name].to_numpy(float))
-        label = plot.runs[i] if alone and plot.runs else "model" if truth and not aimed else "run"
+        label = plot.runs[i] if alone and plot.runs else usual
         (legend[label],) = ax.plot(x, np.clip(curves[-1], -1e12, 1e12), f"C{i % 10}", lw=1.3)
         if truth and not (i and np.array_equal(run[truth], known[-1], equal_nan=True)):
             known.append(run[truth].to_numpy(float))
@@ -130,10 +133,10 @@ def _panel(
             legend["90% band"] = _shade(ax, x, 0, run[plot.bands[name]].to_numpy())
         if name in plot.ranges and not i:
             low, high = (run[column] for column in plot.ranges[name])
-            legend["as plausible"] = _shade(ax, x, (low + high) / 2, (high - low) / 2)
+            legend["posterior samples"] = _shade(ax, x, (low + high) / 2, (high - low) / 2)
     levels = plot.limits.get(name, ())
     for level in levels:
-        legend["band" if plot.x == "lag" else "limit"] = ax.axhline(
+        legend["99% band" if plot.x == "lag" else "limit"] = ax.axhline(
             level, color="C3", ls=":", lw=1.2
         )
     ax.grid(alpha=0.3)

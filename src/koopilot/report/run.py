@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from koopilot.control import display
+from koopilot.control.controller import Controller
+from koopilot.control.pid import PID
 from koopilot.data.table import unit_of
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.model import Predictor
+from koopilot.report.captions import caption
 from koopilot.report.pages import render
 from koopilot.tasks.task import Result
 
@@ -23,6 +26,7 @@ LOOP_PICTURES = (
     "learning",
     "trials",
 )
+OTHER_FORMS = "Ti", "Td", "Proportional band"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,10 +86,12 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
             if f"rms_error_x{i}" in result.metrics
         ],
         limits=_limits(result.controller),
-        design=[] if law is None else display.design_rows(law.spec, law.settings),
-        gains=_gains(
-            result.yardstick if law is None or law.kind != "PID" else law, about.time_unit
-        ),
+        design=[]
+        if not isinstance(law, Controller)
+        else display.design_rows(law.spec, law.settings),
+        is_pid=(is_pid := isinstance(law, PID)),
+        gains=_gains(result, law if is_pid else result.baseline, about.time_unit),
+        caption=caption,
         time=about.time_unit or "units of time",
         loop_pictures=[name for name in pictures if name in LOOP_PICTURES],
         model_pictures=[
@@ -97,10 +103,16 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
     )
 
 
-def _gains(pid: Any, time_unit: str) -> list[list[list[str]]]:
-    """A table for each loop."""
-    loops = () if pid is None else pid.schedule
-    return [display.gain_rows(pid.spec, loop, time_unit or "time") for loop in loops]
+def _gains(result: Result, pid: Any, time_unit: str) -> list[dict[str, Any]]:
+    """For each loop, the rows to type in, and any schedule as columns of its parallel form."""
+    if pid is None:
+        return []
+    found = []
+    for one, loop in zip(result.gains_of(pid), pid.schedule, strict=True):
+        rows, every = (display.gain_rows(pid.spec, x, time_unit or "time") for x in ((one,), loop))
+        columns = [row for row in every if row[0] not in OTHER_FORMS] if len(loop) > 1 else []
+        found.append({"gains": one, "rows": rows, "schedule": columns})
+    return found
 
 
 def _limits(law: Any) -> list[tuple[str, float, float]]:

@@ -58,9 +58,11 @@ def near_the_data(controller: Controller, loop: Loop, reference: Array) -> Check
     name, what = frame.state_names[watched[k]], "The loop stays near the data"
     covered = f"the log covers {low[k]:.3g} to {with_unit(high[k], name)}"
     if beyond[row, k] <= NEAR:
-        visited = f"{bare(name)} stays between {y[:, k].min():.3g} and {y[:, k].max():.3g}"
+        own = y[len(reference) * bool(len(runs)) :, k]
+        visited = f"{bare(name)} stays between {own.min():.3g} and {own.max():.3g}"
         return Check(what, f"{visited}, and {covered}", True)
-    found = f"the loop takes {bare(name)} to {with_unit(y.item(row, k), name)}, and {covered}"
+    went = "the set point of {} is" if row < len(reference) else "the loop takes {} to"
+    found = f"{went.format(bare(name))} {with_unit(y.item(row, k), name)}, and {covered}"
     asked = beyond[: len(reference)].max() > 0
     remedy = "Record a log that covers the set point" if asked else findings.LOWER_SPEED
     return Check(what, found, False, remedy)

@@ -23,7 +23,8 @@ from koopilot.data.trajectories import Trajectories
 from koopilot.errors import DesignError, InfeasibleError, SettingError
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model, Predictor
-from koopilot.tasks import causes, following, measures
+from koopilot.tasks import advice, causes, following, measures
+from koopilot.tasks.baseline import beside_pid
 from koopilot.tasks.response import response
 from koopilot.tasks.task import (
     TEST_STREAM,
@@ -34,7 +35,6 @@ from koopilot.tasks.task import (
     lifted,
 )
 from koopilot.tasks.validation import validate
-from koopilot.tasks.yardstick import beside_pid
 
 C = TypeVar("C", bound=Controller)
 NOT_THE_PLANT = (
@@ -161,6 +161,21 @@ class ControlTask(Task, Generic[C]):
         return Result()
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
+        result = self._designed_and_tested(model, scenario)
+        if self.controller is not None:  # our advice is about our own controllers' settings
+            return replace(result, checks=tuple(one._replace(remedy="") for one in result.checks))
+        on_the_model = replace(scenario, rig=None, records={}, training=None)
+
+        def passes(changes: dict[str, Any]) -> bool:
+            task = replace(self, beside_pid=False, **self.course(scenario), **changes)
+            with advice.quietly():
+                return task._designed_and_tested(model, on_the_model).success
+
+        # What fails only on the plant cannot be tried without the plant.
+        shows = scenario.plant is None or bool(result.complaint)
+        return advice.advised(result, self, passes if shows else lambda _: False)
+
+    def _designed_and_tested(self, model: Predictor, scenario: Scenario) -> Result:
         notes: tuple[str, ...] = (NOT_THE_PLANT,) if scenario.plant is None else ()
         try:
             controller = self.design(lifted(model), **self.course(scenario))
@@ -173,9 +188,7 @@ class ControlTask(Task, Generic[C]):
             return self._tested(model, controller, scenario, notes)
         given = {"model": model, **controller.arguments}
         substitute = cast(C, Substitute(controller, partial(own, given)))
-        result = self._tested(model, substitute, scenario, notes)
-        # Our advice is about our own controllers' settings.
-        return replace(result, checks=tuple(one._replace(remedy="") for one in result.checks))
+        return self._tested(model, substitute, scenario, notes)
 
     def _tested(
         self, model: Predictor, controller: C, scenario: Scenario, notes: tuple[str, ...]
@@ -187,7 +200,7 @@ class ControlTask(Task, Generic[C]):
         checked, facts = self._preflight(controller, scenario, reference)
         notes += controller.settings.notices + (PREVIEWED,) * self.previews
         if scenario.plant is not None and not checked.passed:  # the plant has the last word
-            notes += (f"On the model, {checked.found}. {checked.remedy}.",)
+            notes += (f"On the model, {checked.found}.",)
         try:
             loop = self._on_the_plant(controller, scenario, reference)
             ran = self._judged(controller, scenario, reference, loop, checked)
@@ -204,8 +217,8 @@ class ControlTask(Task, Generic[C]):
             series=ran.series | beside.series,
             notes=notes + ran.notes + beside.notes,
             controller=controller,
-            complaint="" if checked.passed else f"{checked.found}. {checked.remedy}.",
-            yardstick=beside.yardstick,
+            complaint="" if checked.passed else f"{checked.found}.",
+            baseline=beside.baseline,
             set_point=last,
         )
 
@@ -225,7 +238,7 @@ class ControlTask(Task, Generic[C]):
             metrics=ran.metrics | valid.metrics | beside.metrics,
             series=ran.series | beside.series,
             notes=notes + controller.settings.notices + ran.notes + beside.notes,
-            yardstick=beside.yardstick,
+            baseline=beside.baseline,
         )
 
     def _push(self, frame: Frame) -> Array:

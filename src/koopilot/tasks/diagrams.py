@@ -10,7 +10,9 @@ import scipy.linalg
 from koopilot.checks import Array, Index
 from koopilot.control.controller import Controller
 from koopilot.control.frequency import ClosedLoop
-from koopilot.control.operating import band_for, point_at
+from koopilot.control.operating import band_for
+from koopilot.control.preflight.check import vetted_points
+from koopilot.control.preflight.findings import at
 from koopilot.control.preflight.margins import linearised
 from koopilot.control.target import rest_at
 from koopilot.data.table import bare
@@ -27,7 +29,7 @@ def diagrams(model: Predictor, result: Result, scenario: Scenario) -> Series:
     controller, set_point = result.controller, result.set_point
     outputs, loop = np.arange(model.frame.n), dict[str, Any]()
     with np.errstate(all="ignore"):
-        if controller is not None and set_point is not None:
+        if isinstance(controller, Controller) and set_point is not None:
             outputs = controller.watched
             loop = sensitivity(controller, set_point - controller.model.frame.x_eq[outputs])
         return over_the_log(model, scenario) | bode(model, outputs) | roots(model, outputs) | loop
@@ -109,18 +111,23 @@ def roots(model: Predictor, outputs: Index) -> Series:
 
 
 def sensitivity(controller: Controller, r: Array) -> Series:
-    """At the set point r, measured from the equilibrium, and at the worst input."""
+    """Where the pre-flight check for the set point r, from the equilibrium, finds its peak."""
     spec, frame = controller.spec, controller.model.frame
     rest = rest_at(spec.unitless, spec.watched, r / frame.x_scale[spec.watched], spec.limits.inputs)
-    if spec.limits.reached(rest.input).any():
-        return {}
-    band = band_for(spec.unitless, per_decade=40)
+    band, points = vetted_points(spec, rest)
     try:
-        feedback = linearised(controller, band, rest)
+        loops = {
+            at(controller, one.rest): ClosedLoop(
+                band, one.process, linearised(controller, band, one.rest)
+            )
+            for one in points
+        }
     except InfeasibleError:
         return {}
-    loop = ClosedLoop(band, point_at(spec, band, rest).process, feedback)
-    T = np.einsum("ii...->i...", loop.T).reshape(-1, len(band.omega))
+    if not loops:
+        return {}
+    where = max(loops, key=lambda name: (not loops[name].stable.item(), loops[name].peak.item()))
+    T = loops[where].loops.reshape(-1, len(band.omega))
     shown = band.omega >= band.omega[np.abs(T).max(axis=0) > 0.5].max(initial=0.03) / 100
     curves = [
         pd.DataFrame(
@@ -133,7 +140,13 @@ def sensitivity(controller: Controller, r: Array) -> Series:
         for run, size in enumerate(np.abs([1 - T, T]).max(axis=1))
     ]
     runs = ["sensitivity S", "its complement T"]
-    plot = Plot("The loop's sensitivity", "lines", "frequency", ["gain (dB)"], runs=runs)
+    plot = Plot(
+        f"The loop's sensitivity {where if len(spec.track) else ''}".strip(),
+        "lines",
+        "frequency",
+        ["gain (dB)"],
+        runs=runs,
+    )
     return {"sensitivity": (pd.concat(curves), plot)}
 
 

@@ -19,6 +19,7 @@ from koopilot.control.simulate import Advance, Loop
 from koopilot.errors import DesignError, InfeasibleError
 from koopilot.systems.rig import Rig
 from koopilot.tasks import causes, measures
+from koopilot.tasks.baseline import NAMES
 from koopilot.tasks.response import response
 from koopilot.tasks.task import (
     TEST_STREAM,
@@ -31,7 +32,6 @@ from koopilot.tasks.task import (
     named,
     time_table,
 )
-from koopilot.tasks.yardstick import NAMES
 
 FOLLOWS = "The loop follows the reference"
 MARK = TOLERANCE  # of the scenario's unit, for the RMS error
@@ -80,7 +80,7 @@ def judged(controller: Any, run: Run, extras: Callable[[Any, Loop, Any], Result]
     scenario, frame, track = run.scenario, controller.model.frame, controller.track
     verdict = following.along_reference(controller)
     checked = causes.preflight(verdict, "it follows on every plausible plant")
-    complaint = "" if checked.passed else f"{checked.found}. {checked.remedy}."
+    complaint = "" if checked.passed else f"{checked.found}."
     facts = {
         f"preflight_{name}": float(value)
         for name, value in asdict(verdict).items()
@@ -159,7 +159,7 @@ def beside_pid(controller: Controller, run: Run, present: Any) -> Result:
         metrics={f"{key}tracking_error": errors[key] for key in pids},
         series=_errors(controller, {NAMES.get(key, controller.kind): runs[key] for key in runs}),
         notes=notes,
-        yardstick=pids.get("pid_"),
+        baseline=pids.get("pid_"),
     )
 
 

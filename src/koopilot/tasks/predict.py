@@ -23,7 +23,9 @@ from koopilot.tasks.task import Check, Result, Scenario, Task
 from koopilot.tasks.validation import LONGER_TEST, validate
 
 SIMULATED_MARK, MEASURED_MARK = 0.1, 0.5
-BETTER_MODEL = "Try model=oblique, with more data if that is what ran"
+# The band is meant to hold 90%. Above this fit, a miss of a very narrow one harms nothing.
+LEAST_COVERAGE, CLOSE_FIT = 0.25, 90.0
+CHANGED = "The plant has changed, or the test goes where the log did not: record a new log"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +45,7 @@ class Predict(Task):
 
     def run(self, model: Predictor, scenario: Scenario) -> Result:
         k, errors, metrics, series = scenario.first_forecast(model), [], {}, {}
-        notes, fits = list[str](), list[float]()
+        notes, fits, changed = list[str](), list[float](), list[Check]()
         records = true_runs(scenario, self.starts, self.steps)
         for name, runs in records.items():
             runs = [(x, u) for x, u in runs if len(x) > k + model.frame.feedthrough]
@@ -73,6 +75,8 @@ class Predict(Task):
             assessment = model.assess(record if scenario.held_out else after_rest(record, k), k)
             metrics |= trust.metrics(assessment, suffix)
             fits.append(float(assessment.fit.mean()))
+            if scenario.plant is None and scenario.held_out:
+                changed += _changed(name, assessment.coverage, fits[-1])
             notes += [note for note in assessment.warnings if note not in model.training.notices]
             series |= trust.correlations(assessment, model, suffix)
         series |= trust.step_responses(assessment, model)
@@ -81,8 +85,8 @@ class Predict(Task):
         error, outputs = float(np.median(errors)), np.arange(model.frame.n)
         mark = MEASURED_MARK if scenario.plant is None else SIMULATED_MARK
         valid = validate(model, scenario, outputs, gains=not scenario.held_out)
-        remedy = LONGER_TEST if scenario.plant is None else BETTER_MODEL
-        checks = [*valid.checks, within_mark("free run", error, mark, remedy)]
+        remedy = LONGER_TEST if scenario.plant is None else ""
+        checks = [*valid.checks, *changed[:1], within_mark("free run", error, mark, remedy)]
         if scenario.plant is None:
             found = f"the free run's fit is {min(fits):.3g}%, where the mean's is 0"
             checks.append(Check("The free run beats the mean", found, min(fits) > 0, remedy))
@@ -98,6 +102,13 @@ def within_mark(run: str, error: float, mark: float, remedy: str) -> Check:
     found = f"the median relative error is {error:.3g}, where {mark} is allowed"
     found = found if np.isfinite(error) else "the prediction diverges"
     return Check(f"The {run} follows the truth", found, error < mark, remedy)
+
+
+def _changed(record: str, coverage: float, fit: float) -> list[Check]:
+    """Only a failure is worth telling."""
+    found = f"the model's 90% band holds only {coverage:.0%} of the record {record!r}"
+    failure = Check("The test is of the same plant as the log", found, False, CHANGED)
+    return [failure] * bool(coverage < LEAST_COVERAGE and fit < CLOSE_FIT)
 
 
 def _record(runs: list[Run], model: Predictor) -> Trajectories:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
+from koopilot.control.gains import Gains, at_level
 from koopilot.control.simulate import Advance
 from koopilot.data.trajectories import Trajectories
 from koopilot.errors import SettingError
@@ -135,7 +136,7 @@ class Result:
     notes: tuple[str, ...] = ()
     controller: Controller | None = None
     complaint: str = ""  # of the pre-flight check
-    yardstick: Controller | None = None  # the PID that was set beside the controller
+    baseline: Controller | None = None  # the PID that was set beside the controller
     set_point: Array | None = None  # the last one, in the plant's units
 
     @property
@@ -143,6 +144,14 @@ class Result:
         """The controller, unless it runs code of the user's, which no file holds."""
         law = self.controller
         return law if isinstance(law, Controller) and not law.spec.residuals else None
+
+    def gains_of(self, pid: Any) -> list[Gains]:
+        """Each loop's at the set point, or without one in the middle of the data."""
+        if self.set_point is None or self.controller is None:
+            return list(pid.gains)
+        outputs = pid.model.frame.x_eq.copy()
+        outputs[self.controller.watched] = self.set_point
+        return list(map(at_level, pid.schedule, outputs[pid.track].tolist()))
 
     @property
     def failure(self) -> Check | None:

@@ -8,7 +8,8 @@ from itertools import product
 import numpy as np
 
 from koopilot.checks import Index
-from koopilot.data.direction import LEADS, drives, lead, moves
+from koopilot.data.direction import LEADS, drives, lead, moves, runs_by_itself
+from koopilot.data.feedback import holds_one_set_point
 from koopilot.data.table import bare
 from koopilot.data.trajectories import Trajectories
 from koopilot.model.characteristics import Characteristic
@@ -40,7 +41,18 @@ def validate(model: Predictor, scenario: Scenario, outputs: Index, gains: bool) 
     failed = not all(check.passed for check in checks)
     metrics = {"horizon_error_ratio": float(ratios[:, outputs].max())}
     direction = _direction(data, outputs, SUSPECT if failed else BACKWARDS)
-    return Result(checks=(*direction, *checks), metrics=metrics)
+    return Result(checks=(*_excitation(data), *direction, *checks), metrics=metrics)
+
+
+def _excitation(data: Trajectories) -> list[Check]:
+    """Only a failure is worth telling."""
+    for j, i in product(range(data.p - data.disturbances), range(data.n)):
+        if holds_one_set_point([u[:, j] for u in data.inputs], [x[:, i] for x in data.states]):
+            u, y = bare(data.input_names[j]), bare(data.state_names[i])
+            found = f"a controller held {y} at one set point with {u}, so the log shows only that"
+            remedy = "The set point has to move: record a log in which it steps"
+            return [Check("The log shows the plant, and not its controller", found, False, remedy)]
+    return []
 
 
 def _direction(data: Trajectories, outputs: Index, mark: float) -> list[Check]:
@@ -50,8 +62,9 @@ def _direction(data: Trajectories, outputs: Index, mark: float) -> list[Check]:
     scores = {
         (j, i): drives([u[:, j] for u in data.inputs], [x[:, i] for x in data.states])
         for j, i in product(range(data.p - data.disturbances), outputs.tolist())
+        if not runs_by_itself([u[:, j] for u in data.inputs])
     }
-    if min(scores.values(), default=0) > mark:
+    if not scores or min(scores.values()) > mark:
         return []
     j, i = min(scores, key=scores.__getitem__)
     u, y = data.input_names[j], data.state_names[i]
@@ -114,16 +127,7 @@ def _gains(model: Predictor, outputs: Index, one_step: bool) -> list[Check]:
     if _doubt(worst) <= GAIN_RATIO:
         return [Check(what, gain, True)]
     unknown = "size" if np.isfinite(_doubt(worst)) else "sign"
-    spare = (
-        len(inputs) > 1
-        and tracked
-        and all(_doubt(one) <= GAIN_RATIO for one in best[: len(tracked)])
-    )
-    remedy = (
-        f"Drop {bare(worst.input)} from `inputs`, or record larger steps of it"
-        if spare
-        else LONGER_TEST
-    )
+    remedy = f"Record larger steps of {bare(worst.input)} alone" if inputs[1:] else LONGER_TEST
     return [Check(what, f"the log leaves the {unknown} of the gain open: {gain}", False, remedy)]
 
 

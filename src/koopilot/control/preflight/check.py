@@ -24,6 +24,7 @@ from koopilot.control.preflight.findings import Finding
 from koopilot.control.preflight.margins import Margins, linearised, margins
 from koopilot.control.preflight.verdict import TOLERANCE, Verdict, excursion, peak_input
 from koopilot.control.simulate import Loop, close_loop, settling_steps
+from koopilot.control.specification import Specification
 from koopilot.control.target import Target, rest_at
 from koopilot.control.tuning import horizon
 from koopilot.errors import InfeasibleError, SettingError
@@ -93,12 +94,7 @@ def verdict(
     spec, frame = controller.spec, controller.model.frame
     goal = r / frame.x_scale[spec.watched]
     rest = rest_at(spec.unitless, spec.watched, goal, spec.limits.inputs)
-    band = band_for(spec.unitless, per_decade=100, neutral=NEUTRAL)
-    points = [] if hides_small_inputs(spec.unitless, rest) else [point_at(spec, band, rest)]
-    if (len(spec.track) and controller.model.lifting.size) or spec.limits.reached(rest.input).any():
-        points += operating_points(spec, band)
-    # At a limit there is no loop to speak of.
-    points = [one for one in points if not spec.limits.reached(one.rest.input).any()]
+    band, points = vetted_points(spec, rest)
     found, worst, outcomes = [], Margins(np.nan, np.nan, np.nan), []
     if not settled.all():
         reachable = not (len(spec.track) and misses(rest, spec.track, goal))
@@ -134,6 +130,15 @@ def verdict(
     )
 
 
+def vetted_points(spec: Specification, rest: Target) -> tuple[Band, list[OperatingPoint]]:
+    """That steady state, and those across the data. At a limit there is no loop to speak of."""
+    band = band_for(spec.unitless, per_decade=100, neutral=NEUTRAL)
+    points = [] if hides_small_inputs(spec.unitless, rest) else [point_at(spec, band, rest)]
+    if (len(spec.track) and spec.model.lifting.size) or spec.limits.reached(rest.input).any():
+        points += operating_points(spec, band)
+    return band, [one for one in points if not spec.limits.reached(one.rest.input).any()]
+
+
 def _margins(
     controller: Controller, band: Band, points: list[OperatingPoint]
 ) -> tuple[Margins, list[Finding]]:
@@ -153,7 +158,7 @@ def _margins(
         elif own.delay < least_delay:
             thin.append(Finding(f"{where}, the delay margin is only {own.delay * dt:.2g}", remedy))
         elif not all(ClosedLoop(band, rival, feedback).stable.item() for rival in point.rivals):
-            complaint = f"{where}, the loop is unstable on a second fit of the data"
+            complaint = f"{where}, the loop is unstable on another model that fits the data"
             thin.append(Finding(complaint, findings.RICHER_LOG))
     gains, delays, peaks = zip(*all_found or [Margins(np.nan, np.nan, np.nan)], strict=True)
     return Margins(min(gains), min(delays), max(peaks)), thin

@@ -15,7 +15,7 @@ from scipy.optimize import differential_evolution, linear_sum_assignment
 from koopilot.checks import Array
 from koopilot.control.frequency import ClosedLoop, Feedback, Process
 from koopilot.control.gains import Gains
-from koopilot.control.operating import OperatingPoint
+from koopilot.control.operating import OperatingPoint, outer_points
 from koopilot.control.settings import Settings
 from koopilot.control.specification import Specification
 from koopilot.control.tuning.objective import Objective
@@ -27,7 +27,9 @@ LOWEST, HIGHEST = np.array([[-3.8, -1.5, -2, -2, 0], [0.2, 1.3, 0.7, 0.3, 1]])
 FIRST_TRIES = 512
 POPULATION, GENERATIONS, SCATTER = 30, 35, 0.2  # the last is that of a search from a known shape
 MILD = 2 / 3, 3 / 2  # relative gains between which loops need no decoupling (Åström and Hägglund)
+ONE_SET = 2.0  # a gain may be off by about this factor, within a loop's margin
 Row = Sequence[Any]  # k_p, k_i, k_d, b, T_f, T_d: numbers, or one for each candidate
+Level = tuple[OperatingPoint, Row]
 
 
 def tune(
@@ -53,14 +55,40 @@ def tune(
             rows[k] = tuner.moved(k, point, _neighbours(spec, points, point), rows, shapes[k])
             schedules[k].append((point, rows[k]))
         loops.append(tuner.closed(point, rows))
+    if len(schedules) == 1 < len(points):
+        schedules[0] += _beyond(tuner, schedules[0], shapes[0])
     figures = objective.figures(loops)
-    return replace(
-        usual,
-        schedules=tuple(
-            _schedule(spec, *pair, one) for pair, one in zip(tuner.pairs, schedules, strict=True)
-        ),
-        figures=figures,
-        notices=warnings + objective.notices(figures),
+    found = tuple(
+        _schedule(spec, *pair, one) for pair, one in zip(tuner.pairs, schedules, strict=True)
+    )
+    notices = warnings + objective.notices(figures) + tuple(filter(None, map(_wide, found)))
+    return replace(usual, schedules=found, figures=figures, notices=notices)
+
+
+def _beyond(tuner: "Tuner", levels: list[Level], shape: Array) -> list[Level]:
+    """Further ones towards the ends of the data, wherever the last gains have lost their margin."""
+    spec, output, found = tuner.spec, tuner.pairs[0][0], list[Level]()
+    for side in (-1, 1):
+        last, row = max(levels, key=lambda level: side * level[0].rest.state[output])
+        for point in outer_points(spec, tuner.band, last, side):
+            loop = tuner.closed(point, [row])
+            if tuner.sign(0, point) != np.sign(row[0]):
+                break
+            if not loop.stable or loop.peak > tuner.objective.rivals_peak:
+                row = tuner.moved(0, point, [last.process], [row], shape)
+                found.append((point, row))
+            last = point
+    return found
+
+
+def _wide(loop: tuple[Gains, ...]) -> str:
+    low, high = (pick(loop, key=lambda one: abs(one.ki)) for pick in (min, max))
+    if abs(high.ki) <= ONE_SET * abs(low.ki):
+        return ""
+    return (
+        f"One set of gains cannot serve the whole range: Ki is {high.ki / low.ki:.2g} times as "
+        f"large at {low.output} = {high.level:.3g} as at {low.level:.3g}. Use the schedule, or the "
+        "gains for your set point."
     )
 
 
@@ -218,9 +246,7 @@ def _neighbours(
     return found
 
 
-def _schedule(
-    spec: Specification, i: int, j: int, rows: list[tuple[OperatingPoint, Row]]
-) -> tuple[Gains, ...]:
+def _schedule(spec: Specification, i: int, j: int, rows: list[Level]) -> tuple[Gains, ...]:
     levels = {round(point.rest.state[i], 3): row for point, row in reversed(rows)}
     frame = spec.model.frame
     return tuple(

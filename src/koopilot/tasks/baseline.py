@@ -75,7 +75,7 @@ def beside_pid(
         runs=[NAMES.get(key, controller.kind) for key in trials],
     )
     series = {"beside_pid": (time_table(frame.dt, columns | targets), plot)}
-    return Result(metrics=metrics, series=series, notes=tuple(notes), yardstick=rivals.get("pid_"))
+    return Result(metrics=metrics, series=series, notes=tuple(notes), baseline=rivals.get("pid_"))
 
 
 def _run(
@@ -124,7 +124,8 @@ def _finding(kind: str, own: Response, name: str, other: Response) -> str:
             who, *fates, kind=kind
         )
     step, load = (max(other[k], 1e-300) / max(own[k], 1e-300) for k in (2, 3))  # type: ignore[type-var,operator]
-    figures = f"{step:.1f} times the {kind}'s error on a step, and {load:.1f} times on a load"
+    figures = f"{step:.2g} times the {kind}'s error on a step, and {load:.2g} times on a load"
     if max(step, load) <= AS_GOOD:
-        return f"{who} is as good here: it has {figures}."
+        rank = "better" if min(step, load) < 1 / AS_GOOD else "as good"
+        return f"{who} is {rank} here: it has {figures}."
     return f"{who} has {figures}."
