@@ -86,7 +86,18 @@ def contours(cells: Cells) -> None:
     table(["System", "Model", "E inside", "E outside"], rows)
 
 
+def methods(cells: Cells) -> None:
+    """A row for each test, and for each learner the median error and the seeds that pass."""
+    rows = summary([run for runs in cells.values() for run in runs])
+    rows["outcome"] = [f"{row.median:.2g}, {row.passed}/{row.runs}" for row in rows.itertuples()]
+    rows["test"] = rows["test"].str.replace("system.", "")
+    wide = rows.pivot(index=["task", "system", "test"], columns="learner", values="outcome")
+    wide = wide.reset_index()
+    table(list(wide.columns), wide.itertuples(index=False))
+
+
 TABLES = {
+    "methods": methods,
     "measured": measured,
     "noisy": measured,
     "paper": paper,

@@ -28,7 +28,7 @@ def spiky(k, y):
 FIRST = {"sense": lambda k, y: y[:1]}  # only the first state has a sensor
 PLANTS = {
     "dead time": (lag_model([12.0], 30, gain=3.0), {}),
-    "negative gain and wild readings": (lag_model([8.0, 3.0], 1, gain=-4.0), {"sense": spiky}),
+    "negative gain and outliers": (lag_model([8.0, 3.0], 1, gain=-4.0), {"sense": spiky}),
     "dead band": (lag_model([8.0], gain=4.0), {"act": lambda u: u - u.clip(-0.3, 0.3)}),
     "integrator": (exact_model([[1, 0.03], [0, 0.7]], [[0], [0.3]]), FIRST),
     "double integrator": (exact_model([[1, 0.05], [0, 1]], [[0], [0.05]]), FIRST),

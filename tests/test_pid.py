@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 import simple_pid
-from support import lag_model, noisy_model, run_loop
+from support import closed_loop, lag_model, noisy_model, run_loop
 
 import koopilot as kp
 
@@ -105,3 +105,20 @@ def test_a_plant_that_no_pid_holds_is_refused():
 def test_unusable_gains_are_named(gains, cause):
     with pytest.raises(kp.SettingError, match=cause):
         kp.PID(MODEL, [0], gains=gains)
+
+
+def test_the_schedule_goes_on_to_a_steep_end_that_the_data_seldom_visit():
+    def tank(x, u):
+        """The second state is the input of a sample ago, and the gain grows tenfold above 1."""
+        gain = 1 + 9 / (1 + np.exp(-6 * (x[0] - 1.3)))
+        return np.array([x[0] + 0.05 * gain * (x[1] - x[0]), u[0]])
+
+    u, x = np.r_[np.random.default_rng(0).uniform(-1, 0.6, 98), 2, 2].repeat(20), [np.zeros(2)]
+    for one in u:
+        x.append(tank(x[-1], [one]))
+    data = kp.Trajectories(np.array(x), u, 1.0)
+    pid = kp.PID(kp.make_model(data, step=tank, equilibrium=(0, 0)), [0], u_min=-3, u_max=3)
+    y = closed_loop(pid, tank, [1.4, 1.4], 200, 1.5)[0][:, 0]
+    assert np.abs(y[-50:] - 1.5).max() < 1e-3 and "One set of gains" in " ".join(
+        pid.settings.notices
+    )

@@ -17,7 +17,7 @@ hold: 10 # mean samples between the steps
 runs: 600
 length: 50
 cage: auto # runs end so many boxes from x_eq; auto is 2 for a plant that runs away, else null
-noise: 0.0 # on the training data, as a share of each state's spread
+noise: 0.0 # on the training data, as a share of each state's standard deviation
 
 # A rig: training and every task go through these sensors.
 measured: null # the states that have a sensor, by position; null is all

@@ -11,4 +11,4 @@ controller: null # your own in place of ours, as file.py:Name
 metrics: null # further ones, as file.py:f of (model, tables)
 disturbance: 0.0 # a constant added to the input
 filter: auto # chosen with the weights; false, or a number for a fixed design's process noise
-noise: 0.0 # on the measurements, as a share of each state's spread
+noise: 0.0 # on the measurements, as a share of each state's standard deviation

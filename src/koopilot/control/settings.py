@@ -62,7 +62,7 @@ class Split(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Supervision:
     """
-    screens: whether wild readings are left out.
+    screens: whether outliers are left out.
     spans (p,): the inputs' unitless ranges, by which a load is judged.
     patience: the samples for which a plant may fail to answer.
     shortfall: the most by which it may fall short, in input ranges times samples.

@@ -26,7 +26,7 @@ class Status(IntFlag):
 
 
 MEANINGS = {
-    Status.REJECTED: "a wild reading was left out",
+    Status.REJECTED: "an outlier was left out",
     Status.LIMITED: "an input is at one of its limits",
     Status.OUT_OF_REACH: "no input within the limits holds the set point",
     Status.OUTSIDE_DATA: "an output has left the range of the training data",

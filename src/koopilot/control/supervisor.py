@@ -2,7 +2,7 @@
 
 A reading is wild if its innovation is far larger than those before it. The controller trips on
 
-- absurd: a run of wild readings outside the data, which began with a leap wider than its range;
+- absurd: a run of outliers outside the data, which began with a leap wider than its range;
 - frozen: a reading that does not change at all, although the input has moved a long way;
 - silent: a tracked sensor that stays missing;
 - no answer: an input at its limit, against a load larger than any that a sound plant would show.
@@ -28,7 +28,7 @@ from koopilot.model.frame import Frame
 LEAST_GATE, NOISE_GATE = 0.25, 8.0  # the second in standard deviations of the sensor's noise
 RECENT_GATE, FORGETTING = 3.0, 0.9  # times the largest recent innovation, which fades so
 FIRST_INNOVATION = 0.3  # assumed, since the plant may not be at rest when the loop starts
-WILD_RUN = 3  # wild readings in a row; the next one is believed
+WILD_RUN = 3  # outliers in a row; the next one is believed
 # Loads, as shares of an input's range. A dead actuator shows as all of the input that it was given.
 ORDINARY_LOAD, GAIN_ERROR = 0.2, 0.45  # the second is a share of the largest input
 FROZEN_LOAD = 0.35  # more than stiction or a dead band hides
@@ -58,7 +58,7 @@ class Sensor(NamedTuple):
     pull: float = 0.0  # the load that has been made up for it since it last changed
     frozen: int = 0  # samples for which that has been too much
     finest: float = np.inf  # its smallest change so far
-    leapt: bool = False  # at the first of the wild readings. A real upset builds up
+    leapt: bool = False  # at the first of the outliers. A real upset builds up
 
 
 class Watch(NamedTuple):

@@ -101,7 +101,7 @@ class Experiment:
 
     @property
     def data(self) -> Trajectories:
-        """The log so far, with wild readings as they were. A missing one is interpolated."""
+        """The log so far, with outliers as they were. A missing one is interpolated."""
         if len(self._rows) < 2:
             raise DataError("The experiment has no log yet: step it until it is `done`.")
         x, u = map(np.array, zip(*self._rows, strict=True))

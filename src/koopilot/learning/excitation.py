@@ -12,7 +12,7 @@ from koopilot.learning.preparation import Record
 from koopilot.learning.projection import project
 
 DEPTH, ROWS, REWEIGHTINGS = 20, 3000, 8  # of a regression on the past
-USUAL = 0.85  # the quantile of its errors that counts: set points and wild readings are rarer
+USUAL = 0.85  # the quantile of its errors that counts: set points and outliers are rarer
 FORETOLD = 1e-4  # of an input's spread; no sensor is so quiet that a controller would move less
 GOVERNED = 0.5  # of an input's innovation is left, at most, if the readings set it
 CORRELATED = 0.15  # and at least four standard errors

@@ -1,4 +1,4 @@
-"""Single wild readings, which no model should learn."""
+"""Single outliers, which no model should learn."""
 
 import numpy as np
 from scipy.ndimage import median_filter

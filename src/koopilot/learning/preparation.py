@@ -1,4 +1,4 @@
-"""A log made ready for a learner, once and in order: angles, wild readings, origin and scale."""
+"""A log made ready for a learner, once and in order: angles, outliers, origin and scale."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ class Record:
 
     anchored: whether that is a known equilibrium. If not, it is the data's mean.
     excited: whether the user named an excitation, and so says that a controller was at work.
-    unmended: the samples' x with its wild readings, if there were any. A controller saw those.
+    unmended: the samples' x with its outliers, if there were any. A controller saw those.
     """
 
     samples: Samples

@@ -63,7 +63,7 @@ def judged(controller: Controller, goals: Array, x: Array, u: Array, stopped: st
     counted = (goals == goals[-1]).all(axis=1) | controller.spec.follows
     last = np.flatnonzero(counted & np.isfinite(x).all(axis=1))
     ending, smooth = last[-len(last) // 3 :], x.copy()
-    smooth[last] = median_filter(x[last], (5, 1), mode="nearest")  # without wild readings
+    smooth[last] = median_filter(x[last], (5, 1), mode="nearest")  # without outliers
     step = np.maximum(np.ptp(goals, axis=0), frame.x_scale[watched] / 2)
     noise = 0 if controller.model.noise is None else 2 * controller.model.noise[watched]
     gap = _rms(

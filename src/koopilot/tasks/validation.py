@@ -84,7 +84,7 @@ def _prediction(data: Trajectories, scenario: Scenario, found: Skill, i: int) ->
         brief = f"the runs are too short to test a model on: they allow forecasts of only {span}"
         return Check(what, brief, False, remedy if cut else LONGER_TEST)
     if found.travel[i] < TRAVEL:
-        still = f"{name} moves by only {found.travel[i]:.0%} of its spread within a run of the test"
+        still = f"{name} moves by only {found.travel[i]:.2f} standard deviations in a test run"
         return Check(what, f"{still}, which shows nothing", False, LONGER_TEST)
     told = (
         f"{span} ahead, the model's error in {name} is {found.ratio[i]:.0%} of that of "
