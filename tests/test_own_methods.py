@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import control
+import mlflow
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,6 +91,10 @@ def test_the_stored_encoder_predicts_as_when_it_was_written():
     known = json.loads((FIXTURES / "format_4_encoder.json").read_text())
     predicted = kp.load(FIXTURES / "format_4_encoder.npz").predict(known["x0"], known["inputs"])
     np.testing.assert_allclose(predicted, known["predicted"], rtol=1e-12)
+    log = np.c_[known["predicted"], [*known["inputs"], 0]]
+    log[1:, :2] = np.nan
+    for_mlflow = mlflow.pyfunc.load_model(str(FIXTURES / "pyfunc_format_1"))
+    np.testing.assert_allclose(for_mlflow.predict(log), known["predicted"], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -146,8 +151,6 @@ def test_a_users_sources_are_found_through_every_kind_of_import(tmp_path):
 
 
 def test_mlflow_loads_a_users_model_after_its_source_has_gone(outputs, folder, monkeypatch):
-    import mlflow
-
     for _ in range(2):
         run(
             outputs,

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,12 @@ from support import ROOT
 
 import koopilot as kp
 from koopilot.learning import selection
+from koopilot.learning.excitation import excitation
+from koopilot.learning.layers import in_float64
+from koopilot.learning.structure import as_logged
+from koopilot.learning.two_stage import entries
+from koopilot.learning.two_stage.fit import chosen
+from koopilot.learning.two_stage.problem import Problem
 from koopilot.learning.two_stage.validation import OPEN_LOOP
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -111,3 +118,24 @@ def test_its_controller_holds_a_set_point_in_python_and_in_c():
         assert compiled.step(y[-1], 0.5)[0] == pytest.approx(u[-1], abs=1e-5)
         y.append(0.5 * y[-1] - 0.3 * y[-2] + u[-1] + 0.4 * u[-2] * y[-1])
     assert y[-1] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_model_that_strays_from_the_record_loses_to_a_linear_one_that_does_not():
+    def fitted(gain):
+        u = np.random.default_rng(0).uniform(-1, 1, 60).repeat(10)
+        learner, y = kp.Oblique(), lfilter([0, gain], [1, -0.9], u)
+        record = learner._prepared(kp.Trajectories(y, u, 1.0), mend=True)
+        problem = Problem(
+            record, learner.recipe, True, excitation(record), np.random.default_rng(0)
+        )
+        return entries.linear(problem, as_logged(record.scaled))
+
+    with in_float64():
+        right, reversed_ = fitted(1), fitted(-1)
+        folds = zip(reversed_.fits, right.fits, strict=True)
+        wrong = replace(right, fits=tuple(replace(a, split=b.split) for a, b in folds))
+        assert wrong.strays and not right.strays
+    linear, network = judged(np.full(12, 0.2)), judged(np.full(12, 0.1), size=50)
+    linear.problem, linear.strays = right.problem, False
+    for network.strays, winner in ((False, network), (True, linear)):
+        assert chosen([linear], [network]) is winner

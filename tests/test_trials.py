@@ -1,14 +1,19 @@
 """Learning by trial: `kp.Trials`, and `trials=N` on a simulated system."""
 
+import sys
+
 import numpy as np
 import pytest
-from support import logged, run
+from support import ROOT, logged, run
 
 import koopilot as kp
 from koopilot.learning.oblique import OnAllData
 from koopilot.learning.two_stage.relevance import Relevance, posterior_mean
 from koopilot.pipeline.tracking import Store
 from koopilot.trials.progress import Goal, idle
+
+sys.path.append(str(ROOT / "scripts"))
+import cortex_m
 
 WAVE = 1.2 * (1 - np.cos(np.linspace(0, 2 * np.pi, 61)))
 PENDULUM = kp.Plant(lambda x, u: [x[1], u[0] - 6 * np.sin(x[0]) - 0.2 * x[1]], 0.05, [3, 6], [14])
@@ -118,7 +123,8 @@ def test_the_command_refuses_trials_where_it_cannot_make_them(outputs, tmp_path,
 @pytest.mark.long
 def test_the_command_swings_the_pole_up_and_logs_each_trial(outputs, tmp_path):
     words = "system=cart_pole", "task=nmpc", "trials=7", f"study={tmp_path.name}"
-    metrics = run(outputs, tmp_path / "run", *words)
+    metrics = run(outputs, tmp_path / "run", *words, f"export={tmp_path}/c", "precision=float")
+    assert not cortex_m.available() or "PASS" in cortex_m.run(tmp_path / "c", "controller").output
     assert metrics["success"] and metrics["samples_used"] <= 7 * 101
     count, (stored,) = metrics["trials"], logged(outputs, tmp_path.name)
     assert stored.data.metrics["trial_samples"] == metrics["samples_used"]
