@@ -137,5 +137,6 @@ def test_a_model_that_strays_from_the_record_loses_to_a_linear_one_that_does_not
         assert wrong.strays and not right.strays
     linear, network = judged(np.full(12, 0.2)), judged(np.full(12, 0.1), size=50)
     linear.problem, linear.strays = right.problem, False
-    for network.strays, winner in ((False, network), (True, linear)):
+    for strays, winner in ((False, network), (True, linear)):
+        network.strays = strays
         assert chosen([linear], [network]) is winner
