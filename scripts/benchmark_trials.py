@@ -7,6 +7,7 @@ import json
 import logging
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
 from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
@@ -161,7 +162,7 @@ def speed() -> None:
 
 def _on_a_link(name: str, system: dict[str, Any], *overrides: str) -> tuple[Any, dict[str, Any]]:
     """The controller of one command, if it made one, and its metrics."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
         OmegaConf.save(system | {"link": {"object": f"trial_rigs:{name}"}}, f"{folder}/rig.yaml")
         words = [f"system={folder}/rig.yaml", f"outputs={folder}", f"output_dir={folder}/run"]
         words += ["live=true", "figures=false", "task.beside_pid=false", *overrides]

@@ -109,8 +109,8 @@ def _gather(
     frame, kind, fence = Frame(**plain, **group("frame.")), header["lifting"], group("fence.")
     if not (0 < frame.dt < np.inf and np.all(np.r_[frame.x_scale, frame.u_scale] > 0)):
         raise ValueError("its sample time and its scales must be positive")
-    if frame.hidden + frame.delays + sum(frame.dead_times) > len(arrays["A"]):
-        raise ValueError("its memory does not fit its matrices")
+    if frame.hidden + frame.delays + sum(frame.dead_times) > frame.starts.shape[-1]:
+        raise ValueError("its memory does not fit its states")
     if kind not in (*BASES, *OWN):
         raise ValueError(f"unknown lifting {kind!r}")
     tables, harmonics = group("table."), group("harmonics.")

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 from koopilot.control.preflight.findings import LOWER_SPEED, NONLINEAR, RAISE_SPEED
@@ -11,8 +11,9 @@ from koopilot.tasks.task import Result
 
 # The speeds to try, in order. A design takes seconds, so they are few.
 SPEEDS = {LOWER_SPEED: (1 / 2, 1 / 4), NONLINEAR: (1 / 2, 1 / 4), RAISE_SPEED: (2.0, 1 / 2)}
-BY_HAND = "Q", "R", "Q_integral", "gains", "filter", "offset_free", "speed"
 Settings = dict[str, Any]
+USUAL: Settings = dict.fromkeys(("Q", "R", "Q_integral", "gains"))
+USUAL |= {"filter": "auto", "offset_free": True, "speed": 1.0}
 
 
 def advised(result: Result, task: Any, passes: Callable[[Settings], bool]) -> Result:
@@ -38,11 +39,7 @@ def quietly() -> Iterator[None]:
 
 def _candidates(task: Any, speeds: tuple[float, ...]) -> Iterator[Settings]:
     """First what the design chooses by itself, and then that at other speeds."""
-    usual = {
-        field.name: field.default
-        for field in fields(task)
-        if field.name in BY_HAND and getattr(task, field.name) != field.default
-    }
+    usual = {name: x for name, x in USUAL.items() if getattr(task, name, x) != x}
     if usual:
         yield usual
     yield from (usual | {"speed": speed} for speed in speeds)
