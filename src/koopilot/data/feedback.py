@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.data.direction import EXACTLY, Runs, runs_by_itself, unexplained
+from koopilot.data.direction import EXACTLY, MOST_ROWS, Runs, runs_by_itself, unexplained
 
 EXPLAINED = 0.9  # of the input's moves, for the fitted gains to be worth telling
 LAGS = 20  # of the reading, that stand for a controller's derivative and its filters
@@ -52,7 +52,7 @@ def holds_one_set_point(inputs: Runs, readings: Runs) -> bool:
     """
     u, y = max(zip(inputs, readings, strict=True), key=lambda run: len(run[0]))
     free = (u > u.min()) & (u < u.max())
-    k = np.flatnonzero(free[LAGS:] & free[LAGS - 1 : -1]) + LAGS
+    k = np.flatnonzero(free[LAGS:] & free[LAGS - 1 : -1])[:MOST_ROWS] + LAGS
     du = u[k] - u[k - 1]
     if len(k) < 5 * LAGS or np.mean(du != 0) < 0.5 or runs_by_itself([u]):
         return False

@@ -86,9 +86,7 @@ def page(about: About, model: Predictor, result: Result, pictures: dict[str, byt
             if f"rms_error_x{i}" in result.metrics
         ],
         limits=_limits(result.controller),
-        design=[]
-        if not isinstance(law, Controller)
-        else display.design_rows(law.spec, law.settings),
+        design=display.design_rows(law.spec, law.settings) if isinstance(law, Controller) else [],
         is_pid=(is_pid := isinstance(law, PID)),
         gains=_gains(result, law if is_pid else result.baseline, about.time_unit),
         caption=caption,

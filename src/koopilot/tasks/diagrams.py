@@ -140,13 +140,8 @@ def sensitivity(controller: Controller, r: Array) -> Series:
         for run, size in enumerate(np.abs([1 - T, T]).max(axis=1))
     ]
     runs = ["sensitivity S", "its complement T"]
-    plot = Plot(
-        f"The loop's sensitivity {where if len(spec.track) else ''}".strip(),
-        "lines",
-        "frequency",
-        ["gain (dB)"],
-        runs=runs,
-    )
+    title = "The loop's sensitivity" + f" {where}" * bool(len(spec.track))
+    plot = Plot(title, "lines", "frequency", ["gain (dB)"], runs=runs)
     return {"sensitivity": (pd.concat(curves), plot)}
 
 
