@@ -165,7 +165,7 @@ def test_mlflow_loads_a_users_model_after_its_source_has_gone(outputs, folder, m
     assert (first.data.tags["trained"], cached.data.tags["trained"]) == ("true", "false")
     (folder / "cubes.py").unlink()
     monkeypatch.setenv("MLFLOW_TRACKING_URI", Store(outputs).uri)
-    plant = kp.Plant(lambda x, u: [x[1], u[0] - x[0] - x[0] ** 3 - 0.3 * x[1]], 0.1, [1, 1], [1])
+    plant = kp.Plant(lambda x, u: [x[1], u[0] - x[0] - x[0] ** 3 - 0.3 * x[1]], 0.05, [1, 1], [1])
     test = plant.simulate(1, 12, seed=5)
     x, u = test.states[0][:-1], test.inputs[0]
     log = pd.DataFrame({"force": u[:, 0], "position": x[:, 0], "speed": x[:, 1]})

@@ -145,6 +145,7 @@ CONTROL = OmegaConf.load(ROOT / "conf/system/base/common.yaml").control
 
 
 @pytest.mark.parametrize("task", ["lqr", "pid", "servo", "mpc", "nmpc"])
+@pytest.mark.long
 def test_each_key_of_control_reaches_the_task_or_is_said_to_be_ignored(task, tmp_path):
     usual = settings(system(tmp_path), f"task={task}")["task"]
     for key in CONTROL:
