@@ -25,6 +25,7 @@ def commands():
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.long
 def test_the_python_examples_run(page, fit_once, tmp_path, monkeypatch):
     monkeypatch.setattr(kp.Oblique, "fit", fit_once)
     monkeypatch.chdir(tmp_path)

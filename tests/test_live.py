@@ -79,6 +79,7 @@ def assert_tried(metrics, gain=0.5):
     assert metrics["plant_gain"] == pytest.approx(gain, rel=0.1) and metrics["trial_error"] < 0.05
 
 
+@pytest.mark.long
 def test_over_a_pty_to_the_bridges_own_code(bridge, never_late, outputs, tmp_path):
     with boards.serial_board(bridge) as (port, _, inputs):
         job = rig(tmp_path, {"serial": port}), *QUICK, "figures=true", "task.speed=0.5"

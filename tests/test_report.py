@@ -12,6 +12,7 @@ from support import run
 import koopilot as kp
 from koopilot.report.captions import caption
 
+pytestmark = pytest.mark.long
 SET_POINT = 1.0
 
 
