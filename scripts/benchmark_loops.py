@@ -17,6 +17,7 @@ import koopilot as kp
 from koopilot.checks import Array
 from koopilot.control.frequency import Band, ClosedLoop, Process
 from koopilot.control.operating import equilibrium
+from koopilot.control.preflight import check
 from koopilot.control.preflight.margins import linearised
 from koopilot.pipeline import cache
 
@@ -98,7 +99,7 @@ def vetted(seed: int, model: Any) -> Iterator[tuple[bool, bool, population_loops
             law = KINDS[seed % len(KINDS)](model, [0], **LIMITS, **settings)
         except kp.DesignError:
             continue
-        passed = kp.preflight(law, population_loops.set_points(case)[1]).passed
+        passed = check.vetted(law, population_loops.set_points(case)[1]).passed
         yield not settings, passed, population_loops.run(case, law)
 
 

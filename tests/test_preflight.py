@@ -7,6 +7,7 @@ import pytest
 from support import ROOT, exact_model, noisy_model, stepper
 
 import koopilot as kp
+from koopilot.control.preflight.check import vetted
 from koopilot.model.lifting import Lifting
 
 LIMITS = {"u_min": -1.3, "u_max": 1.3}
@@ -38,7 +39,7 @@ def on_the_rig(controller, arm):
 )
 def test_it_agrees_with_a_noisy_rig(arm, arm_model, kind, settings, complaint):
     controller = kind(arm_model, [0], **settings, **LIMITS)
-    verdict, (error, chatter) = kp.preflight(controller, 0.5), on_the_rig(controller, arm)
+    verdict, (error, chatter) = vetted(controller, 0.5), on_the_rig(controller, arm)
     assert verdict.passed == (not complaint) == (error < 0.02 and chatter < 0.02)
     assert complaint in verdict.reason
     if verdict.passed:
@@ -50,7 +51,7 @@ def test_chatter_needs_room_below_its_mark(moves, passes):
     """On a slow plant, a gain k turns noise of deviation s into moves of k s √2."""
     model = noisy_model(np.array([[0.99]]), np.array([[0.01]]), 0.002)
     gains = {"kp": 2 * moves / (0.002 * np.sqrt(2)), "ki": 2}
-    verdict = kp.preflight(kp.PID(model, [0], gains=gains, u_min=-1, u_max=1), 0.1)
+    verdict = vetted(kp.PID(model, [0], gains=gains, u_min=-1, u_max=1), 0.1)
     assert verdict.chatter == pytest.approx(moves, rel=0.1) and verdict.passed == passes
 
 
@@ -80,7 +81,15 @@ def test_a_thin_margin_fails_with_a_remedy(gains, complaint):
     model = replace(noisy_model(np.array([[0.9]]), np.array([[0.1]])), noise=np.zeros(1))
     verdict = kp.preflight(kp.PID(model, [0], gains=gains), 0.1)
     assert complaint in verdict.reason and verdict.reason.endswith(verdict.remedy)
-    assert not verdict.passed and "speed" in verdict.remedy
+    assert not verdict.passed and "`gains=None`" in verdict.remedy
+    assert kp.preflight(kp.PID(model, [0], gains=None), 0.1).passed
+
+
+def test_no_setting_is_offered_where_none_passes():
+    """No speed keeps a noisy loop within a tolerance that is far below its noise."""
+    model = noisy_model(np.array([[0.9]]), np.array([[0.1]]), 0.02)
+    verdict = kp.preflight(kp.PID(model, [0]), 0.1, tolerance=1e-5)
+    assert "off its set point" in verdict.reason and not verdict.remedy
 
 
 def test_a_loop_that_is_sound_at_its_set_point_fails_elsewhere_in_the_range():

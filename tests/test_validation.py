@@ -7,7 +7,6 @@ from scipy.signal import lfilter
 from support import lag_model, run
 
 import koopilot as kp
-from koopilot.control.preflight.findings import LOWER_SPEED
 from koopilot.data.direction import drives
 from koopilot.data.feedback import holds_one_set_point
 from koopilot.pipeline import suspicions
@@ -71,11 +70,6 @@ def test_swapped_columns_fail_and_are_not_exported(job, u, tmp_path):
             {"extra": "control: {u_min: 0, u_max: 400, set_point: 150}"},
             "covers the set point",
         ),
-        (
-            "pid",
-            {"extra": "control: {u_min: 0, u_max: 50, set_point: 55}"},
-            "nearest set point is 45 °C",
-        ),
     ],
 )
 def test_each_failure_names_its_cause(job, task, changes, cause):
@@ -97,11 +91,21 @@ def test_a_failed_preflight_fails_the_run_and_the_advice_mends_it(job):
 
 
 def test_advice_that_does_not_work_on_the_model_is_withheld():
-    failed = Result(checks=(Check("It settles", "it swings", False, LOWER_SPEED),))
+    failed = Result(checks=(Check("It settles", "it swings", False),))
     task = HoldByPID(starts=1, gains={"kp": 9})
     assert advised(failed, task, lambda _: False).reason == "it swings."
     found = advised(failed, task, lambda changes: changes.get("speed") == 0.25)
     assert "`task.gains=null task.speed=0.25`" in found.reason
+
+
+def test_a_set_point_out_of_reach_is_replaced_by_one_that_passes(job):
+    """At its limit the heater holds 20 + 0.5 * 70 = 55 °C."""
+    asked = STEPS, heated(STEPS), "task=pid", "task.starts=1"
+    extra = "control: {u_min: 0, u_max: 70, set_point: 60, beside_pid: false}"
+    cause, advice, _ = job(*asked, extra=extra)["reason"].split("`")
+    assert "nearest steady state is 55 °C" in cause
+    assert 50 < float(advice.removeprefix("task.set_point=")) < 55
+    assert job(*asked, advice, extra=extra)["success"]
 
 
 def test_a_set_point_beyond_the_log_is_not_said_to_be_reached(job):

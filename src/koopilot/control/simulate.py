@@ -26,12 +26,6 @@ class Loop:
     notice: str = ""  # the controller's, at the end of the first run
     tripped: str = ""  # why, if it did in any run
 
-    @property
-    def wavers(self) -> bool:
-        """Whether a run diverges, or its input keeps turning back. Else it only creeps."""
-        moves = np.diff(self.v[:, -max(self.v.shape[1] // 3, 2) :], axis=1)
-        return not np.all(np.abs(moves).sum(axis=1) <= 2 * np.abs(moves.sum(axis=1)) + 1e-9)
-
     def cost(self, Q: Array, R: Array) -> Array:
         """Σ x'Qx + v'Rv of each run; infinite if it diverged."""
         x, v = self.x[:, :-1], self.v[..., : len(R)]

@@ -1,49 +1,52 @@
-"""Settings that turn a failed run into a pass. Each is tried on the model before it is offered."""
+"""What a failed control task offers: settings that have passed on the model, as they are typed."""
 
-import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from koopilot.control.preflight.findings import LOWER_SPEED, NONLINEAR, RAISE_SPEED
+import numpy as np
+
+from koopilot.control.controller import Controller
+from koopilot.control.preflight import remedies
+from koopilot.control.preflight.remedies import Changes
+from koopilot.tasks import causes
 from koopilot.tasks.task import Result
 
-# The speeds to try, in order. A design takes seconds, so they are few.
-SPEEDS = {LOWER_SPEED: (1 / 2, 1 / 4), NONLINEAR: (1 / 2, 1 / 4), RAISE_SPEED: (2.0, 1 / 2)}
-Settings = dict[str, Any]
-USUAL: Settings = dict.fromkeys(("Q", "R", "Q_integral", "gains"))
-USUAL |= {"filter": "auto", "offset_free": True, "speed": 1.0}
+# Shares of the way from the last set point that the limits hold to the equilibrium. At the limit
+# itself, a loop has no input left to correct anything with.
+RESERVES = 0.1, 0.4
 
 
-def advised(result: Result, task: Any, passes: Callable[[Settings], bool]) -> Result:
-    """With the checks' guesses at a setting replaced by one that `passes`, or by none."""
-    speeds = SPEEDS.get(result.failure.remedy) if result.failure else None
-    found = next(filter(passes, _candidates(task, speeds)), {}) if speeds else {}
-    words = " ".join(f"task.{name}={_as_typed(value)}" for name, value in found.items())
-    offer = words and f"On the model it passes with `{words}`"
-    checks = (one._replace(remedy=offer) if one.remedy in SPEEDS else one for one in result.checks)
-    return replace(result, checks=tuple(checks))
+def advised(result: Result, task: Any, passes: Callable[[Changes], bool]) -> Result:
+    """The cause's remedy becomes the first settings that `passes`, if there are any."""
+    if (failure := result.failure) is None:
+        return result
+    candidates = remedies.retunings(vars(task), failure.remedy)
+    if failure.what == causes.REACH and result.controller is not None:
+        candidates = _nearer_set_points(task, result.controller)
+    found = remedies.first_that_passes(candidates, passes)
+    typed = " ".join(f"task.{name}={_as_typed(value)}" for name, value in found.items())
+    offered = failure._replace(remedy=remedies.offer(typed) or failure.remedy)
+    return replace(result, checks=tuple(offered if c is failure else c for c in result.checks))
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """The notices of a design that is only tried would be taken for the run's own."""
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(before)
-
-
-def _candidates(task: Any, speeds: tuple[float, ...]) -> Iterator[Settings]:
-    """First what the design chooses by itself, and then that at other speeds."""
-    usual = {name: x for name, x in USUAL.items() if getattr(task, name, x) != x}
-    if usual:
-        yield usual
-    yield from (usual | {"speed": speed} for speed in speeds)
+def _nearer_set_points(task: Any, controller: Controller) -> Iterator[Changes]:
+    frame, track = controller.model.frame, controller.track
+    digits = 2 - np.floor(np.log10(frame.x_scale[track])).astype(int)
+    nearest = {
+        name: causes.nearest_in_reach(controller, np.asarray(given) - frame.x_eq[track])
+        for name in ("first_set_point", "set_point")
+        if (given := getattr(task, name, None)) is not None
+    }
+    for reserve in RESERVES if any(r is not None for r in nearest.values()) else ():
+        yield {
+            name: list(map(round, (frame.x_eq[track] + (1 - reserve) * r).tolist(), digits))
+            for name, r in nearest.items()
+            if r is not None
+        }
 
 
 def _as_typed(value: Any) -> str:
-    return "null" if value is None else f"{value:g}" if type(value) is float else str(value).lower()
+    if isinstance(value, list):
+        return f"[{','.join(map(_as_typed, value))}]" if value[1:] else _as_typed(value[0])
+    return "null" if value is None else str(value).lower().removesuffix(".0")

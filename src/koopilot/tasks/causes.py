@@ -14,36 +14,44 @@ from koopilot.tasks.task import Check
 
 NEAR = 0.5  # of the log's range: how far beyond it a loop may go
 HOLDS, PREFLIGHT = "The loop reaches its target", "The pre-flight check passes"
+REACH = "The set point is within reach"
 INFEASIBLE = Check(
     PREFLIGHT, "the pre-flight check meets an infeasible MPC problem", False, findings.SOFT_BOUNDS
 )
 UNCHECKED = Check(
     PREFLIGHT, "it is left out, since the margins of your own law are not known", True
 )
-BETTER_MODEL = "The loop holds on the model, so that is wrong here: train on more or richer data"
+BETTER_MODEL = (
+    "The loop works on the model, so the model is wrong here: train on more or richer data"
+)
 
 
 def preflight(verdict: Verdict, success: str = "it settles, and has margins to spare") -> Check:
-    found = verdict.reason.removesuffix(f". {verdict.remedy}")
-    found = f"the pre-flight check fails: {found}" if found else success
+    found = success if verdict.passed else f"the pre-flight check fails: {verdict.complaint}"
     return Check(PREFLIGHT, found, verdict.passed, verdict.remedy)
+
+
+def nearest_in_reach(controller: Controller, r: Array) -> Array | None:
+    """None if the input's limits hold r itself. Both are measured from the equilibrium."""
+    spec, track = controller.spec, controller.track
+    scale = controller.model.frame.x_scale[track]
+    rest = rest_at(spec.unitless, track, r / scale, spec.limits.inputs)
+    return rest.state[track] * scale if misses(rest, track, r / scale) else None
 
 
 def within_reach(controller: Controller, reference: Array) -> list[Check]:
     """A failure for the first set point that no input within the limits can hold."""
-    spec, frame, track = controller.spec, controller.model.frame, controller.track
+    frame, track = controller.model.frame, controller.track
+
+    def in_words(r: Array) -> str:
+        names = (frame.state_names[i] for i in track)
+        return ", ".join(map(with_unit, frame.x_eq[track] + r, names))
+
     for r in np.unique(reference, axis=0) if len(track) else ():
-        rest = rest_at(spec.unitless, track, r / frame.x_scale[track], spec.limits.inputs)
-        if misses(rest, track, r / frame.x_scale[track]):
-            asked, nearest = (
-                ", ".join(
-                    with_unit(y, frame.state_names[i]) for i, y in zip(track, point, strict=True)
-                )
-                for point in frame.x_eq[track] + [r, rest.state[track] * frame.x_scale[track]]
-            )
-            found = f"no input within the limits holds the set point {asked}"
-            remedy = f"The nearest set point is {nearest}: ask for that, or widen the limits"
-            return [Check("The set point is within reach", found, False, remedy)]
+        if (nearest := nearest_in_reach(controller, r)) is not None:
+            found = f"no input within the limits holds the set point {in_words(r)}"
+            found += f": the nearest steady state is {in_words(nearest)}"
+            return [Check(REACH, found, False, findings.WIDER_LIMITS)]
     return []
 
 
@@ -64,7 +72,7 @@ def near_the_data(controller: Controller, loop: Loop, reference: Array) -> Check
     went = "the set point of {} is" if row < len(reference) else "the loop takes {} to"
     found = f"{went.format(bare(name))} {with_unit(y.item(row, k), name)}, and {covered}"
     asked = beyond[: len(reference)].max() > 0
-    remedy = "Record a log that covers the set point" if asked else findings.LOWER_SPEED
+    remedy = "Record a log that covers the set point" if asked else ""
     return Check(what, found, False, remedy)
 
 
@@ -92,10 +100,3 @@ def holds(
     return Check(
         HOLDS, found + f", in {(~settled).sum()} of {runs} runs" * (runs > 1), False, remedy
     )
-
-
-def speed_remedy(errors: Array) -> str:
-    """From the errors (runs, samples, outputs): a loop either swings or creeps."""
-    ending = errors[:, -max(errors.shape[1] // 8, 2) :]
-    creeps = ending.std(axis=1).max() < np.abs(ending.mean(axis=1)).max()
-    return findings.RAISE_SPEED if creeps else findings.LOWER_SPEED

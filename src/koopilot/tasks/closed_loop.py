@@ -168,12 +168,11 @@ class ControlTask(Task, Generic[C]):
 
         def passes(changes: dict[str, Any]) -> bool:
             task = replace(self, beside_pid=False, **self.course(scenario), **changes)
-            with advice.quietly():
-                return task._designed_and_tested(model, on_the_model).success
+            return task._designed_and_tested(model, on_the_model).success
 
-        # What fails only on the plant cannot be tried without the plant.
-        shows = scenario.plant is None or bool(result.complaint)
-        return advice.advised(result, self, passes if shows else lambda _: False)
+        if scenario.plant is not None and not result.complaint:
+            return result  # what fails only on the plant cannot be tried on the model
+        return advice.advised(result, self, passes)
 
     def _designed_and_tested(self, model: Predictor, scenario: Scenario) -> Result:
         notes: tuple[str, ...] = (NOT_THE_PLANT,) if scenario.plant is None else ()
@@ -263,10 +262,10 @@ class ControlTask(Task, Generic[C]):
         each = unit * [self._errors(misses[..., [k]], controller).max() for k in range(len(unit))]
         settled = errors < mark
         extras = self.extras(controller, loop, settled, scenario)
-        remedy = causes.speed_remedy(misses)
-        if scenario.plant is not None and not (np.any(self.disturbance) or self.noise):
+        remedy, undisturbed = checked.remedy, not (np.any(self.disturbance) or self.noise)
+        if checked.passed and scenario.plant is not None and undisturbed:
             remedy = causes.BETTER_MODEL
-        holds = causes.holds(controller, loop, each, settled, mark * unit, checked.remedy or remedy)
+        holds = causes.holds(controller, loop, each, settled, mark * unit, remedy)
         found = [holds, *extras.checks]
         if scenario.plant is None:
             found = [causes.near_the_data(controller, loop, reference), checked, *found]

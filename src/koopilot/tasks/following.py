@@ -93,7 +93,7 @@ def judged(controller: Any, run: Run, extras: Callable[[Any, Loop, Any], Result]
         return Result(checks=(failure,), metrics=facts, controller=controller, complaint=complaint)
     unit = scenario.unit[track]
     allowed = MARK * unit + scenario.noise(controller.model)[track]
-    remedy = checked.remedy or causes.BETTER_MODEL
+    remedy = causes.BETTER_MODEL if checked.passed else checked.remedy
     found = following.off_course(controller, ran, allowed)
     added = extras(controller, ran.loop, ran.rms <= allowed)
     results = [Check(FOLLOWS, found, bool((ran.rms <= allowed).all()), remedy), *added.checks]

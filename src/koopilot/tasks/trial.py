@@ -10,7 +10,6 @@ from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.plants import Plausible
 from koopilot.control.preflight import following, trials
-from koopilot.control.preflight.findings import LOWER_SPEED
 from koopilot.control.reference import within_a_turn
 from koopilot.control.simulate import close_loop
 from koopilot.control.target import rest_at
@@ -26,7 +25,7 @@ FINISHES, AS_PREDICTED, SETTLES = (
     "The rig answers as predicted",
     "The rig reaches its target",
 )
-NEW_LOG = "The model does not describe the rig: check that nothing else moves it, and lower `speed`"
+NEW_LOG = "The model does not describe the rig: check that nothing else moves it, and record again"
 
 
 def goals(controller: Controller, first: Any, last: Array | None) -> Array:
@@ -75,10 +74,8 @@ def judged(controller: Controller, goals: Array, x: Array, u: Array, stopped: st
     moves = f"the input moves by {chatter:.1%} of its range in each sample"
     found = (
         _within(AS_PREDICTED, controller, gap, AGREES * step + noise, "its prediction", NEW_LOG),
-        _within(
-            SETTLES, controller, error, HOLDS * step + noise, "its target at the end", LOWER_SPEED
-        ),
-        Check("The input is calm on the rig", moves, chatter <= CHATTER, LOWER_SPEED),
+        _within(SETTLES, controller, error, HOLDS * step + noise, "its target at the end"),
+        Check("The input is calm on the rig", moves, chatter <= CHATTER),
     )
     metrics = {"trial_gap": float(np.max(gap / step)), "trial_error": float(np.max(error / step))}
     return Result(checks=found, metrics=metrics | {"trial_chatter": chatter}, series=series)
@@ -90,12 +87,12 @@ def disagrees(result: Result) -> bool:
 
 
 def _stopped(reason: str) -> Check:
-    remedy = "Check the rig and its link. If they are sound, lower `speed`"
+    remedy = "Check the rig and its link"
     return Check(FINISHES, f"the trial was stopped, because {reason}", False, remedy)
 
 
 def _within(
-    what: str, controller: Controller, sizes: Array, allowed: Array, of: str, remedy: str
+    what: str, controller: Controller, sizes: Array, allowed: Array, of: str, remedy: str = ""
 ) -> Check:
     k = int(np.argmax(sizes / allowed))
     name = controller.model.frame.state_names[controller.watched[k]]

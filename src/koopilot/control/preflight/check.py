@@ -4,6 +4,8 @@ A design can be stable on the lifted linear model and still fail, because that m
 features drift away from the state they belong to. The predictor lifts anew at each step.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -19,7 +21,7 @@ from koopilot.control.operating import (
     operating_points,
     point_at,
 )
-from koopilot.control.preflight import findings, following, trials
+from koopilot.control.preflight import findings, following, remedies, trials
 from koopilot.control.preflight.findings import Finding
 from koopilot.control.preflight.margins import Margins, linearised, margins
 from koopilot.control.preflight.verdict import TOLERANCE, Verdict, excursion, peak_input
@@ -58,7 +60,33 @@ def preflight(
 
     A controller with a reference is run along that instead, from its start. Its RMS error must be
     within `tolerance`, and it must stay calm and hold the plant when the model is somewhat wrong.
+
+    After a failure the default design is vetted too, and then other speeds. The first settings that
+    pass are the verdict's `remedy`.
     """
+    found = vetted(controller, r, starts, steps, tolerance)
+    if found.passed:
+        return found
+
+    def passes(changes: remedies.Changes) -> bool:
+        other = type(controller)(controller.model, **controller.arguments | changes)
+        return vetted(other, r, starts, steps, tolerance).passed
+
+    candidates = remedies.retunings(controller.arguments, found.remedy)
+    changes = remedies.first_that_passes(candidates, passes)
+    remedy = remedies.offer(", ".join(f"{name}={x!r}" for name, x in changes.items()))
+    remedy = remedy or found.remedy
+    return replace(found, reason=findings.reason(found.complaint, remedy), remedy=remedy)
+
+
+def vetted(
+    controller: Controller,
+    r: ArrayLike | None = None,
+    starts: ArrayLike | None = None,
+    steps: int | None = None,
+    tolerance: ArrayLike | None = None,
+) -> Verdict:
+    """As `preflight`, without trying other settings."""
     model, frame, reference = controller.model, controller.model.frame, controller.spec.reference
     if controller.spec.follows:
         if not (r is None and starts is None and steps is None):
@@ -98,9 +126,8 @@ def verdict(
     found, worst, outcomes = [], Margins(np.nan, np.nan, np.nan), []
     if not settled.all():
         reachable = not (len(spec.track) and misses(rest, spec.track, goal))
-        remedy = findings.LOWER_SPEED if loop.wavers else findings.RAISE_SPEED
         complaint = f"{(~settled).sum()} of {len(settled)} runs do not settle"
-        found.append(Finding(complaint, remedy if reachable else findings.WIDER_LIMITS))
+        found.append(Finding(complaint, "" if reachable else findings.WIDER_LIMITS))
     try:
         with np.errstate(all="ignore"):
             worst, thin = _margins(controller, band, points)
@@ -125,7 +152,7 @@ def verdict(
         delay_margin=worst.delay * frame.dt,
         peak_sensitivity=worst.peak_sensitivity,
         chatter=outcomes[0].chatter if outcomes else trials.chatter(controller, ending),
-        reason=remedy and f"{'; '.join(one.complaint for one in found)}. {remedy}",
+        reason=findings.reason("; ".join(one.complaint for one in found), remedy),
         remedy=remedy,
     )
 
@@ -149,14 +176,13 @@ def _margins(
     for point in points:
         feedback = linearised(controller, band, point.rest)
         all_found.append(own := margins(band, point.process, feedback))
-        where, remedy = findings.at(controller, point.rest), findings.LOWER_SPEED
+        where = findings.at(controller, point.rest)
         if not own.gain:
-            remedy = findings.NONLINEAR if controller.model.lifting.size else remedy
-            thin.append(Finding(f"{where}, the loop is unstable", remedy))
+            thin.append(Finding(f"{where}, the loop is unstable"))
         elif own.gain < GAIN_MARGIN:
-            thin.append(Finding(f"{where}, the gain margin is only {own.gain:.3g}", remedy))
+            thin.append(Finding(f"{where}, the gain margin is only {own.gain:.3g}"))
         elif own.delay < least_delay:
-            thin.append(Finding(f"{where}, the delay margin is only {own.delay * dt:.2g}", remedy))
+            thin.append(Finding(f"{where}, the delay margin is only {own.delay * dt:.2g}"))
         elif not all(ClosedLoop(band, rival, feedback).stable.item() for rival in point.rivals):
             complaint = f"{where}, the loop is unstable on another model that fits the data"
             thin.append(Finding(complaint, findings.RICHER_LOG))

@@ -111,7 +111,7 @@ def along_reference(controller: Controller, tolerance: ArrayLike | None = None) 
         state_excursion=excursion(angles.wrapped(x + frame.x_eq, frame.turns), frame.x_range),
         input_excursion=excursion(v + frame.u_eq, frame.u_range),
         chatter=runs[0].chatter if runs else np.nan,
-        reason=f"{found[0].complaint}. {found[0].remedy}" if found else "",
+        reason=findings.reason(*found[0]) if found else "",
         remedy=found[0].remedy if found else "",
     )
 
@@ -140,7 +140,7 @@ def _finding(
         return Finding(off_course(controller, run, allowed), remedy)
     if run.chatter > trials.CHATTER:
         moves = f"the input moves by {run.chatter:.1%} of its range in each sample"
-        return Finding(moves, findings.LOWER_SPEED)
+        return Finding(moves)
     if run.loop.tripped and controller.spec.safe_input is not None:
-        return Finding(f"the controller trips, as {run.loop.tripped}", findings.LOWER_SPEED)
+        return Finding(f"the controller trips, as {run.loop.tripped}")
     return None

@@ -8,7 +8,7 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.plants import Plausible, plausible_plants
-from koopilot.control.preflight.findings import LOWER_SPEED, RAISE_SPEED, RICHER_LOG, Finding, at
+from koopilot.control.preflight.findings import RICHER_LOG, Finding, at
 from koopilot.control.simulate import Loop, close_loop
 from koopilot.control.target import Target
 from koopilot.control.tuning import horizon
@@ -24,32 +24,29 @@ class Trial(NamedTuple):
     name: str
     plant: Plausible
     rest: Target  # unitless: the steady state to step to
-    remedy: str = ""  # if the usual ones do not apply
+    remedy: str = ""
     most_chatter: float = CHATTER
 
 
 class Outcome(NamedTuple):
     trial: Trial
     error: float  # RMS, in tolerances
-    swing: float  # the part of that which is not an offset
     chatter: float
     tripped: str
 
     @property
     def finding(self) -> Finding | None:
-        remedy = LOWER_SPEED
         if not np.isfinite(self.error):
             fault = "the loop diverges"
         elif self.chatter > self.trial.most_chatter:
             fault = f"the input moves by {self.chatter:.1%} of its range in each sample"
         elif self.error > 1:
             fault = f"the loop stays {self.error:.2g} tolerances off its set point"
-            remedy = LOWER_SPEED if self.swing > self.error / 2 else RAISE_SPEED
         elif self.tripped:
             fault = f"the controller trips, as {self.tripped}"
         else:
             return None
-        return Finding(f"{self.trial.name}, {fault}", self.trial.remedy or remedy)
+        return Finding(f"{self.trial.name}, {fault}", self.trial.remedy)
 
 
 def run_trials(
@@ -74,9 +71,9 @@ def run_trials(
     for trial in trials:
         r = (trial.rest.state[: len(scale)] * scale)[controller.watched]
         loop = _run(controller, trial, r, half)
-        misses = (loop.x[0][lasts][..., controller.watched] - r) / tolerance
-        error, swing = np.sqrt(np.mean(misses**2, axis=1)).max(), misses.std(axis=1).max()
-        yield Outcome(trial, error, swing, chatter(controller, loop.v[0][lasts]), loop.tripped)
+        errors = (loop.x[0][lasts][..., controller.watched] - r) / tolerance
+        error = np.sqrt(np.mean(errors**2, axis=1)).max()
+        yield Outcome(trial, error, chatter(controller, loop.v[0][lasts]), loop.tripped)
 
 
 def patience(controller: Controller) -> int:

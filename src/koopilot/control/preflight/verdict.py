@@ -19,7 +19,7 @@ class Verdict:
     delay_margin: the extra delay that it can bear, in the data's unit of time.
     chatter: the RMS change of an input in a sample once settled, as a share of its range.
     peak_sensitivity: the largest gain of the sensitivity and of its complement.
-    reason: why it did not pass, ending with the `remedy`.
+    reason: why it did not pass, ending with the `remedy` if there is one.
 
     The margins are the worst across the range of set points. Along a reference they are NaN.
     """
@@ -35,6 +35,11 @@ class Verdict:
     reason: str = ""
     peak_sensitivity: float = np.nan
     remedy: str = ""
+
+    @property
+    def complaint(self) -> str:
+        """The reason without the remedy."""
+        return self.reason.removesuffix(f". {self.remedy}")
 
 
 def peak_input(controller: Controller, loop: Loop) -> float:
