@@ -35,8 +35,8 @@ TUNINGS = (
 )
 
 
-def fitted(data: kp.Trajectories, seed: int = 0) -> Any:
-    learner = kp.Oblique(delays="auto", seed=seed)
+def fitted(data: kp.Trajectories, seed: int = 0, options: dict[str, Any] | None = None) -> Any:
+    learner = kp.Oblique(seed=seed, **({"delays": "auto"} if options is None else options))
     return cache.fit_once(learner, data, cache.model_path(learner, data, OUTPUTS))[0]
 
 
@@ -94,13 +94,14 @@ def column() -> None:
 def vetted(seed: int, model: Any) -> Iterator[tuple[bool, bool, population_loops.Run]]:
     """For the default design and one other: whether it is the default, passes, and how it runs."""
     case = population.case(seed)
+    truth, set_points = population_loops.truth_of(case), population_loops.covered_set_points(case)
     for settings in ({}, TUNINGS[seed // len(KINDS) % len(TUNINGS)]):
         try:
             law = KINDS[seed % len(KINDS)](model, [0], **LIMITS, **settings)
         except kp.DesignError:
             continue
-        passed = check.vetted(law, population_loops.set_points(case)[1]).passed
-        yield not settings, passed, population_loops.run(case, law)
+        passed = check.vetted(law, set_points[1]).passed
+        yield not settings, passed, population_loops.run(truth, law, set_points)
 
 
 def preflight() -> None:
@@ -119,12 +120,14 @@ def preflight() -> None:
 
 
 def trips() -> None:
-    """Default designs, compiled, with the plant's own drift and wild readings."""
+    """Default designs, compiled, with the plant's own drift and outliers."""
     runs = []
     for seed in SEEDS:
         case = population.case(seed)
         law = KINDS[seed % len(KINDS)](fitted(case.data, seed), [0], **LIMITS).compiled("float")
-        runs += [population_loops.run(case, law, k, drifting=True) for k in range(20)]
+        truth = population_loops.truth_of(case, drifting=True)
+        set_points = population_loops.covered_set_points(case)
+        runs += [population_loops.run(truth, law, set_points, k) for k in range(20)]
     samples, tripped = sum(run.samples for run in runs), sum(run.tripped for run in runs)
     table(["Sound runs", "Samples", "Trips"], [[len(runs), f"{samples:,}", tripped]])
 

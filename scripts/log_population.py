@@ -1,4 +1,4 @@
-"""A seeded population of logs of five kinds, each with a test record and a way to score on it.
+"""A seeded population of logs of five kinds, each with a test record and its true plant.
 
 `log(seed)` is always the same. The kinds take turns, so any five seeds in a row hold one of each.
 """
@@ -11,12 +11,14 @@ import population
 import scipy.linalg
 import scipy.signal
 from machine_population import FAMILIES
+from population_loops import Law, Truth, allowed_error, finite, truth_of
 
 import koopilot as kp
 from koopilot.checks import Array
 
 WARM_UP = 20  # rows of a test run that a model is shown
 TESTS = 20  # runs, where they are short
+DWELL = 450  # samples at a set point: thirty of the slowest mode's time constants
 Run = tuple[Array, Array, Array]  # readings, inputs and true outputs
 
 
@@ -26,6 +28,7 @@ class Log(NamedTuple):
     data: kp.Trajectories
     options: dict[str, Any]  # the learner's arguments
     tests: list[Run]
+    truth: Truth
     warm_up: int = WARM_UP
 
     def error(self, predict: Callable[[Array, Array], Array]) -> float:
@@ -44,7 +47,7 @@ def single_loop(seed: int, rng: np.random.Generator) -> Log:
     u = _steps(rng, rows, 1, plant.pace) * 0.8 * np.abs(case.data.inputs[0]).max()
     x = plant.run(lambda k, y: u[k, 0], np.zeros(rows), u[0, 0])[:, None]
     test = x + case.sensor.noise * rng.normal(size=x.shape), u, x
-    return Log("single loop", str(case), case.data, {"delays": "auto"}, [test])
+    return Log("single loop", str(case), case.data, {"delays": "auto"}, [test], truth_of(case))
 
 
 def several_inputs(seed: int, rng: np.random.Generator) -> Log:
@@ -69,7 +72,8 @@ def whole_state(seed: int, rng: np.random.Generator) -> Log:
     )
     tests = list(zip(test.states, test.inputs, test.states, strict=True))
     told = f"{name}, {12 * runs} samples, noise {noise:.1%}"
-    return Log("whole state", told, data, {"angles": FAMILIES[name].angles}, tests, 1)
+    truth = _machine_in_a_loop(name, data, np.zeros(plant.n), noise * plant.box)
+    return Log("whole state", told, data, {"angles": FAMILIES[name].angles}, tests, truth, 1)
 
 
 def under_feedback(seed: int, rng: np.random.Generator) -> Log:
@@ -78,8 +82,8 @@ def under_feedback(seed: int, rng: np.random.Generator) -> Log:
     plant, rows = _machine(name), int(_log_uniform(rng, 300, 1500))
     noise, rest = _log_uniform(rng, 0.001, 0.01) * plant.box, np.zeros(plant.n)
     rest[list(FAMILIES[name].angles)] = np.pi
-    nudges = 1e-6 * np.eye(plant.n + plant.p)
-    moved = plant.step(rest + nudges[:, : plant.n], plant.u_eq + nudges[:, plant.n :])
+    steps = 1e-6 * np.eye(plant.n + plant.p)
+    moved = plant.step(rest + steps[:, : plant.n], plant.u_eq + steps[:, plant.n :])
     A, B = np.hsplit((moved - rest).T / 1e-6, [plant.n])
     R = np.diag(plant.amplitude**-2.0)
     P = scipy.linalg.solve_discrete_are(A, B, np.diag(plant.box**-2.0), R)
@@ -99,7 +103,9 @@ def under_feedback(seed: int, rng: np.random.Generator) -> Log:
     (y, u, _), (_, v, x) = run(rows), run(10 * TESTS)
     tests = [(x[k : k + 11], v[k : k + 10], x[k : k + 11]) for k in range(0, len(v), 10)]
     told = f"{name}, {rows} samples, noise {noise[0] / plant.box[0]:.1%}"
-    return Log("under feedback", told, kp.Trajectories(y, u, plant.dt), {}, tests, 1)
+    data = kp.Trajectories(y, u, plant.dt)
+    truth = _machine_in_a_loop(name, data, rest, noise)
+    return Log("under feedback", told, data, {}, tests, truth, 1)
 
 
 KINDS = single_loop, several_inputs, short_log, whole_state, under_feedback
@@ -134,7 +140,7 @@ def arx(log: Log) -> Callable[[Array, Array], Array]:
 
         return predict
 
-    held_out = Log("", "", data, {}, [(y, u, y) for y, u in parts[1]], most)
+    held_out = log._replace(tests=[(y, u, y) for y, u in parts[1]], warm_up=most)
     return fitted(
         runs, min(range(1, most + 1), key=lambda lags: held_out.error(fitted(parts[0], lags)))
     )
@@ -171,7 +177,35 @@ def _coupled(kind: str, rng: np.random.Generator, n: int, p: int, rows: int, slo
         x, truth = (np.vectorize(curve)(one / 2) for one in (x, truth))
     y, seen = (one + noise * x.std(axis=0) * rng.normal(size=one.shape) for one in (x, truth))
     told = f"{n} by {p}, order {2 * len(poles)}, {where}, {rows} samples, noise {noise:.1%}"
-    return Log(kind, told, kp.Trajectories(y, u, 1.0), {"delays": "auto"}, [(seen, fresh, truth)])
+    data, deviations = kp.Trajectories(y, u, 1.0), noise * x.std(axis=0)
+
+    def simulate(law: Law, rows: int, rng: np.random.Generator) -> Array:
+        modes, outputs = np.zeros(len(poles), complex), []
+        for errors in deviations * rng.normal(size=(rows, n)):
+            output = (modes @ C).real / size
+            outputs.append(np.vectorize(curve)(output / 2) if where == "sensors" else output)
+            inputs = law(outputs[-1] + errors)
+            modes = poles * modes + B @ (
+                np.vectorize(curve)(inputs) if where == "valves" else inputs
+            )
+        return np.array(outputs)
+
+    limits, allowed = np.outer([-1, 1], np.ones(p)), allowed_error(data, deviations)
+    in_a_loop = Truth(simulate, list(range(min(n, p))), limits, allowed, DWELL)
+    return Log(kind, told, data, {"delays": "auto"}, [(seen, fresh, truth)], in_a_loop)
+
+
+def _machine_in_a_loop(name: str, data: kp.Trajectories, rest: Array, noise: Array) -> Truth:
+    plant, used = _machine(name), np.concatenate(data.inputs)
+
+    def simulate(law: Law, rows: int, rng: np.random.Generator) -> Array:
+        x = [rest]
+        for errors in noise * rng.normal(size=(rows, plant.n)):
+            x.append(plant.step(x[-1][None], law(finite(x[-1]) + errors)[None])[0])
+        return np.array(x[:-1])
+
+    limits, track = np.array([used.min(axis=0), used.max(axis=0)]), FAMILIES[name].track[: plant.p]
+    return Truth(simulate, track, limits, allowed_error(data, noise), DWELL)
 
 
 def _machine(name: str) -> kp.Plant:

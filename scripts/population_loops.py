@@ -1,21 +1,30 @@
-"""A controller on one of the random plants: two set points that its log covers, and then a load."""
+"""A controller on the true plant behind a random log: some set points in turn, and then a load."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from population import CURVES, Case
+from population import Case
 
+from koopilot import Trajectories
 from koopilot.checks import Array
 
-LOAD = 0.1  # a twentieth of the input's range
-STEADY, CHATTER = 0.05, 0.02  # of the log's spread, beyond the noise; of the input's range
+LOAD, CHATTER = 0.05, 0.02  # of the input's range
+STEADY = 0.05  # of the log's standard deviation, beyond the noise
+Law = Callable[[Array], Array]  # from the readings to the inputs
+
+
+class Truth(NamedTuple):
+    """A plant as only the judge may see it."""
+
+    simulate: Callable[[Law, int, np.random.Generator], Array]  # a row of outputs for each sample
+    track: list[int]
+    limits: Array  # a row of the inputs' lows, and one of their highs
+    allowed: Array  # each output's steady error
+    dwell: int  # samples at each set point
 
 
 class Run(NamedTuple):
-    """Errors are mean absolute ones, as shares of the step between the set points."""
-
-    follow: float
-    load: float
     steady: float  # the worst RMS error in the last third of a stretch, over what is allowed
     chatter: float
     samples: int
@@ -26,36 +35,61 @@ class Run(NamedTuple):
         return self.steady <= 1 and self.chatter <= CHATTER
 
 
-def set_points(case: Case) -> Array:
+def truth_of(case: Case, drifting: bool = False) -> Truth:
+    plant, sensor = case.plant, case.sensor
+
+    def simulate(law: Law, rows: int, rng: np.random.Generator) -> Array:
+        errors = sensor.errors(rng, rows)
+
+        def sampled(k: int, y: float) -> float:
+            return law(np.array([sensor.shown(float(finite(y)) + errors[k])]))[0]
+
+        loads = drifting * case.drift.loads(rng, rows)
+        return plant.run(sampled, loads, case.step[0] * plant.stable)[:, None]
+
+    allowed = allowed_error(case.data, sensor.noise + sensor.count / 2)
+    return Truth(simulate, [0], np.array([[-1.0], [1.0]]), allowed, max(3 * plant.patience, 150))
+
+
+def allowed_error(data: Trajectories, noise: Array | float) -> Array:
+    return STEADY * np.concatenate(data.states).std(axis=0) + noise
+
+
+def finite(outputs: Any) -> Array:
+    """A sensor has an end to its scale, even if the plant diverges."""
+    return np.clip(np.nan_to_num(outputs), -1e9, 1e9)
+
+
+def covered_set_points(case: Case) -> Array:
+    """Two rows, well within what the log has seen."""
     plant = case.plant
     if not plant.stable:
-        return np.quantile(case.data.states[0], [0.3, 0.7])
+        return np.quantile(case.data.states[0], [0.3, 0.7], axis=0)
     low, high = case.step
     inputs = 0.85 * low + 0.15 * high, 0.15 * low + 0.85 * high
-    return np.array([plant.run(lambda k, y: u, np.zeros(1), u)[0] for u in inputs])  # noqa: B023
+    return np.array([plant.run(lambda k, y: u, np.zeros(1), u) for u in inputs])  # noqa: B023
 
 
-def run(case: Case, controller: Any, seed: int = 0, drifting: bool = False) -> Run:
-    plant, rng, (first, second) = case.plant, np.random.default_rng(seed), set_points(case)
-    dwell = max(3 * plant.patience, 150)
-    goals, errors = np.repeat([first, second, second], dwell), case.sensor.errors(rng, 3 * dwell)
-    toward = np.sign(CURVES[plant.valve](case.step[1]) or 1) * plant.stable or 1
-    loads = toward * LOAD * (np.arange(3 * dwell) >= 2 * dwell)
-    inputs = np.zeros(3 * dwell)
+def run(truth: Truth, controller: Any, set_points: Sequence[Array] | Array, seed: int = 0) -> Run:
+    """Cancelling the load moves each input toward the middle, so the limits can bear it."""
+    goals = np.repeat([*set_points, set_points[-1]], truth.dwell, axis=0)
+    middle, width = truth.limits.mean(axis=0), np.ptp(truth.limits, axis=0)
+    inputs: list[Array] = []
+    loaded = len(goals) - truth.dwell
 
-    def law(k: int, y: float) -> float:
-        reading = case.sensor.shown(float(np.clip(np.nan_to_num(y), -1e9, 1e9)) + errors[k])
-        inputs[k] = controller.step(np.array([reading]), goals[k])[0]
-        return inputs[k]
+    def law(readings: Array) -> Array:
+        k = len(inputs)
+        inputs.append(controller.step(readings, goals[k]))
+        load = np.copysign(LOAD * width, inputs[loaded - 1] - middle) if k >= loaded else 0
+        return inputs[k] + load
+
+    def endings(rows: Array) -> Array:
+        return rows.reshape(-1, truth.dwell, rows.shape[1])[:, -(truth.dwell // 3) :]
 
     controller.reset()
     with np.errstate(all="ignore"):
-        y = plant.run(
-            law, loads + drifting * case.drift.loads(rng, 3 * dwell), case.step[0] * plant.stable
-        )
-        misses = np.nan_to_num(y - goals, nan=np.inf).reshape(3, -1)
-        allowed = STEADY * case.data.states[0].std() + case.sensor.noise + case.sensor.count / 2
-        steady = np.sqrt(np.mean(misses[:, -(dwell // 3) :] ** 2, axis=1)).max() / allowed
-    moves = np.diff(inputs.reshape(3, -1)[:, -(dwell // 3) :]) / 2
-    follow, load = np.abs(misses[1:]).mean(axis=1) / abs(second - first)
-    return Run(follow, load, steady, np.sqrt(np.mean(moves**2)), len(y), controller.tripped)
+        y = truth.simulate(law, len(goals), np.random.default_rng(seed))[:, truth.track]
+        errors = endings(np.nan_to_num(y - goals, nan=np.inf)) / truth.allowed[truth.track]
+        steady = np.sqrt(np.mean(errors**2, axis=1)).max()
+    moves = np.diff(endings(np.array(inputs)), axis=1) / width
+    return Run(steady, np.sqrt(np.mean(moves**2, axis=(0, 1))).max(), len(y), controller.tripped)
