@@ -16,7 +16,7 @@ import koopilot as kp
 from koopilot.learning import selection
 from koopilot.learning.excitation import excitation
 from koopilot.learning.layers import in_float64
-from koopilot.learning.two_stage import findings, fit, race
+from koopilot.learning.two_stage import findings, fit, halving
 from koopilot.learning.two_stage.problem import Problem
 
 FIRST, COUNT, WORKERS = 1000, 25, 2
@@ -28,14 +28,14 @@ def outcome(seed: int) -> tuple[str, float, float]:
     logging.disable(logging.WARNING)
     log = log_population.log(seed)
     learner = kp.Oblique(seed=seed, **log.options)
-    record = learner._prepared(log.data, mend=True)
+    record = learner._prepared(log.data, impute=True)
     problem = Problem(record, learner.recipe, True, excitation(record), np.random.default_rng(seed))
     with in_float64(), np.errstate(all="ignore"):
         linear, nonlinear, _ = fit.candidates(problem, learner.delays == "auto")
         families = {one.family: one for one in selection.ranked(linear + nonlinear)[::-1]}
         radius = findings.pole_radius(selection.choice(linear))
         errors = [
-            log.error(findings.documented(one, race.on_all_data(one), radius).predict)
+            log.error(findings.documented(one, halving.on_all_data(one), radius).predict)
             for one in dict.fromkeys([fit.chosen(linear, nonlinear), *families.values()])
         ]
     return log.kind, errors[0] / min(errors), errors[0] / log.error(log_population.arx(log))

@@ -32,8 +32,8 @@ def fitted(
     scores, k = [], record.warmup
     for test in parts[1:]:
         runs = zip(test.states, test.inputs, strict=True)
-        misses = np.concatenate([(model.predict(x[:k], u[: len(x) - 1]) - x)[k:] for x, u in runs])
-        scores.append(record.factor * float(np.sqrt(np.mean(misses**2))))
+        errors = np.concatenate([(model.predict(x[:k], u[: len(x) - 1]) - x)[k:] for x, u in runs])
+        scores.append(record.factor * float(np.sqrt(np.mean(errors**2))))
     return scores, seconds, model
 
 

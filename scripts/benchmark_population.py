@@ -23,7 +23,7 @@ from koopilot.model.characteristics import SETTLED, Interval
 
 FIRST, COUNT, WORKERS = 1000, 300, 2
 RIGHT = 0.1  # the largest miss of a step response that is right, as a share of its size
-SMALL = 1e-3  # a step that shows the tangent
+SMALL = 1e-3  # a step that shows the linearisation
 
 
 class Outcome(NamedTuple):
@@ -73,7 +73,7 @@ def step_response(model: kp.Model, one: Case) -> Array:
 
 
 def textbook_response(one: Case) -> Array:
-    """It gets the log without its wild readings, and is told whether that begins at rest."""
+    """It gets the log without its outliers, and is told whether that begins at rest."""
     data = without_outliers(one.data, False)[0]
     u = data.inputs[0][:, 0]
     with np.errstate(all="ignore"):

@@ -108,8 +108,8 @@ def first_swing_up(learner: str, seed: int) -> float:
     trials, _, cage = begun(one, learner, seed)
     for k in range(MOST_TRIALS):
         trials.tell(*run(one, trials.ask(), SWING_UP, cage, MOST_TRIALS * seed + k))
-        misses = trials.goal.misses(trials.history[-1].states)[SWING_UP - STEADY :]
-        if len(misses) > STEADY and np.all(np.abs(misses) < [0.1, np.radians(10)]):
+        errors = trials.goal.deviations(trials.history[-1].states)[SWING_UP - STEADY :]
+        if len(errors) > STEADY and np.all(np.abs(errors) < [0.1, np.radians(10)]):
             return sum(map(len, trials.data.inputs))
     return np.inf
 

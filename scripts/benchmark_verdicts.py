@@ -77,7 +77,7 @@ def asked(kind: str, seed: int, data: kp.Trajectories, truth: Truth) -> list[str
     """
     name, u = TASKS[seed % len(TASKS)], np.concatenate(data.inputs)
     ends = np.quantile(np.concatenate(data.states)[:, truth.track], [0.01, 0.99], axis=0)
-    first, second = np.random.default_rng([seed, 31]).uniform(*ends, ends.shape).tolist()
+    first, second = np.random.default_rng([seed, 31]).uniform(ends[0], ends[1], ends.shape).tolist()
     low, high = np.array([u.min(axis=0), u.max(axis=0)]) if kind == "Swapped" else truth.limits
     given = {"u_min": low.tolist(), "u_max": high.tolist(), "track": truth.track}
     given |= {"first_set_point": first, "set_point": second, "beside_pid": False}

@@ -35,8 +35,8 @@ class Log(NamedTuple):
         """The RMSE against the true outputs, in the log's standard deviations."""
         k, scale = self.warm_up, np.concatenate(self.data.states).std(axis=0)
         with np.errstate(all="ignore"):
-            misses = [(predict(y[:k], u[: len(y) - 1]) - x)[k:] for y, u, x in self.tests]
-            return float(np.sqrt(np.mean(np.fmin(np.abs(np.concatenate(misses) / scale), 10) ** 2)))
+            errors = [(predict(y[:k], u[: len(y) - 1]) - x)[k:] for y, u, x in self.tests]
+            return float(np.sqrt(np.mean(np.fmin(np.abs(np.concatenate(errors) / scale), 10) ** 2)))
 
 
 def single_loop(seed: int, rng: np.random.Generator) -> Log:

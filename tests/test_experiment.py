@@ -64,7 +64,7 @@ def test_it_moves_several_inputs_apart(poles, B):
     n = len(poles)
     test, y = record(exact_model(np.diag(poles), np.array(B)), rest=[0] * n, x_min=[-0.6] * n)
     assert not test.failure and y.min() > -0.6 and y.max() < 0.9 and np.ptp(y, axis=0).min() > 0.5
-    assert y[len(y) // 2 :].std(axis=0).min() > 0.1, "it is stuck at a fence"
+    assert y[len(y) // 2 :].std(axis=0).min() > 0.1, "it is stuck at a threshold"
     np.testing.assert_allclose(kp.EDMD(degree=1).fit(test.data).B, B, atol=0.01)
 
 

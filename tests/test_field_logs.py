@@ -46,10 +46,10 @@ def test_one_step_gives_a_linear_model_with_its_gain_and_times_in_the_plants_uni
     assert np.abs(model.predict(y[:1], u[:-1])[:, 0] - y).max() < 0.3
 
 
-def test_a_step_that_was_cut_short_earns_a_warning_and_rivals_that_differ():
+def test_a_step_that_was_cut_short_earns_a_warning_and_posterior_samples_that_differ():
     u = step(60, 10)
     model = AUTO.fit(kp.Trajectories(lagged(u, 100) + 0.5 * noise(60), u, 1.0))
-    ends = [one.predict([0.0], step(200))[-1, 0] for one in (model, *model.rivals)]
+    ends = [one.predict([0.0], step(200))[-1, 0] for one in (model, *model.posterior_samples)]
     assert warned(model) and len(ends) == 4 and np.ptp(ends) > 0.2 * ends[0]
 
 
@@ -160,7 +160,7 @@ def test_a_gap_in_which_the_plant_has_moved_splits_the_run(tmp_path):
 def test_a_rich_log_gives_a_network_narrow_intervals_and_a_filter_that_is_stable(arm_model):
     gain, learned = arm_model.characteristics[0].gain, arm_model.unitless.disturbance
     assert not warned(arm_model) and gain.high - gain.low < 0.1 * gain.value
-    A, m = arm_model.unitless.tangent[0], arm_model.frame.m
+    A, m = arm_model.unitless.linearisation[0], arm_model.frame.m
     ahead = np.block([[A, learned.push], [np.zeros(m), learned.leak]])
     error = ahead - np.r_[learned.gain, [[1]]] @ ahead[:1]
     assert np.abs(np.linalg.eigvals(error)).max() < 1

@@ -50,7 +50,7 @@ def test_subspace_states_have_the_plants_poles_in_closed_loop():
     plant, gain = np.poly(poles), np.array([0, 0.1, 0.05, 0])
     dither, noise = rng.normal(size=5000), 0.01 * rng.normal(size=5000)
     y = lfilter(gain, plant + 0.3 * gain, dither) + lfilter(plant, plant + 0.3 * gain, noise)
-    record = prepare(kp.Trajectories(y, dither - 0.3 * y, 1.0), 0, False, None, mend=False)
+    record = prepare(kp.Trajectories(y, dither - 0.3 * y, 1.0), 0, False, None, impute=False)
     samples = subspace.Past(record, (Tap(0, 0),), 1).structure(2).samples
     s, v, following = samples.pairs(samples.rows(50))
     A = np.linalg.lstsq(np.c_[s, v, np.ones(len(s))], following)[0][:3]

@@ -50,7 +50,7 @@ def test_an_unstable_plant_logged_in_closed_loop_stays_unstable():
         u[k] = push[k] - 3 * y[k] - 8 * (y[k] - y[k - 1])
         x = np.array([[1.005, 0.1], [0.1, 1.005]]) @ x + np.array([0.005, 0.1]) * u[k]
     model = BRIEF.fit(kp.Trajectories(y, u, 1.0))
-    assert np.abs(np.linalg.eigvals(model.tangent[0])).max() == pytest.approx(1.105, abs=0.01)
+    assert np.abs(np.linalg.eigvals(model.linearisation[0])).max() == pytest.approx(1.105, abs=0.01)
     assert "unstable" in model.summary() and not model.frame.feedthrough
 
 
@@ -99,7 +99,7 @@ def test_features_see_an_input_that_multiplies_the_state():
 
 
 def test_a_stable_plants_model_stays_bounded_far_beyond_the_data(arm_model, tmp_path):
-    assert arm_model.lifting.fence is not None
+    assert arm_model.lifting.bounds is not None
     for amplitude in (3, 30, 3000):
         run = arm_model.predict([0.0], amplitude * levels(3000, 20))
         assert np.abs(run).max() < 4 * amplitude

@@ -105,7 +105,7 @@ def test_format_2_and_the_controller_file_always_give_the_same():
         and model.linear
         and model.frame.hidden
         and model.frame.dead_times
-        and model.lifting.fence
+        and model.lifting.bounds
     )
     np.testing.assert_allclose(
         model.band(expected["x0"], expected["inputs"]), expected["band"], atol=1e-6
@@ -164,6 +164,7 @@ def test_format_3_always_gives_the_same(tmp_path):
     ends = [one.predict(x0, expected["inputs"])[-1, 0] for one in (model, *model.rivals)]
     np.testing.assert_allclose(ends, expected["predicted"], atol=1e-6)
     assert str(model.characteristics[0]) == expected["characteristic"] and model.disturbance
+    assert model.tangent[0].shape == (model.frame.m,) * 2, "a released name, as `rivals` is"
     law = as_format_1(tmp_path, model, "Servo", {"track": [0], "u_min": 40, "u_max": 60})
     np.testing.assert_allclose([law.step(x, 21.0)[0] for x in x0], expected["controls"], atol=1e-6)
 
@@ -183,7 +184,7 @@ def test_a_saved_controller_is_the_same_law(arm_model, kind, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "frame, cause", [({"dt": 0}, "sample time"), ({"dead_times": [10**9, 0]}, "its memory")]
+    "frame, cause", [({"dt": 0}, "sample time"), ({"dead_times": [10**9, 0]}, "its model structure")]
 )
 def test_a_controller_file_with_an_impossible_frame_is_named(tmp_path, frame, cause):
     kp.LQR(exact_model(), 1, 1).save(path := tmp_path / "controller.npz")

@@ -63,7 +63,7 @@ def test_a_quadrotor_is_learned_from_300_samples_and_holds_far_from_where_it_fle
 
     assert error(model) < 0.05 * error(kp.EDMD(degree=1).fit(data))
     assert error(model, elsewhere) < 1.5 * error(model)
-    assert len(model.lifting.b) <= 64 and len(model.rivals) == 3
+    assert len(model.lifting.b) <= 64 and len(model.posterior_samples) == 3
 
 
 def test_its_gains_are_those_of_its_chains_of_integrators(flown):

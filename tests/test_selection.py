@@ -124,7 +124,7 @@ def test_a_model_that_strays_from_the_record_loses_to_a_linear_one_that_does_not
     def fitted(gain):
         u = np.random.default_rng(0).uniform(-1, 1, 60).repeat(10)
         learner, y = kp.Oblique(), lfilter([0, gain], [1, -0.9], u)
-        record = learner._prepared(kp.Trajectories(y, u, 1.0), mend=True)
+        record = learner._prepared(kp.Trajectories(y, u, 1.0), impute=True)
         problem = Problem(
             record, learner.recipe, True, excitation(record), np.random.default_rng(0)
         )

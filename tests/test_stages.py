@@ -34,7 +34,7 @@ def noisy(plant):
 
 def started(data, **recipe):
     """A fit after stage 1."""
-    record, rng = prepare(data, 0, False, (0, 0), mend=False), np.random.default_rng(0)
+    record, rng = prepare(data, 0, False, (0, 0), impute=False), np.random.default_rng(0)
     problem = Problem(
         record, kp.Recipe(iterations=6, hidden=8, **recipe), True, excitation(record), rng
     )
@@ -92,7 +92,7 @@ def test_the_gradient_that_reaches_both_networks_is_the_losss(noisy, float64):
     at = stage2.evaluation(fit, FREE_RUN._replace(rows=500))
     at = Evaluation(replace(at.loss, starts=False), at.net, at.start)
     gradient = stage2.Iterate(at, fit.projector).linearise().gradient
-    on_tests = fit.projector.slopes(torch.zeros(24, dtype=bool), torch.zeros(2, 8, dtype=bool))
+    on_tests = fit.projector.jacobians(torch.zeros(24, dtype=bool), torch.zeros(2, 8, dtype=bool))
     directions = independent_steps(on_tests.flatten(0, 1))[0]
     sizes = fit.net.layer.W.numel(), fit.net.V.numel(), directions.shape[1]
 
@@ -122,7 +122,7 @@ def test_the_model_that_is_returned_is_the_projection_along_its_test_functions(n
 
 
 def test_the_literal_loss_is_the_papers(data):
-    record = prepare(data.pieces((i, 0, 50) for i in range(12)), 0, False, (0, 0), mend=False)
+    record = prepare(data.pieces((i, 0, 50) for i in range(12)), 0, False, (0, 0), impute=False)
     samples, frame = record.samples, record.frame
     trainer = LiteralTrainer(record, kp.Recipe.paper(iterations=5), True, 0)
     scaled = replace(samples, x=samples.x / frame.x_scale, u=samples.u / frame.u_scale)

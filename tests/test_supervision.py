@@ -39,7 +39,7 @@ def from_then_on(fault):
 
 
 @pytest.mark.parametrize("value, count", [(-4.0, 1), (1.6, 1), (1e6, 3)])
-def test_wild_readings_are_left_out(controller, value, count):
+def test_outliers_are_left_out(controller, value, count):
     seen = []
 
     def sense(k, y):
@@ -59,7 +59,7 @@ def test_a_real_jump_is_believed_after_a_few_samples(controller):
 @pytest.mark.parametrize(
     "fault, reason",
     [
-        ({"sense": lambda k, y: [-4.0]}, "absurd"),
+        ({"sense": lambda k, y: [-4.0]}, "out of range"),
         ({"sense": lambda k, y: [0.78]}, "does not change"),
         ({"sense": lambda k, y: y * np.exp(-k / 15)}, "does not answer"),
         ({"act": lambda k, u: 0 * u}, "does not answer"),
@@ -74,7 +74,7 @@ def test_a_broken_rig_trips_it_to_the_safe_input_until_it_is_reset(controller, f
     assert not controller.tripped and controller.step([0.0], 0.8)[0] > 0
 
 
-def test_a_wild_first_reading_does_not_make_the_true_ones_absurd(controller):
+def test_an_outlier_at_the_start_does_not_put_the_true_readings_out_of_range(controller):
     for reading in (-40.0, *[2.3] * 8):
         controller.step([reading], 1.5)
     assert not controller.tripped

@@ -82,7 +82,7 @@ def test_iterative_lqr_survives_a_model_that_runs_away_beyond_its_two_inputs():
 def test_iterative_lqr_finds_the_optimum_of_a_bounded_problem():
     given = {"track": [0], "u_min": -1, "u_max": 0.7, "du_min": -0.5, "du_max": 0.5}
     spec = specified("MPC", CART, given)
-    (A, B), r, limits = spec.unitless.tangent, np.ones((41, 1)), spec.limits
+    (A, B), r, limits = spec.unitless.linearisation, np.ones((41, 1)), spec.limits
     solver = IterativeLQR(spec, settings(spec), np.eye(1), 0.1 * np.eye(1), False, None)
     plan = solver.improved(np.zeros((41, 1, 3)), r)[:, 0]
 
@@ -109,7 +109,7 @@ def test_the_nearest_input_within_bounds_is_that_of_a_qp_solver():
 
 def test_on_a_linear_plant_the_servos_gain_is_the_lqr_gain():
     servo = kp.Servo(CART, [0], np.diag([5.0, 1]), 3.0, reference=WAVE)
-    (A, B), (Q, R) = servo.spec.unitless.tangent, weights(servo.spec, servo.Q, servo.R)
+    (A, B), (Q, R) = servo.spec.unitless.linearisation, weights(servo.spec, servo.Q, servo.R)
     F, G = np.block([[A, B], [np.zeros((1, 2)), 1]]), np.vstack([B, 1])
     C = np.eye(2, 3)
     cost = C.T @ Q @ C  # it falls after the step, so the move is weighed with it

@@ -1,4 +1,4 @@
-# The default learner with no features: a linear model whose memory is found in the same way.
+# The default learner with no features: a linear model whose structure is found in the same way.
 defaults:
   - oblique
   - _self_

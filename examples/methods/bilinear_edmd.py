@@ -52,8 +52,8 @@ class BilinearEDMD:
             U, sizes, Vh = torch.linalg.svd(step.regressors(x, u), full_matrices=False)
             for ridge in self.ridges:
                 gains = sizes / (sizes**2 + ridge * len(x))
-                misses = change - U * (gains * sizes) @ (U.T @ change)
-                left_out = misses / change.std(0) / (1 - U**2 @ (gains * sizes))[:, None]
+                residuals = change - U * (gains * sizes) @ (U.T @ change)
+                left_out = residuals / change.std(0) / (1 - U**2 @ (gains * sizes))[:, None]
                 if (error := left_out.square().mean().item()) < least:
                     least, best, step.K = error, step, Vh.T * gains @ (U.T @ change)
         return kp.make_model(data, step=best, equilibrium=self.equilibrium, angles=self.angles)

@@ -67,13 +67,13 @@ class DeepKoopman:
         # Back to the plant's units.
         mean = nn.functional.pad(encoder.mean, (0, self.features))
         scale = nn.functional.pad(encoder.scale, (0, self.features), value=1)
-        slopes = scale[:, None] * change.weight / torch.cat([scale, u_scale])
+        jacobian = scale[:, None] * change.weight / torch.cat([scale, u_scale])
         return kp.make_model(
             data,
             encoder=encoder,
-            A=torch.eye(size) + slopes[:, :size],
-            B=slopes[:, size:],
-            c=scale * change.bias - slopes @ torch.cat([mean, u_mean]),
+            A=torch.eye(size) + jacobian[:, :size],
+            B=jacobian[:, size:],
+            c=scale * change.bias - jacobian @ torch.cat([mean, u_mean]),
             equilibrium=self.equilibrium,
             angles=self.angles,
         )

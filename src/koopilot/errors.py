@@ -1,4 +1,4 @@
-"""The errors a user can mend. Each message names the cause and the cure."""
+"""The errors a user can correct. Each message names the cause and the cure."""
 
 
 class KoopilotError(Exception):

@@ -1,4 +1,4 @@
-# What the shipped rigs share: one long log, and a memory that the learner has to find.
+# What the shipped rigs share: one long log, and a model structure that the learner has to find.
 defaults:
   - simulated@_here_
   - _self_

@@ -10,7 +10,7 @@ from koopilot.errors import SettingError
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model
 
-STATE_EMPHASIS = 10.0  # a usual Q, in units of the data's spread, beside an R of 1
+STATE_EMPHASIS = 10.0  # a usual Q, in units of the data's standard deviation, beside an R of 1
 UNFILTERED = 1e3  # where an observer is needed, one this quick follows every reading
 BACKENDS = ("osqp", "daqp", "cvxpy")
 Bounds = tuple[Array, Array]

@@ -1,6 +1,6 @@
 """What all controllers share: one step, from the check of its signals to the limits on its input.
 
-Inside, everything is unitless: measured from the equilibrium, in units of the data's spread.
+Inside, everything is unitless: measured from the equilibrium, in the data's standard deviations.
 """
 
 import copy
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from koopilot.checks import Array, Index
 from koopilot.control import display, signals, storage
-from koopilot.control.law import Law, misses
+from koopilot.control.law import Law, falls_short
 from koopilot.control.memory import Memory
 from koopilot.control.observer import Estimate, Observer, Readings, kalman
 from koopilot.control.settings import Settings
@@ -325,7 +325,7 @@ class Controller(ABC):
     def _out_of_reach(self, memory: Memory) -> bool:
         """A set point on the move need not be one that can be held."""
         target, r, held = memory.target, memory.set_point, len(self.track) and memory.moving < 2
-        return bool(held and target and r is not None and misses(target, self.track, r))
+        return bool(held and target and r is not None and falls_short(target, self.track, r))
 
     @property
     def track(self) -> Index:

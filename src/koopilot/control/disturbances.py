@@ -32,7 +32,7 @@ def visible(A: Array, n: int) -> Array:
 
 def channels(model: Model) -> Channels:
     """The drifts are chosen to show where no load does, and as strongly."""
-    frame, (A, B) = model.frame, model.tangent
+    frame, (A, B) = model.frame, model.linearisation
     n, m, loads = frame.n, frame.m, min(frame.settable, frame.n)
     shows = visible(A, n)
     directions, strengths, inputs = np.linalg.svd(shows @ B)

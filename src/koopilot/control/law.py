@@ -102,12 +102,12 @@ class Law(ABC):
         The nearest steady state would be nearer to r than those on the way to the equilibrium.
         """
         assert self.steady is not None
-        if not (self.model.lifting.size and misses(target, self.track, r)):
+        if not (self.model.lifting.size and falls_short(target, self.track, r)):
             return False
         if (self._equilibrium(load).input + load)[: self.model.frame.settable].any():
             return False  # the limits cannot hold the equilibrium either
-        y, miss = (self.steady.weight @ (target.state[self.track] - point) for point in (0, r))
-        return bool(miss @ y > OUT_OF_REACH * np.abs(y).sum())
+        y, error = (self.steady.weight @ (target.state[self.track] - point) for point in (0, r))
+        return bool(error @ y > OUT_OF_REACH * np.abs(y).sum())
 
     def _equilibrium(self, load: Array) -> Target:
         """With the inputs that cancel the load, as far as they can."""
@@ -136,7 +136,7 @@ class Law(ABC):
         return z
 
 
-def misses(target: Target, track: np.ndarray, r: Array) -> bool:
+def falls_short(target: Target, track: np.ndarray, r: Array) -> bool:
     """Whether the search has come to rest away from r."""
     gaps = (target.state[track] - r).tolist()
     return target.found and max(map(abs, gaps)) >= OUT_OF_REACH

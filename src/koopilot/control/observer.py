@@ -19,7 +19,7 @@ from koopilot.control.signals import Seen
 from koopilot.control.target import ITERATIONS, Goal, SteadyState, Target
 from koopilot.model.model import Model
 
-START_DOUBT = 0.1  # how far from rest the plant may be at first, as a share of the data's spread
+START_STD = 0.1  # how far from rest the plant may be at first, in the data's standard deviations
 LOST = 1e3  # a prediction this far from the reading is given up
 
 
@@ -111,20 +111,22 @@ class Kalman(Observer):
         self.process = process_noise(entry, filter.jitters, offset_free * filter.walks)
         self.steady, self.gain = steady_filter(self.transition, self.process, self.variances)
         # The gain's rows for the state, the load and the drift.
-        self.spread = np.vstack(
+        self.full_gain = np.vstack(
             [self.gain[: frame.m], *(part @ self.gain[frame.m :] for part in self.channels)]
         )
         unlimited = np.full(frame.p, -np.inf), np.full(frame.p, np.inf)
         goal = Goal(np.arange(frame.n), np.eye(frame.n), unlimited)
         self.searches = iterations is None
-        self.along = rest_map(A, B, goal.track)[:, frame.m :]  # ∂[s, v]/∂y at rest, by the tangent
+        self.along = rest_map(A, B, goal.track)[
+            :, frame.m :
+        ]  # ∂[s, v]/∂y at rest, by the linearisation
         self.rest = SteadyState.of(
             model, goal, searches=self.searches, iterations=iterations or ITERATIONS
         )
 
     def _linear_model(self) -> tuple[Array, Array, Channels]:
         """A and B for the steady gain, and where the disturbances enter."""
-        return *self.model.tangent, channels(self.model)
+        return *self.model.linearisation, channels(self.model)
 
     @property
     def lag(self) -> float:
@@ -151,7 +153,7 @@ class Kalman(Observer):
     def correct(self, expected: Estimate, y: Array, seen: Seen) -> Estimate:
         s, load, drift, _ = expected
         innovation, m = y - s[: len(y)], len(s)
-        change = self.spread.dot(innovation if seen is None else innovation * seen)
+        change = self.full_gain.dot(innovation if seen is None else innovation * seen)
         return Estimate(s + change[:m], load + change[m:-m], drift + change[-m:])
 
     def update(
@@ -163,7 +165,7 @@ class Kalman(Observer):
                 y if seen is None else np.where(seen, y, predicted), None, expected.load
             )[0]
         y = y if seen is None else y * seen
-        if not all(-LOST < miss < LOST for miss in (y - predicted).tolist()):
+        if not all(-LOST < innovation < LOST for innovation in (y - predicted).tolist()):
             return self.start(y, v, expected.load * (np.arange(frame.p) >= frame.settable))[0]
         return self.correct(expected, y, seen)
 
@@ -175,8 +177,10 @@ class ExtendedKalman(Kalman):
         self, model: Model, filter: Filter, offset_free: bool, iterations: int | None
     ) -> None:
         super().__init__(model, filter, offset_free, iterations)
-        doubt = START_DOUBT**2 * np.atleast_2d(np.cov(model.frame.starts.T))
-        self.first_covariance = self.steady + np.pad(doubt, (0, len(self.steady) - len(doubt)))
+        covariance = START_STD**2 * np.atleast_2d(np.cov(model.frame.starts.T))
+        self.first_covariance = self.steady + np.pad(
+            covariance, (0, len(self.steady) - len(covariance))
+        )
 
     def knowing(self, s: Array) -> Estimate:
         return super().knowing(s)._replace(covariance=self.first_covariance)

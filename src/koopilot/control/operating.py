@@ -12,12 +12,12 @@ from koopilot.control.steered import steered
 from koopilot.control.target import CONVERGED, Target, rest_at
 from koopilot.model.model import Model
 
-# Quantiles of a tracked output in the data. Further out, a model's slopes rest on a few samples.
+# Quantiles of a tracked output in the data. Further out, a model's Jacobians rest on a few samples.
 LEVELS, FEWER_LEVELS = (0.05, 0.25, 0.75, 0.95), (0.05, 0.95)
 OUTER_STEP = 0.5  # standard deviations, about as those levels are apart
-NEAR = 0.2  # spreads. A level that the data only swung through is no operating point
+NEAR = 0.2  # standard deviations. A level that the data only swung through is no operating point
 HIDDEN = 2 / 3  # a gain that is 1.5 times what was designed for uses up most of a loop's margin
-PLAIN, LONGEST_RESPONSE = 0.5, 100  # a spread of the outputs, and samples
+PLAIN, LONGEST_RESPONSE = 0.5, 100  # a standard deviation of the outputs, and samples
 
 
 class OperatingPoint(NamedTuple):
@@ -27,17 +27,19 @@ class OperatingPoint(NamedTuple):
     A: Array
     B: Array
     process: Process
-    rivals: tuple[Process, ...]  # the model's rivals, at rest at the same set point
+    posterior_samples: tuple[
+        Process, ...
+    ]  # the model's posterior samples, at rest at the same set point
     moved: int | None = None  # which of the tracked outputs is away from its median
 
 
 def band_for(model: Model, per_decade: int = 32, neutral: float = 0.0) -> Band:
     order = model.frame.order + model.frame.delays * model.frame.n
-    return Band(np.linalg.eigvals(model.tangent[0][:order, :order]), per_decade, neutral)
+    return Band(np.linalg.eigvals(model.linearisation[0][:order, :order]), per_decade, neutral)
 
 
 def operating_points(spec: Specification, band: Band) -> list[OperatingPoint]:
-    """The middle first. Those at which the slope says nothing of a real move are left out."""
+    """The middle first. Those at which the Jacobian says nothing of a real move are left out."""
     rests = steady_states(spec)
     telling = [one for one in rests if not hides_small_inputs(spec.unitless, one[0])] or rests
     if telling[0][1] is not None:  # the middle has gone, so the nearest takes its place
@@ -74,7 +76,7 @@ def steady_states(spec: Specification) -> list[tuple[Target, int | None]]:
 
 
 def hides_small_inputs(model: Model, rest: Target) -> bool:
-    """Whether a real step is answered much more strongly than the slope at rest foretells."""
+    """Whether a real step is answered much more strongly than the Jacobian at rest foretells."""
     if not model.lifting.size:
         return False
     large = large_response(model, rest)
@@ -82,7 +84,10 @@ def hides_small_inputs(model: Model, rest: Target) -> bool:
 
 
 def large_response(model: Model, rest: Target) -> Array:
-    """(steps, p, n): half the gap between steps of one spread up and down, until it is plain."""
+    """(steps, p, n): the response to a step of one standard deviation, until it is plain to see.
+
+    It is half the gap between the responses to a step up and to a step down.
+    """
     frame, rows = model.frame, []
     steps = np.eye(frame.settable, frame.p) * np.array([1, -1])[:, None, None]
     s = np.broadcast_to(rest.state, (*steps.shape[:2], frame.m))
@@ -95,8 +100,8 @@ def large_response(model: Model, rest: Target) -> Array:
 
 
 def small_response(model: Model, rest: Target, steps: int) -> Array:
-    """The same, by the slope at rest."""
-    A, B = _tangent(model, rest)
+    """The same, by the Jacobian at rest."""
+    A, B = _linearisation(model, rest)
     x, rows = np.zeros_like(B), []
     for _ in range(steps):
         x = A @ x + B
@@ -111,16 +116,18 @@ def equilibrium(model: Model) -> Target:
 def point_at(
     spec: Specification, band: Band, rest: Target, moved: int | None = None
 ) -> OperatingPoint:
-    frame, rivals = spec.model.frame, []
-    for rival in spec.model.rivals:
-        other, own = steered(rival), equilibrium(rival)
-        if rival.lifting.size:
-            origin = (frame.x_eq - rival.frame.x_eq) / frame.x_scale
+    frame, posterior_samples = spec.model.frame, []
+    for sample in spec.model.posterior_samples:
+        other, own = steered(sample), equilibrium(sample)
+        if sample.lifting.size:
+            origin = (frame.x_eq - sample.frame.x_eq) / frame.x_scale
             own = _rest(other, spec, (rest.state[: frame.n] + origin)[spec.watched])  # type: ignore[assignment]
         if own and not hides_small_inputs(other, own):
-            rivals.append(Process.of(band, *_tangent(other, own), frame.n))
-    A, B = _tangent(spec.unitless, rest)
-    return OperatingPoint(rest, A, B, Process.of(band, A, B, frame.n), tuple(rivals), moved)
+            posterior_samples.append(Process.of(band, *_linearisation(other, own), frame.n))
+    A, B = _linearisation(spec.unitless, rest)
+    return OperatingPoint(
+        rest, A, B, Process.of(band, A, B, frame.n), tuple(posterior_samples), moved
+    )
 
 
 def _rest(model: Model, spec: Specification, r: Array) -> Target | None:
@@ -132,6 +139,6 @@ def _rest(model: Model, spec: Specification, r: Array) -> Target | None:
     return rest if rest.found and steady and near else None
 
 
-def _tangent(model: Model, rest: Target) -> tuple[Array, Array]:
+def _linearisation(model: Model, rest: Target) -> tuple[Array, Array]:
     m, jacobian = model.frame.m, model.jacobian(rest.state, rest.input)
     return jacobian[:, :m], jacobian[:, m : m + model.frame.settable]

@@ -53,7 +53,7 @@ def plausible_plants(model: Model, gains: Sequence[float], pivot: Array) -> list
     for gain in gains:
         name = f"with {abs(gain - 1):.0%} {'more' if gain > 1 else 'less'} gain"
         plants.append(Plausible(name, frame, model, np.where(settable, gain, 1), pivot))
-    for k, rival in enumerate(model.rivals):
+    for k, sample in enumerate(model.posterior_samples):
         name = f"on a {'further' if k else 'second'} fit of the data"
-        plants.append(Plausible(name, frame, rival))
+        plants.append(Plausible(name, frame, sample))
     return plants

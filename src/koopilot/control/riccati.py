@@ -39,9 +39,9 @@ def cost_to_go(A: Array, B: Array, Q: Array, R: Array, doublings: int = 12) -> A
     """
     reach, P = B @ np.linalg.solve(R, B.T), Q
     for _ in range(doublings):
-        closed, spread = np.hsplit(np.linalg.solve(np.eye(len(A)) + reach @ P, np.c_[A, reach]), 2)
+        closed, scaled = np.hsplit(np.linalg.solve(np.eye(len(A)) + reach @ P, np.c_[A, reach]), 2)
         longer = P + A.T @ P @ closed
-        A, reach = A @ closed, reach + A @ spread @ A.T
+        A, reach = A @ closed, reach + A @ scaled @ A.T
         if not np.abs(A).max() < 1e6:
             break
         P = (longer + longer.T) / 2

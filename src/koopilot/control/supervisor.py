@@ -1,8 +1,8 @@
 """Telling a fault from an ordinary load, by what the Kalman filter makes of the readings.
 
-A reading is wild if its innovation is far larger than those before it. The controller trips on
+A reading is an outlier if its innovation is far above those before it. The controller trips on
 
-- absurd: a run of outliers outside the data, which began with a leap wider than its range;
+- out of range: a run of outliers outside the data, which began with a leap wider than its range;
 - frozen: a reading that does not change at all, although the input has moved a long way;
 - silent: a tracked sensor that stays missing;
 - no answer: an input at its limit, against a load larger than any that a sound plant would show.
@@ -24,11 +24,11 @@ from koopilot.control.specification import Specification
 from koopilot.control.status import usual_range
 from koopilot.model.frame import Frame
 
-# The gate, in units of the data's spread: the larger of these two, with what follows added.
+# The gate, in the data's standard deviations: the larger of these two, with what follows added.
 LEAST_GATE, NOISE_GATE = 0.25, 8.0  # the second in standard deviations of the sensor's noise
 RECENT_GATE, FORGETTING = 3.0, 0.9  # times the largest recent innovation, which fades so
 FIRST_INNOVATION = 0.3  # assumed, since the plant may not be at rest when the loop starts
-WILD_RUN = 3  # outliers in a row; the next one is believed
+OUTLIER_RUN = 3  # outliers in a row; the next one is believed
 # Loads, as shares of an input's range. A dead actuator shows as all of the input that it was given.
 ORDINARY_LOAD, GAIN_ERROR = 0.2, 0.45  # the second is a share of the largest input
 FROZEN_LOAD = 0.35  # more than stiction or a dead band hides
@@ -37,7 +37,7 @@ PLAINLY_FROZEN = 0.1
 
 
 class Fault(IntEnum):
-    ABSURD = 1
+    OUT_OF_RANGE = 1
     FROZEN = 2
     SILENT = 3
     NO_ANSWER = 4
@@ -46,14 +46,18 @@ class Fault(IntEnum):
         """Of this sensor, or for the last kind, of this input."""
         if self is Fault.NO_ANSWER:
             return f"the plant does not answer to {frame.input_names[culprit]}"
-        words = "reads an absurd value", "does not change, although the input does", "is missing"
+        words = (
+            "reads a value out of range",
+            "does not change, although the input does",
+            "is missing",
+        )
         return f"{frame.state_names[culprit]} {words[self - 1]}"
 
 
 class Sensor(NamedTuple):
     reading: float = np.nan  # the last one that counted
     recent: float = FIRST_INNOVATION
-    wild: int = 0  # samples in a row
+    outlier_run: int = 0  # samples in a row
     silent: int = 0
     pull: float = 0.0  # the load that has been made up for it since it last changed
     frozen: int = 0  # samples for which that has been too much
@@ -70,7 +74,7 @@ class Watch(NamedTuple):
 
     @property
     def rejected(self) -> bool:
-        return any(sensor.wild for sensor in self.sensors) or any(self.outliers)
+        return any(sensor.outlier_run for sensor in self.sensors) or any(self.outliers)
 
     @property
     def mismatch(self) -> bool:
@@ -112,7 +116,7 @@ class Supervisor:
         low, high = self.frame.u_range[:, self.frame.settable :]
         last, counts = load[self.frame.settable :], np.array(watch.outliers)
         leaps = (np.abs(known - last) > high - low) & ((known < low) | (known > high))
-        left_out = leaps & (counts < WILD_RUN) & self.settings.screens
+        left_out = leaps & (counts < OUTLIER_RUN) & self.settings.screens
         outliers = tuple(np.where(left_out, counts + 1, 0).tolist())
         return watch._replace(outliers=outliers), np.where(left_out, last, known)
 
@@ -121,8 +125,8 @@ class Supervisor:
     ) -> Screening:
         """Judge the readings y, which the filter `expected` from `before` under the input v."""
         n, load = len(y), before.load.tolist()
-        shortfall, lame, full = self._answer(watch, v.tolist(), load)
-        sensors, jumped, fault = [], False, lame
+        shortfall, actuator_fault, full = self._answer(watch, v.tolist(), load)
+        sensors, jumped, fault = [], False, actuator_fault
         signals = y.tolist(), expected.state[:n].tolist(), before.state[:n].tolist()
         for i, (sensor, reading, prediction, last) in enumerate(
             zip(watch.sensors, *signals, strict=True)
@@ -130,31 +134,32 @@ class Supervisor:
             innovation, trouble = reading - prediction, None
             gate = self.gates[i] + RECENT_GATE * sensor.recent + abs(prediction - last)
             if seen is not None and not seen[i]:
-                sensor = sensor._replace(silent=sensor.silent + 1, wild=0)
+                sensor = sensor._replace(silent=sensor.silent + 1, outlier_run=0)
                 if self.tracked[i] and sensor.silent > self.settings.silence:
                     trouble = Fault.SILENT
             elif abs(innovation) <= gate:
                 sensor = self._followed(i, sensor, reading, innovation, full)
                 if sensor.frozen > self.settings.patience:
                     trouble = Fault.FROZEN
-            elif sensor.wild < WILD_RUN:
-                # With no reading confirmed yet this is False, as the first may be the wild one.
+            elif sensor.outlier_run < OUTLIER_RUN:
+                # With no reading confirmed yet this is False, as the first may be the outlier.
                 leaps = abs(reading - sensor.reading) > self.highs[i] - self.lows[i]
                 sensor = sensor._replace(
-                    wild=sensor.wild + 1, leapt=sensor.leapt if sensor.wild else leaps
+                    outlier_run=sensor.outlier_run + 1,
+                    leapt=sensor.leapt if sensor.outlier_run else leaps,
                 )
             else:
                 low, high = self.lows[i], self.highs[i]
                 if sensor.leapt and abs(innovation) > high - low and not low <= reading <= high:
-                    trouble = Fault.ABSURD
+                    trouble = Fault.OUT_OF_RANGE
                 sensor, jumped = Sensor(reading), True
             fault = trouble.told(self.frame, i) if trouble else fault
             sensors.append(sensor)
         watch = Watch(tuple(sensors), shortfall, watch.tripped or fault, load, watch.outliers)
         if not self.settings.screens:
             return Screening(watch, seen, False)
-        if any(sensor.wild for sensor in sensors):
-            seen = np.array([not (sensor.wild or sensor.silent) for sensor in sensors])
+        if any(sensor.outlier_run for sensor in sensors):
+            seen = np.array([not (sensor.outlier_run or sensor.silent) for sensor in sensors])
         return Screening(watch, seen, jumped)
 
     def _followed(
@@ -182,5 +187,5 @@ class Supervisor:
             if excess > worst:
                 worst, culprit = excess, j
         shortfall = max(watch.shortfall + worst, 0.0)
-        lame = shortfall > self.settings.shortfall
-        return shortfall, Fault.NO_ANSWER.told(self.frame, culprit) if lame else "", full
+        actuator_fault = shortfall > self.settings.shortfall
+        return shortfall, Fault.NO_ANSWER.told(self.frame, culprit) if actuator_fault else "", full

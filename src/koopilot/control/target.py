@@ -86,7 +86,7 @@ class ClosedForm(SteadyState):
 
     def __init__(self, model: Model, goal: Goal) -> None:
         super().__init__(model, goal)
-        frame, count, (A, B) = model.frame, len(goal.track), model.tangent
+        frame, count, (A, B) = model.frame, len(goal.track), model.linearisation
         m, p, whole = frame.m, frame.p, model.transition
         # Any input that holds r will do for a measured disturbance, or beside a spare input.
         pull = np.where(
@@ -122,7 +122,7 @@ class ClosedForm(SteadyState):
 class Search(SteadyState):
     """Gauss-Newton, for a few iterations in each sample.
 
-    Where the plant's gain changes sign the steps would swing about the summit, so their radius
+    Where the plant's gain changes sign the steps would oscillate about the summit, so their radius
     shrinks whenever they turn back. Where a pole passes 1 the state would leap far beyond the data
     and stay there, so its steps are bounded too.
 

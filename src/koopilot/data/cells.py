@@ -91,5 +91,5 @@ def to_numbers(cells: pd.Series, where: str, decimal: str | None) -> Array:
     except ValueError:
         line = text.index[pd.to_numeric(text, errors="coerce").isna() & (text != "nan")][0]
         raise DataError(
-            f"{where}, line {line}: {cells[line]!r} is not a number. Mend it or leave it empty."
+            f"{where}, line {line}: {cells[line]!r} is not a number. Correct it or leave it empty."
         ) from None

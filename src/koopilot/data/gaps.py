@@ -7,8 +7,8 @@ import numpy as np
 from koopilot.checks import Array, Index
 from koopilot.data.clock import Clock
 
-STILL = 0.1  # of an output's spread: a change that interpolation may stand in for
-NOISIEST = 0.3  # of that spread: more change from one row to the next is not put down to noise
+STILL = 0.1  # of an output's standard deviation: a change that interpolation may stand in for
+NOISIEST = 0.3  # of the same: more change from one row to the next is not put down to noise
 UNUSUAL = 4  # times the change that is allowed on average, which no single gap may pass
 USUAL_GAP = 3.5  # intervals: for so long, an input that changed is taken to have changed late
 ROWS = 100_000  # that the plant's pace is taken from
@@ -33,8 +33,8 @@ def pace(outputs: Array) -> Pace:
     def squared_change(lag: int) -> Array:
         return np.ma.filled(((y[lag:] - y[:-lag]) ** 2).mean(axis=0), np.inf)
 
-    spread, rows = np.ma.filled(y.std(axis=0), 0), 0
-    allowed = (STILL * spread) ** 2 + np.minimum(squared_change(1), (NOISIEST * spread) ** 2)
+    std, rows = np.ma.filled(y.std(axis=0), 0), 0
+    allowed = (STILL * std) ** 2 + np.minimum(squared_change(1), (NOISIEST * std) ** 2)
     while 2 * (lag := rows + 1 + rows // 8) < len(y) and (squared_change(lag) <= allowed).all():
         rows = lag
     return Pace(rows, np.sqrt(allowed))
@@ -60,12 +60,12 @@ def bridged(t: Array, rows: Rows, n: int, clock: Clock, source: str) -> tuple[Ro
     before, after, still = before[gaps], after[gaps], pace(values[:, :n])
     lengths = np.where(jumps[gaps], (t[after] - t[before]) / clock.dt, after - before)
     moved = np.abs(values[after] - values[before])
-    brief = (lengths >= 0) & (np.maximum(lengths, 2) < still.rows + 0.5)
-    brief &= (moved[:, :n] <= UNUSUAL * still.change).all(axis=1)
-    brief &= (lengths < USUAL_GAP) | ~moved[:, n:].any(axis=1)
-    if not brief.any():
+    short = (lengths >= 0) & (np.maximum(lengths, 2) < still.rows + 0.5)
+    short &= (moved[:, :n] <= UNUSUAL * still.change).all(axis=1)
+    short &= (lengths < USUAL_GAP) | ~moved[:, n:].any(axis=1)
+    if not short.any():
         return rows, []
-    before, after, lengths = before[brief], after[brief], lengths[brief]
+    before, after, lengths = before[short], after[short], lengths[short]
 
     # Each gap is rounded so that the errors do not add up. One of no length drops the earlier row.
     steps = np.diff(np.round(np.r_[0, np.cumsum(lengths)])).astype(int)

@@ -13,7 +13,7 @@ from koopilot.data.direction import LEADS, abruptness, drives, lead, unexplained
 from koopilot.data.table import bare, unit_of
 
 MOST_ROWS, MOST_COLUMNS, FEWEST_ROWS = 4000, 12, 100  # that the data's evidence is taken from
-FOLLOWS = 0.6  # an output's distance from its set point, at most, over the set point's own spread
+FOLLOWS = 0.6  # an output's largest distance from its set point, over that one's mean deviation
 DERIVED = 1e-4  # of a column's variance: about what rounding leaves of one that was calculated
 STEPS = 0.2  # of its range in one sample: what a command does, and the weather does not
 PLAIN = 1.5  # by `_pull`: enough to overrule a name
@@ -112,9 +112,9 @@ def _set_points(
         plain = not named[i] or named[i] == "state"
         stands = np.mean(np.diff(r) == 0) > 0.9 and len(signals) > 2
         if named[i] == "set point" or (plain and stands):
-            spread = np.mean(np.abs(r - r.mean()))
+            std = np.mean(np.abs(r - r.mean()))
             others = [j for j in signals if j != i and named[j] not in ("set point", "input")]
-            gaps = {j: np.median(np.abs(signals[j] - r)) / spread for j in others}
+            gaps = {j: np.median(np.abs(signals[j] - r)) / std for j in others}
             j = min(gaps, key=gaps.__getitem__, default=None)
             if j is None or gaps[j] > FOLLOWS:
                 continue

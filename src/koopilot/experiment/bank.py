@@ -25,7 +25,7 @@ WHITENING = np.array([[0.985, 1], [0.8, 1], [0.94, 0.94], [0.75, 0.75]])
 # lags, once the test has lasted so many.
 LEAD, ZERO, SEEN = 2.0, 1.3, 4.0
 EXPLAINED = 0.7  # of the slow part. A model that explains less of it is following a drift
-RIVAL = 0.5  # of the likeliest model's evidence
+RUNNER_UP = 0.5  # of the likeliest model's evidence
 REFIT = 3  # samples between two choices of the best shape
 BACKFIT = 1000  # samples. By then the inputs are told apart, and summing anew would grow slow
 
@@ -55,14 +55,14 @@ class RoughModel(NamedTuple):
     dead_time: int
 
     @property
-    def swings(self) -> bool:
+    def oscillates(self) -> bool:
         return bool(self.a[0] ** 2 < 4 * self.a[1] - 1e-9)
 
     @property
     def slowest(self) -> float:
         """Its largest real pole, or zero."""
         a1, a2 = self.a
-        return 0.0 if self.swings else float(-a1 / 2 + np.sqrt(abs(a1**2 / 4 - a2)))
+        return 0.0 if self.oscillates else float(-a1 / 2 + np.sqrt(abs(a1**2 / 4 - a2)))
 
     def response(self, u: Array) -> Array:
         """From rest, a row for each of u."""
@@ -80,7 +80,7 @@ class Fit(NamedTuple):
 
     models: tuple[RoughModel, ...]
     evidence: float  # twice the log of its likelihood over that of no answer at all
-    doubt: float  # the standard error of the answer's size, as a share
+    uncertainty: float  # the standard error of the answer's size, as a share
 
 
 class Whitener:
@@ -196,7 +196,7 @@ class Bank:
             self.count * np.log(yy.min() / left[one]) for one in (likeliest, prompt)
         )
         steady = steady if left[steady] < (1 - EXPLAINED) * yy[0] else likeliest
-        prompt = prompt if promptly > RIVAL * evidence else likeliest
+        prompt = prompt if promptly > RUNNER_UP * evidence else likeliest
         self.chosen[i, j], least = likeliest[::2], left.item(likeliest)
-        doubt = np.sqrt(least / self.count / max(yy[likeliest[1]] - least, 1e-300))
-        return Fit(tuple(model(*one) for one in (likeliest, steady, prompt)), evidence, doubt)
+        uncertainty = np.sqrt(least / self.count / max(yy[likeliest[1]] - least, 1e-300))
+        return Fit(tuple(model(*one) for one in (likeliest, steady, prompt)), evidence, uncertainty)

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 LISTENING = 30  # samples
 FINEST = 3e-4  # of the bounds' width: the least noise that a sensor is taken to have
 # A log is good enough with so many moves of each input and samples, and an answer this well known.
-MOVES, SAMPLES, DOUBT = 30, 1000, 0.02
+MOVES, SAMPLES, UNCERTAINTY = 30, 1000, 0.02
 USUAL_END, FEWEST_MOVES = 2900, 6  # past so many samples, so few moves will do
 MOST_MOVES = 500  # of any kind, so that it ends whatever the plant does
 
@@ -123,7 +123,7 @@ class Experiment:
         if self.done or (levels := self._levels) is None:
             return float(self.done)
         moves, samples = levels.growth.covering.min(), len(self._rows)
-        enough = min(moves / MOVES, samples / SAMPLES, (DOUBT / levels.doubt) ** 2)
+        enough = min(moves / MOVES, samples / SAMPLES, (UNCERTAINTY / levels.uncertainty) ** 2)
         overdue = min(samples / USUAL_END, (1 + moves) / (1 + FEWEST_MOVES))
         share = min(max(enough, overdue), 0.99 if levels.goals.sought else 1)
         return float(min(max(share, levels.growth.made.min() / MOST_MOVES), 1))

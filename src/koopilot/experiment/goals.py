@@ -3,7 +3,7 @@
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.experiment.growth import LAST_FENCE
+from koopilot.experiment.growth import LAST_THRESHOLD
 
 NEAREST = 0.88  # of the way to a bound. Tests turn back up to a tenth of the way too late
 REACHED = 0.95  # of the way to a goal: a model holds that little beyond its data
@@ -14,13 +14,13 @@ class Goals:
     """Arrays (2, n) are rows of lows and highs.
 
     levels: the furthest of the wanted `rows`, as far as the bounds allow, or else they are `cut`.
-    bounds: the given ones, moved out until the last fence is at the goal.
+    bounds: the given ones, moved out until the last threshold is at the goal.
     """
 
     def __init__(self, rows: Array, bounds: Array) -> None:
         ways = np.fmax.reduce(rows[:, None] / bounds, axis=0, initial=0)
         self.cut, ways = ways > NEAREST, np.minimum(ways, NEAREST)
-        self.levels, self.bounds = ways * bounds, bounds * np.maximum(ways / LAST_FENCE, 1)
+        self.levels, self.bounds = ways * bounds, bounds * np.maximum(ways / LAST_THRESHOLD, 1)
         self.furthest, self.tries = 0 * bounds, np.zeros(bounds.shape, int)
 
     def note(self, y: Array) -> None:

@@ -1,7 +1,7 @@
-"""How far a test dares to go: the size of its moves, how long it holds them, and its fences.
+"""How far a test dares to go: the size of its moves, how long it holds them, and its thresholds.
 
-A fence is a line short of a bound, at which the test turns back. It is given as a share of the way
-from where the output began to that bound.
+A threshold is a line short of a bound, at which the test turns back. It is given as a share of the
+way from where the output began to that bound.
 """
 
 import numpy as np
@@ -13,9 +13,9 @@ FIRST_SIZE, FIRST_HOLD = 0.02, 10  # of an input's range, and samples
 GROWTH, SLOWING, LONGEST_PROBE = 1.3, 1.2, 200  # from one move to the next
 QUICK = 50  # samples. A plant with a shorter pace leaves time to grow in smaller strides
 PROBES = 20  # unanswered moves, of which the last five are of full size
-FIRST_FENCE, LEAST_FENCE, LAST_FENCE = 0.2, 0.4, 0.6
+FIRST_THRESHOLD, LEAST_THRESHOLD, LAST_THRESHOLD = 0.2, 0.4, 0.6
 ONWARD = 0.25  # how much further than the output has been a rough model is trusted
-SURPRISE = 0.05  # how far an output may pass its fence before the fences are drawn in
+SURPRISE = 0.05  # how far an output may pass its threshold before the thresholds are drawn in
 BRAKING = 3.0  # times the usual size, for a move that turns the plant back
 
 
@@ -29,8 +29,8 @@ class Growth:
         self.covering = np.zeros(p, int)  # those of them that were answered, and of full size
         self.grows_at = np.zeros(p, int)  # the sample before which a size must not grow
         self.reached = 0.0  # the furthest way that an output has gone
-        self.fence = self.widest = FIRST_FENCE
-        self.last_fence = LAST_FENCE
+        self.threshold = self.widest = FIRST_THRESHOLD
+        self.last_threshold = LAST_THRESHOLD
 
     @property
     def braking(self) -> Array:
@@ -43,11 +43,13 @@ class Growth:
         return (self.made > PROBES) & (self.sizes == 1) & (self.covering == 0)
 
     def note(self, way: float, modelled: bool) -> None:
-        """An output that gets well past its fence shows how little the models are to be trusted."""
+        """An output that gets well past its threshold shows that the models deserve less trust."""
         self.reached = max(self.reached, way)
-        if modelled and (miss := way - self.widest - SURPRISE) > 0:
-            self.last_fence = min(self.last_fence, max(LAST_FENCE - miss, LEAST_FENCE))
-            self.fence = min(self.fence, self.last_fence)
+        if modelled and (overshoot := way - self.widest - SURPRISE) > 0:
+            self.last_threshold = min(
+                self.last_threshold, max(LAST_THRESHOLD - overshoot, LEAST_THRESHOLD)
+            )
+            self.threshold = min(self.threshold, self.last_threshold)
 
     def retreat(self, u: Array) -> None:
         """These levels have proved too large."""
@@ -64,13 +66,15 @@ class Growth:
 
     def advance(self, j: int, pace: int | None, dead_time: int, hasty: bool, now: int) -> None:
         """One more move. It may be larger, once the answer to the last growth can have come."""
-        opened = self.fence >= min(self.last_fence, self.reached + ONWARD)
+        opened = self.threshold >= min(self.last_threshold, self.reached + ONWARD)
         full = (hasty or self.sizes[j] >= 0.5) and opened
         self.made[j] += 1
-        self.covering[j] += pace is not None and (full or self.reached > 0.9 * self.last_fence)
+        self.covering[j] += pace is not None and (full or self.reached > 0.9 * self.last_threshold)
         if now >= self.grows_at[j]:
             stride = 0 if hasty else 1 if pace is None else np.clip(pace / QUICK, 0.3, 1)
             self.sizes[j] = min(self.sizes[j] * GROWTH**stride, 1)
             self.grows_at[j] = now + dead_time
-            self.fence = min(self.reached + ONWARD, GROWTH * self.fence, self.last_fence)
-            self.widest = max(self.widest, self.fence)
+            self.threshold = min(
+                self.reached + ONWARD, GROWTH * self.threshold, self.last_threshold
+            )
+            self.widest = max(self.widest, self.threshold)

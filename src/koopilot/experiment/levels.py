@@ -1,4 +1,4 @@
-"""The input of a test: random levels, which change early when the rough models see a fence ahead.
+"""The input of a test: random levels, which change early if the rough models foresee a threshold.
 
 Inputs are measured from rest in shares of their range, and outputs from where they began in shares
 of the width between their bounds.
@@ -9,15 +9,15 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.experiment.bank import NO_ANSWER, Bank
 from koopilot.experiment.goals import Goals
-from koopilot.experiment.growth import FIRST_FENCE, FIRST_HOLD, SURPRISE, Growth
+from koopilot.experiment.growth import FIRST_HOLD, FIRST_THRESHOLD, SURPRISE, Growth
 from koopilot.experiment.outlook import SHORTEST, Models, Outlook, outlook, pace
 from koopilot.experiment.readings import IN_A_ROW
 
 ANSWER = 60.0  # the evidence that drift and noise do not reach by chance
-INSIDE = 0.9  # of the fences, for a new level, so that noise does not end it at once
+INSIDE = 0.9  # of the thresholds, for a new level, so that noise does not end it at once
 SLACK = 0.002  # by which a level may do worse than the best one, and still be drawn
 LATE = 0.1  # of the look-ahead: how much sooner than seems needed it turns back
-BOLD = 0.5  # of the look-ahead, for which a level must keep the fences. It is turned back in time
+BOLD = 0.5  # of the look-ahead: how long a level must keep the thresholds before it is turned back
 HOLDS = 0.2, 1.5  # times the plant's pace
 LEAST_MOVE = 0.2  # of the usual size
 CHOICES = 33
@@ -39,9 +39,11 @@ class Levels:
         return np.max([[fit.evidence for fit in row] for row in self.bank.fits], axis=0) > ANSWER
 
     @property
-    def doubt(self) -> float:
+    def uncertainty(self) -> float:
         """Of the input whose effect is least well known, in the output that shows it best."""
-        return float(np.min([[fit.doubt for fit in row] for row in self.bank.fits], axis=0).max())
+        return float(
+            np.min([[fit.uncertainty for fit in row] for row in self.bank.fits], axis=0).max()
+        )
 
     def listen(self, y: Array) -> None:
         if (k := self.bank.count) == len(self._log):
@@ -89,7 +91,7 @@ class Levels:
         return self.u
 
     def _runs_away(self, ways: Array) -> bool:
-        """Whether an output has sped up since the last move, and is now well past its fence.
+        """Whether an output has sped up since the last move, and is now well past its threshold.
 
         Then that move is to blame, whatever the models say.
         """
@@ -100,7 +102,7 @@ class Levels:
 
     def _believed(self, way: float) -> Models:
         """A model that may be chance is ignored, unless the output has strayed and it must do."""
-        needed, fits = ANSWER / 4 if way > FIRST_FENCE else ANSWER, self.bank.fits
+        needed, fits = ANSWER / 4 if way > FIRST_THRESHOLD else ANSWER, self.bank.fits
         return [
             [fit.models[k] if fit.evidence > needed else NO_ANSWER for fit in row]
             for k in range(len(fits[0][0].models))
@@ -108,19 +110,19 @@ class Levels:
         ]
 
     def _paces(self, models: Models) -> np.ndarray:
-        sizes, fence = np.minimum(self.growth.sizes, 0.5), self.growth.fence
-        found = [[pace(*one, fence) for one in zip(row, sizes, strict=True)] for row in models]
+        sizes, threshold = np.minimum(self.growth.sizes, 0.5), self.growth.threshold
+        found = [[pace(*one, threshold) for one in zip(row, sizes, strict=True)] for row in models]
         return np.moveaxis(np.array(found), -1, 0)
 
     def _must_turn(self, ahead: Outlook) -> int | None:
-        """The input to move now, if a little later no move could keep the fences and one helps."""
-        fences = self.growth.fence * self.bounds
-        if not (excess := ahead.excess(0, np.zeros(1), fences)[0]):
+        """The input to move now, if that helps and a later move could not keep the thresholds."""
+        thresholds = self.growth.threshold * self.bounds
+        if not (excess := ahead.excess(0, np.zeros(1), thresholds)[0]):
             return None
 
         def least(outlook: Outlook, sizes: Array) -> list[float]:
             changes = (self._choices(j, sizes[j]) - u for j, u in enumerate(self.u))
-            return [outlook.excess(j, one, fences).min() for j, one in enumerate(changes)]
+            return [outlook.excess(j, one, thresholds).min() for j, one in enumerate(changes)]
 
         if not min(least(ahead.later(2 + int(LATE * len(ahead.held))), self.growth.sizes)):
             return None
@@ -132,10 +134,10 @@ class Levels:
         return np.linspace(max(-size, low), min(size, high), CHOICES)
 
     def _seek(self, j: int, ahead: Outlook, sought: tuple[int, int]) -> None:
-        """To the level that takes an output furthest toward its goal, within the fences."""
+        """To the level that takes an output furthest toward its goal, within the thresholds."""
         (side, i), n = sought, self.bounds.shape[1]
         changes = self._choices(j, self.growth.sizes[j]) - self.u[j]
-        excess = ahead.excess(j, changes, self.growth.fence * self.bounds)
+        excess = ahead.excess(j, changes, self.growth.threshold * self.bounds)
         changes = changes[excess <= excess.min() + SLACK]
         toward = (2 * side - 1) * ahead.steps[j, -1, i::n].mean()
         self.u = self.u + changes[np.argmax(toward * changes)] * np.eye(len(self.u))[j]
@@ -143,16 +145,16 @@ class Levels:
         self.goals.tries[sought] += 1
 
     def _move(self, j: int, ahead: Outlook, due: bool) -> None:
-        """To a level that keeps within the fences, a far one being likelier than a near one."""
-        growth, fences = self.growth, INSIDE * self.growth.fence * self.bounds
+        """To a level that keeps within the thresholds, a far one being likelier than a near one."""
+        growth, thresholds = self.growth, INSIDE * self.growth.threshold * self.bounds
         # A move that is due is made, or a wrong model could forbid all that would refute it.
         least = due * LEAST_MOVE * min(growth.sizes[j], 0.5)
         for size in (growth.sizes[j], growth.braking[j]):
             changes = self._choices(j, size) - self.u[j]
             changes = changes[np.abs(changes) >= least]
-            if ahead.excess(j, changes, ahead.around(fences)).min() <= SLACK:
+            if ahead.excess(j, changes, ahead.around(thresholds)).min() <= SLACK:
                 break  # hard braking is only for a plant that would get further out
-        excess = ahead.excess(j, changes, fences)
+        excess = ahead.excess(j, changes, thresholds)
         changes = changes[excess <= excess.min() + SLACK]
         odds = np.abs(changes) + 1e-9
         drawn = self.rng.choice(changes, p=odds / odds.sum())

@@ -11,16 +11,16 @@ Models = list[list[RoughModel]]  # for each output and input
 SHORTEST, LONGEST = 8, 1000  # samples of a look-ahead
 BRISK = 20  # samples: a few pass before a reading is believed and a move takes hold
 STOPPED = 0.1  # of a step response's steepest slope
-DOUBT = 0.4  # of a response that turns on itself, since no later move can take its error back
+UNCERTAINTY = 0.4  # of a response that turns on itself, since no later move can take its error back
 SHORTEST_TREND = 8  # samples that a trend is taken from
 
 
 class Outlook(NamedTuple):
-    """The outputs of several sets of models stand side by side, and all must keep the fences."""
+    """The outputs of several sets of models, side by side. All must keep the thresholds."""
 
     held: Array  # (samples, outputs): with the inputs left as they are
     steps: Array  # (p, samples, outputs): what a unit step in each adds
-    doubts: Array  # the same shape: by how much that may be wrong
+    uncertainties: Array  # the same shape: by how much that may be wrong
 
     def later(self, samples: int) -> "Outlook":
         """For a step that is made only after so many samples."""
@@ -30,26 +30,29 @@ class Outlook(NamedTuple):
     def begun(self, share: float) -> "Outlook":
         """Only that share of it past the dead time, unless a later move could not turn it back."""
         quick = len(self.held) - self._late < 2 * BRISK
-        if quick or self.doubts.max() > 0.1 * DOUBT * np.abs(self.steps).max():
+        if quick or self.uncertainties.max() > 0.1 * UNCERTAINTY * np.abs(self.steps).max():
             return self
         end = self._late + 1 + int(share * (len(self.held) - self._late))
-        return Outlook(self.held[:end], self.steps[:, :end], self.doubts[:, :end])
+        return Outlook(self.held[:end], self.steps[:, :end], self.uncertainties[:, :end])
 
-    def around(self, fences: Array) -> Array:
-        """The fences, moved out to wherever the outputs will go before any step can act."""
-        certain = self.held[: self._late + 2].reshape(-1, fences.shape[1])
-        return np.array([np.r_[fences, certain].min(axis=0), np.r_[fences, certain].max(axis=0)])
+    def around(self, thresholds: Array) -> Array:
+        """The thresholds, moved out to wherever the outputs will go before any step can act."""
+        certain = self.held[: self._late + 2].reshape(-1, thresholds.shape[1])
+        return np.array(
+            [np.r_[thresholds, certain].min(axis=0), np.r_[thresholds, certain].max(axis=0)]
+        )
 
     @property
     def _late(self) -> int:
         return int(self.steps.any(axis=(0, 2)).argmax())
 
-    def excess(self, j: int, changes: Array, fences: Array) -> Array:
-        """For each change of input j, the worst output's RMS distance beyond its fences (2, n)."""
+    def excess(self, j: int, changes: Array, thresholds: Array) -> Array:
+        """For each change of input j, the worst RMS distance beyond the thresholds (2, n)."""
         y = self.held + changes[:, None, None] * self.steps[j]
-        low, high = np.tile(fences, y.shape[-1] // fences.shape[-1])
+        low, high = np.tile(thresholds, y.shape[-1] // thresholds.shape[-1])
         beyond = np.maximum(
-            np.maximum(low - y, y - high) + np.abs(changes)[:, None, None] * self.doubts[j], 0
+            np.maximum(low - y, y - high) + np.abs(changes)[:, None, None] * self.uncertainties[j],
+            0,
         )
         return np.sqrt(np.mean(beyond**2, axis=1)).max(axis=1)
 
@@ -64,10 +67,10 @@ class Pace(NamedTuple):
 def pace(model: RoughModel, size: float, distance: float) -> Pace:
     y, late = size * model.response(np.ones(LONGEST)), model.dead_time
     y *= np.sign(y[-1])
-    slopes = np.abs(np.diff(y)) if model.swings else np.diff(y)
+    slopes = np.abs(np.diff(y)) if model.oscillates else np.diff(y)
     moving = int(np.flatnonzero(slopes >= STOPPED * slopes.max())[-1]) * bool(slopes.any())
     far = int(np.flatnonzero(y > distance).min(initial=LONGEST))
-    span = max(moving if model.swings else min(moving, far), SHORTEST)
+    span = max(moving if model.oscillates else min(moving, far), SHORTEST)
     return Pace(span, far - late < max(BRISK, late))
 
 
@@ -93,5 +96,5 @@ def outlook(models: Models, u: Array, y: Array, spans: Index) -> Outlook:
     # Of a step that rings or first goes the wrong way, the part that is taken back again.
     ways = np.abs(np.diff(ahead, axis=1, prepend=0)).sum(axis=1) - np.abs(ahead[:, -1])
     peaks = np.abs(ahead).max(axis=1) + 1e-300
-    doubts = np.abs(ahead) * (DOUBT * np.minimum(ways / peaks, 1))[:, None]
-    return Outlook((own[past:] + trend)[rows], ahead, doubts)
+    uncertainties = np.abs(ahead) * (UNCERTAINTY * np.minimum(ways / peaks, 1))[:, None]
+    return Outlook((own[past:] + trend)[rows], ahead, uncertainties)

@@ -4,23 +4,23 @@ import numpy as np
 
 from koopilot.checks import Array
 
-IN_A_ROW = 3  # readings that agree are no longer taken for wild
+IN_A_ROW = 3  # readings that agree are no longer taken for outliers
 GATE, NOISE_GATE, RECENT_GATE = 0.05, 8.0, 3.0  # of the bounds' width, the noise, the recent jumps
 FORGETTING = 0.998  # slowly, since a quick plant jumps only when its input does
 
 
 class Screen:
-    """Replaces a wild or missing reading by the one before. All is in widths of the bounds."""
+    """Replaces an outlier or a missing reading by the last one. All is in widths of the bounds."""
 
     def __init__(self, noise: Array) -> None:
         self.gate = np.maximum(GATE, NOISE_GATE * noise)
-        self.last, self.recent, self.doubted = 0 * noise, 0 * noise, np.zeros(len(noise), int)
+        self.last, self.recent, self.rejected = 0 * noise, 0 * noise, np.zeros(len(noise), int)
 
     def __call__(self, y: Array) -> Array:
         jump = np.abs(y - self.last)
         usual = jump <= self.gate + RECENT_GATE * self.recent
-        taken = usual | ((self.doubted >= IN_A_ROW) & np.isfinite(y))
-        self.doubted = (self.doubted + 1) * ~taken
+        taken = usual | ((self.rejected >= IN_A_ROW) & np.isfinite(y))
+        self.rejected = (self.rejected + 1) * ~taken
         self.recent = np.where(taken, np.maximum(jump, FORGETTING * self.recent), self.recent)
         self.last = np.where(taken, y, self.last)
         return self.last

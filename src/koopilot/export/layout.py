@@ -79,7 +79,7 @@ def _remembered(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, 
             "earlier_load": p,
             "shortfall": 0,
         }
-        ints |= {"wild": n, "silent": n, "frozen": n, "leapt": n}
+        ints |= {"outlier_run": n, "silent": n, "frozen": n, "leapt": n}
         ints |= {"outliers": p} if p > size["SETTABLE"] else {}
     if facts["extended"]:
         reals["covariance"] = size["FILTERED"] ** 2
@@ -123,7 +123,7 @@ def _scratch(size: dict[str, int], facts: dict[str, Any]) -> tuple[dict[str, int
         reals |= dict.fromkeys(("proposal", "run", "best"), steps * width)
         reals |= dict.fromkeys(("cost", "ahead"), width * (width + 1))
         reals |= {"jacobian": m * width, "dynamics": steps * size["ORDER"] * (width + 1)}
-        reals |= {"gains": moved * (width + 1), "spreads": moved * p}
+        reals |= {"gains": moved * (width + 1), "scalings": moved * p}
         reals |= {"rows": rows * moved} if rows else {}
     return reals, ints
 

@@ -30,10 +30,10 @@ from koopilot.control.tuning.horizon import MOST_MOVES
 from koopilot.errors import SettingError
 from koopilot.export import tables
 from koopilot.export.layout import layout
-from koopilot.model.lifting import NUDGE, SLOPES
+from koopilot.model.lifting import DERIVATIVES, DIFFERENCE_STEP
 from koopilot.model.trust import OUTSIDE
 
-C_BASES = (*SLOPES, "monomials", "gaussians")
+C_BASES = (*DERIVATIVES, "monomials", "gaussians")
 PYTHON_LIFTING = "A lifting written in Python cannot be exported. Use a built-in one."
 PYTHON_RESIDUALS = "An NMPC with residuals of your own runs in Python only, and cannot be exported."
 LAW_FILES = {
@@ -47,7 +47,7 @@ PRECISIONS = {
     "double": {
         "suffix": "",
         "bytes": 8,
-        "nudge": NUDGE,
+        "difference_step": DIFFERENCE_STEP,
         "qp_tolerance": 1e-9,
         "dependent": 1e-13,
         "tolerance": 1e-6,
@@ -55,7 +55,7 @@ PRECISIONS = {
     "float": {
         "suffix": "f",
         "bytes": 4,
-        "nudge": 1e-2,
+        "difference_step": 1e-2,
         "qp_tolerance": 1e-5,
         "dependent": 1e-6,
         "tolerance": 1e-2,
@@ -194,7 +194,7 @@ def _facts(controller: Controller, sizes: dict[str, int]) -> dict[str, Any]:
         "hard": isinstance(law, Planning) and sizes["BOUNDED"] > 0 and not spec.soft,
         "needs_qp": bool(sizes.get("ROWS"))
         or (frame.p > 1 and (targeted or searches or time_varying)),
-        "elementwise": law.model.lifting.kind in SLOPES,
+        "elementwise": law.model.lifting.kind in DERIVATIVES,
         "signals": [
             ("x", frame.state_names),
             ("r", [f"set point of {frame.state_names[i]}" for i in spec.track if tracking]),

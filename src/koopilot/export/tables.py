@@ -139,8 +139,8 @@ def _closed_form(controller: Controller, steady: SteadyState) -> Array:
 
 
 def _terms(g: Lifting) -> Array:
-    """g as a matrix on [w within the fence, w beyond it, the basis, 1]."""
-    return np.vstack([g.L, *([g.fence.beyond] if g.fence else []), g.V, g.c]).T
+    """g as a matrix on [w within its bounds, w beyond them, the basis, 1]."""
+    return np.vstack([g.L, *([g.bounds.beyond] if g.bounds else []), g.V, g.c]).T
 
 
 def _model(model: Model) -> Tables:
@@ -161,12 +161,12 @@ def _model(model: Model) -> Tables:
         "output_data": usual_range(frame),
         "input_data": frame.u_range,
     }
-    if step.fence:
-        fence = step.fence
+    if step.bounds:
+        bounds = step.bounds
         found |= {
-            "fence_low": fence.low,
-            "fence_high": fence.high,
-            "wraps": fence.wraps.astype(int),
+            "bound_low": bounds.low,
+            "bound_high": bounds.high,
+            "wraps": bounds.wraps.astype(int),
         }
     if waves := step.harmonics:
         found |= {"frequencies": waves.frequencies.T, "phases": waves.phases}
@@ -181,7 +181,7 @@ def _observer(controller: Controller) -> Tables:
     if not isinstance(kalman, Kalman) or supervisor is None:
         return {}
     found = {
-        "filter_gain": kalman.spread[: frame.m + frame.p + frame.order * has_drift(controller)],
+        "filter_gain": kalman.full_gain[: frame.m + frame.p + frame.order * has_drift(controller)],
         "along": kalman.along,
         "every_output": np.arange(frame.n),
         "identity": kalman.rest.weight,
@@ -234,7 +234,7 @@ def _planning(law: Planning) -> Tables:
         "terminal": np.zeros(0) if law.spec.follows else terms.terminal,
         "limited": bounded(terms.inputs),
         "rate_limited": bounded(terms.changes),
-        "fenced": bounded(terms.states),
+        "bounded_states": bounded(terms.states),
         "step_lengths": nonlinear.STEP_LENGTHS,
     }
 

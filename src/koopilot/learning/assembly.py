@@ -67,8 +67,8 @@ def at_equilibrium(model: Model) -> Model:
     for point in guesses:
         with np.errstate(all="ignore"):
             for _ in range(40):  # Newton's method, with the shortest step that would do
-                nudges = 1e-5 * np.eye(len(point))
-                jacobian = (motion(point + nudges) - motion(point - nudges)).T / 2e-5
+                steps = 1e-5 * np.eye(len(point))
+                jacobian = (motion(point + steps) - motion(point - steps)).T / 2e-5
                 if not np.isfinite(jacobian).all():
                     break
                 step = np.linalg.lstsq(jacobian, motion(point), rcond=1e-9)[0]
@@ -93,7 +93,7 @@ def with_input_in_b(model: Model) -> Model:
     if not model.sees_input:
         return model
     m, g = model.frame.m, model.lifting
-    slope = g.slope(np.zeros(len(g.W)), np.r_[model.frame.s_scale, model.frame.u_scale])
-    slope[:, :m], B = 0, model.B.copy()
-    B[:m] += model.A[:m, m:] @ slope[:, m:]
-    return replace(model, lifting=g.plus(-slope.T), B=B)
+    jacobian = g.jacobian(np.zeros(len(g.W)), np.r_[model.frame.s_scale, model.frame.u_scale])
+    jacobian[:, :m], B = 0, model.B.copy()
+    B[:m] += model.A[:m, m:] @ jacobian[:, m:]
+    return replace(model, lifting=g.plus(-jacobian.T), B=B)

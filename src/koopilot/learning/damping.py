@@ -24,11 +24,11 @@ STEPS = 150
 def damped(model: Model, rho: float) -> Model:
     """The same predictor, with ∇g = 0 at the equilibrium and g+ = ρ g."""
     m, g = model.frame.m, model.lifting
-    tangent = model.features.slope(np.zeros(m), model.frame.s_scale)
+    jacobian = model.features.jacobian(np.zeros(m), model.frame.s_scale)
     A, B = model.A.copy(), model.B.copy()
-    A[:m, :m] += A[:m, m:] @ tangent
+    A[:m, :m] += A[:m, m:] @ jacobian
     A[m:], B[m:] = rho * np.eye(len(A))[m:], 0
-    flat = g.plus(-np.pad(tangent.T, ((0, len(g.W) - m), (0, 0))))
+    flat = g.plus(-np.pad(jacobian.T, ((0, len(g.W) - m), (0, 0))))
     model = replace(model, lifting=flat, A=A, B=B)
     return annotated(model, choices={**model.training.choices, "damping": float(rho)})
 

@@ -1,4 +1,4 @@
-"""What a model keeps to be judged by: its validation error and band, a linear rival, warnings."""
+"""What a model keeps to be judged by: its validation error and band, the linear model, warnings."""
 
 from dataclasses import replace
 
@@ -25,9 +25,9 @@ FEWEST_MOVES = 3
 def validated(model: Fitted, held_out: Samples) -> Fitted:
     """With its validation error and band, on samples measured from the model's equilibrium."""
     windows = validation_windows(held_out)
-    misses = _misses(model, windows)
-    model = replace(model, spread=spread([(misses, windows.mask)], model.frame))
-    return annotated(model, validation_error=score(misses, windows.mask))
+    residuals = _residuals(model, windows)
+    model = replace(model, spread=spread([(residuals, windows.mask)], model.frame))
+    return annotated(model, validation_error=score(residuals, windows.mask))
 
 
 def beside(lifted: Model, linear: Model) -> Model:
@@ -47,7 +47,7 @@ def fallen_back(linear: Model, reason: str) -> Model:
 
 def spread(runs: list[tuple[Array, Array]], frame: Frame) -> Array:
     """`Model.spread`, from unitless validation errors and their masks."""
-    longest = max(misses.shape[1] for misses, _ in runs)
+    longest = max(residuals.shape[1] for residuals, _ in runs)
     edges, rows = [0, *(4**k for k in range(1, 12) if 2 * 4**k < longest), longest], []
     for first, end in zip(edges, edges[1:], strict=False):
         pooled = np.concatenate([e[:, first:end][mask[:, first:end, 0] > 0] for e, mask in runs])
@@ -60,8 +60,8 @@ def spread(runs: list[tuple[Array, Array]], frame: Frame) -> Array:
 def noise_of(model: Predictor, samples: Samples) -> Array:
     """The sensors' noise, from samples measured from the model's equilibrium."""
     windows = samples.windows(ORDER + 1, 2 * PAIRS, np.random.default_rng(0))
-    misses = np.where(windows.mask, _misses(model, windows), np.nan)
-    return model.frame.x_scale * sensor_noise(standardised(samples, model.frame), misses)
+    residuals = np.where(windows.mask, _residuals(model, windows), np.nan)
+    return model.frame.x_scale * sensor_noise(standardised(samples, model.frame), residuals)
 
 
 def linear_model(record: Record) -> Model:
@@ -75,7 +75,7 @@ def linear_model(record: Record) -> Model:
 def exact(model: Predictor, record: Record) -> bool:
     """Whether a model about the record's origin leaves nothing but rounding."""
     windows = validation_windows(record.samples)
-    return score(_misses(model, windows), windows.mask) < EXACT
+    return score(_residuals(model, windows), windows.mask) < EXACT
 
 
 def input_flaws(record: Record) -> list[str]:
@@ -111,13 +111,13 @@ def input_warning(found: list[str]) -> list[str]:
     ] * bool(found)
 
 
-def _misses(model: Predictor, windows: Windows) -> Array:
+def _residuals(model: Predictor, windows: Windows) -> Array:
     predicted = model.roll(windows.start, windows.inputs)[..., : model.frame.n]
     return (predicted - windows.outputs) / model.frame.x_scale
 
 
 def _lag_to_move(scaled: Samples, i: int) -> int:
-    """Samples until input i has changed by half its spread."""
+    """Samples until input i has changed by half its standard deviation."""
     lag, u = 1, scaled.u[: 10 * PAIRS, i]
     while 4 * LAGS * lag < scaled.longest and np.mean((u[lag:] - u[:-lag]) ** 2) < 0.25:
         lag *= 2

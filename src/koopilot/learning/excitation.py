@@ -13,7 +13,7 @@ from koopilot.learning.projection import project
 
 DEPTH, ROWS, REWEIGHTINGS = 20, 3000, 8  # of a regression on the past
 USUAL = 0.85  # the quantile of its errors that counts: set points and outliers are rarer
-FORETOLD = 1e-4  # of an input's spread; no sensor is so quiet that a controller would move less
+FORETOLD = 1e-4  # of an input's standard deviation: sensor noise moves any controller by more
 GOVERNED = 0.5  # of an input's innovation is left, at most, if the readings set it
 CORRELATED = 0.15  # and at least four standard errors
 JUMPS = 0.98  # the quantile from which an innovation is a jump
@@ -71,7 +71,7 @@ def _same_sample(samples: Samples, settable: int) -> tuple[bool, bool]:
     past_y, past_u = (signal[rows[:, None] - np.arange(1, depth + 1)] for signal in (y, u))
     own_past = np.c_[past_u.reshape(len(rows), -1), np.ones(len(rows))]
     past, now = np.c_[past_y.reshape(len(rows), -1), own_past], u[rows, :settable]
-    unaided, aided = (_usual_miss(known, now) for known in (own_past, np.c_[y[rows], past]))
+    unaided, aided = (_usual_residual(known, now) for known in (own_past, np.c_[y[rows], past]))
     # An input that mostly stands still, or that its own past foretells, answers nothing.
     alive = (np.mean(now != past_u[:, 0, :settable], axis=0) > 1 - USUAL) & (unaided > FORETOLD)
     governed = bool(np.any(alive & (aided < GOVERNED * unaided)))
@@ -108,16 +108,16 @@ def _jump_together(errors: Array, kicks: Array, moves: np.ndarray) -> bool:
     return bool((np.median(np.abs(jumps), axis=0) > STANDS_OUT * left).any())
 
 
-def _usual_miss(known: Array, signals: Array) -> Array:
+def _usual_residual(known: Array, signals: Array) -> Array:
     """Of each signal's regression by least absolute errors, which a few jumps do not sway."""
     found = []
     for signal in signals.T:
         weights = np.ones(len(signal))
         for _ in range(REWEIGHTINGS):
             fitted = known @ project(known, signal[:, None], known * weights[:, None])[0]
-            misses = np.abs(signal - fitted)
-            weights = 1 / (misses + 1e-3 * misses.mean() + 1e-12)
-        found.append(np.quantile(misses, USUAL))
+            residuals = np.abs(signal - fitted)
+            weights = 1 / (residuals + 1e-3 * residuals.mean() + 1e-12)
+        found.append(np.quantile(residuals, USUAL))
     return np.array(found)
 
 

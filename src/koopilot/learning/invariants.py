@@ -9,8 +9,8 @@ import numpy as np
 
 from koopilot.data.samples import Pairs
 
-TIED = 1e-4  # of the spread: what is left of a quadratic that vanishes on the data
-OFFSET = 0.03  # of the spread: enough to outweigh the network's errors, and still near
+TIED = 1e-4  # of the standard deviation: what is left of a quadratic that vanishes on the data
+OFFSET = 0.03  # of the standard deviation: enough to outweigh the network's errors, and still near
 RETURN = 0.5  # of the offset is left after a step
 MOST_STATES = 20  # beyond which there are too many products to search
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 
-def _swish_slope(a: Tensor) -> Tensor:
+def _swish_derivative(a: Tensor) -> Tensor:
     sigmoid = torch.sigmoid(a)
     return sigmoid * (1 + a * (1 - sigmoid))
 
@@ -18,10 +18,10 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,
     "swish": torch.nn.functional.silu,
 }
-SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
+DERIVATIVES: dict[str, Callable[[Tensor], Tensor]] = {
     "sin": torch.cos,
     "tanh": lambda a: 1 - torch.tanh(a) ** 2,
-    "swish": _swish_slope,
+    "swish": _swish_derivative,
 }
 
 
@@ -51,10 +51,10 @@ def tensors(*arrays: np.ndarray) -> list[Tensor]:
     return [torch.tensor(array, dtype=torch.float64) for array in arrays]
 
 
-def random_layer(inputs: int, neurons: int, spread: float, rng: np.random.Generator) -> Tensor:
+def random_layer(inputs: int, neurons: int, std: float, rng: np.random.Generator) -> Tensor:
     """Weights with the bias as their last column."""
     weights = rng.normal(size=(neurons, inputs)) / np.sqrt(inputs)
-    return torch.tensor(spread * np.c_[weights, rng.normal(size=neurons)])
+    return torch.tensor(std * np.c_[weights, rng.normal(size=neurons)])
 
 
 def affine(layer: Tensor, s: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ class Learner(ABC, Generic[Fitted]):
 
     def _learn(self, data: Trajectories) -> Fitted:
         if self.delays == "auto":
-            return replace(self, delays=self._scout()._best_delays(data))._learn(data)
+            return replace(self, delays=self._quick_variant()._best_delays(data))._learn(data)
         record = self._prepared(data)
         model = self._fit(record)
         if model.lifting.size:
@@ -83,16 +83,16 @@ class Learner(ABC, Generic[Fitted]):
         notices = *record.notices, *evidence.input_warning(evidence.input_flaws(record))
         return annotated(repeating(model), *notices)
 
-    def _prepared(self, data: Trajectories, mend: bool = False) -> Record:
+    def _prepared(self, data: Trajectories, impute: bool = False) -> Record:
         delays = 0 if self.delays == "auto" else self.delays
         named: Any = checks.positions("angles", self.angles, data.n) if np.size(self.angles) else []
         periodic = [int(i) for i in named]
         return prepare(
-            data, delays, self.feedthrough, self.equilibrium, mend=mend, periodic=periodic
+            data, delays, self.feedthrough, self.equilibrium, impute=impute, periodic=periodic
         )
 
     def _with_noise(self, model: Model, record: Record) -> Model:
-        """The model with its sensors' noise and, if there is any, a second fit as its rival."""
+        """The model with its sensors' noise and, if there is any, a second fit to vet a loop on."""
         samples, frame = record.samples, record.frame
         dx, du = model.frame.x_eq - frame.x_eq, model.frame.u_eq - frame.u_eq
         centred = replace(samples, x=samples.x - dx, u=samples.u - du)
@@ -103,7 +103,7 @@ class Learner(ABC, Generic[Fitted]):
                 second = repeating(replace(self, seed=self.seed + 1)._fit(part))
         return replace(model, noise=noise, second=second)  # type: ignore[arg-type]
 
-    def _scout(self) -> "Learner[Any]":
+    def _quick_variant(self) -> "Learner[Any]":
         """A learner quick enough to be tried with each number of delays."""
         return self
 

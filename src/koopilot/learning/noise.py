@@ -19,21 +19,23 @@ from koopilot.model.model import Model
 ORDER = 6
 ROWS = 3000
 FEWEST_LEVELS = 4
-CLEAN = 3e-4  # of the spread; below this a bound shows the method's limits, and not the sensor
+CLEAN = 3e-4  # of the standard deviation: a lower estimate is the method's floor, not the sensor's
 NORMAL_QUANTILES = {0.05: 0.0627, 0.5: 0.6745}  # of |x| for a standard normal x
 
 
-def sensor_noise(samples: Samples, misses: Array | None = None) -> Array:
+def sensor_noise(samples: Samples, residuals: Array | None = None) -> Array:
     """Each sensor's deviation, on a standardised record.
 
-    `misses` (runs, steps, n) are a model's free-run errors on it, NaN past a run's end.
+    `residuals` (runs, steps, n) are a model's free-run errors on it, NaN past a run's end.
     """
     y, order = samples.readings, min(ORDER, samples.longest)
     last = samples.draw(ROWS, np.random.default_rng(0), order - 1) + 1
     signals = [y[last[:, None] + np.arange(-order, 1)]]
-    steps = 0 if misses is None else np.isfinite(misses).all(axis=2).sum(axis=1).max()
-    if misses is not None and steps > 1:  # the errors of short runs allow a lower order only
-        stretches = np.lib.stride_tricks.sliding_window_view(misses, min(order + 1, steps), axis=1)
+    steps = 0 if residuals is None else np.isfinite(residuals).all(axis=2).sum(axis=1).max()
+    if residuals is not None and steps > 1:  # the errors of short runs allow a lower order only
+        stretches = np.lib.stride_tricks.sliding_window_view(
+            residuals, min(order + 1, steps), axis=1
+        )
         stretches = stretches.reshape(-1, *stretches.shape[2:]).mT
         stretches = stretches[np.isfinite(stretches).all(axis=(1, 2))][:ROWS]
         signals += [stretches] * (len(stretches) > 10)

@@ -42,7 +42,7 @@ class Oblique(Learner[Model]):
     def _learn(self, data: Trajectories) -> Model:
         if self.recipe.optimiser == "bfgs" or (self.delays == "auto" and not self._second_stage):
             return super()._learn(data)
-        record = self._prepared(data, mend=True)
+        record = self._prepared(data, impute=True)
         model = with_resolutions(annotated(self._fit(record), *record.notices), data)
         return with_backlash(model, data) if self.delays == "auto" else model
 
@@ -75,7 +75,7 @@ class Oblique(Learner[Model]):
             return evidence.beside(model, linear)
         return evidence.fallen_back(linear, f"it validates at {theirs:.3g}, against {ours:.3g}")
 
-    def _scout(self) -> Learner[Any]:
+    def _quick_variant(self) -> Learner[Any]:
         """A brief stage 1."""
         recipe = Recipe(restarts=1, iterations=12, damping=None)
         return LKIS(recipe=recipe, equilibrium=self.equilibrium, feedthrough=self.feedthrough)

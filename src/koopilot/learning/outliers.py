@@ -6,7 +6,7 @@ from scipy.ndimage import median_filter
 from koopilot.checks import Array
 from koopilot.data.trajectories import Trajectories
 
-WILD = 5.0  # times the change between samples that nine in ten stay below
+OUTLYING = 5.0  # times the change between samples that nine in ten stay below
 
 
 def without_outliers(data: Trajectories, feedthrough: bool) -> tuple[Trajectories, list[str]]:
@@ -18,22 +18,24 @@ def without_outliers(data: Trajectories, feedthrough: bool) -> tuple[Trajectorie
     usual_x, usual_u = _usual_changes(data.states), _usual_changes(data.inputs)
     states, counts = [], np.zeros(data.n, int)
     for x, u in zip(data.states, data.inputs, strict=True):
-        wild = np.zeros(x.shape, bool)
-        if len(x) >= 5 and (np.abs(np.diff(x, axis=0)) > WILD * usual_x).any():
+        outlying = np.zeros(x.shape, bool)
+        if len(x) >= 5 and (np.abs(np.diff(x, axis=0)) > OUTLYING * usual_x).any():
             median = _median(x)
-            wild = (np.abs(x - median) > WILD * usual_x) & ~_fast(x, median)
-            jolts = (np.abs(u - _median(u)) > WILD * usual_u + 0.5 * np.ptp(u, axis=0)).any(axis=1)
+            outlying = (np.abs(x - median) > OUTLYING * usual_x) & ~_fast(x, median)
+            jolts = (np.abs(u - _median(u)) > OUTLYING * usual_u + 0.5 * np.ptp(u, axis=0)).any(
+                axis=1
+            )
             jolted = np.convolve(jolts, [feedthrough, 1, 1, 1])[: len(x)] > 0
-            wild &= ~jolted[:, None]
+            outlying &= ~jolted[:, None]
             x, rows = x.copy(), np.arange(len(x))
-            for column, bad in zip(x.T, wild.T, strict=True):
+            for column, bad in zip(x.T, outlying.T, strict=True):
                 column[bad] = np.interp(rows[bad], rows[~bad], column[~bad])
         states.append(x)
-        counts += wild.sum(axis=0)
+        counts += outlying.sum(axis=0)
     found = [f"{k} in {name!r}" for k, name in zip(counts, data.state_names, strict=True) if k]
     if not found:
         return data, []
-    notice = f"Wild readings were replaced by interpolation: {', '.join(found)}."
+    notice = f"Outliers were replaced by interpolation: {', '.join(found)}."
     return data.changed(states=states), [notice]
 
 
@@ -44,7 +46,7 @@ def _median(signal: Array) -> Array:
 def _fast(x: Array, median: Array) -> np.ndarray:
     """Where the signal itself moves quickly, so that its peaks stand out from their median."""
     pace = median_filter(np.abs(np.diff(x, axis=0, prepend=x[:1])), (9, 1), mode="nearest")
-    return np.abs(x - median) < WILD * pace
+    return np.abs(x - median) < OUTLYING * pace
 
 
 def _usual_changes(runs: list[Array]) -> Array:

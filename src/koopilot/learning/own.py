@@ -50,7 +50,7 @@ def make_model(
     if parts not in ([True, False, False, False], [False, True, True, data.p > 0 or parts[3]]):
         raise SettingError("Give either step, or encoder with A and B.")
     periodic = checks.positions("angles", angles, data.n).tolist() if np.size(angles) else []
-    record = prepare(data, 0, False, equilibrium, mend=False, periodic=periodic)
+    record = prepare(data, 0, False, equilibrium, impute=False, periodic=periodic)
     frame, samples = record.frame, record.samples
     with np.errstate(all="ignore"):
         model = _lifted(frame, encoder, A, B, c) if step is None else _stepped(frame, step)

@@ -7,7 +7,7 @@ import numpy as np
 from koopilot.data import angles
 from koopilot.data.trajectories import Trajectories
 from koopilot.learning.assembly import Fitted
-from koopilot.model.lifting import FAR, Fence
+from koopilot.model.lifting import FAR, ExtrapolationBounds
 from koopilot.model.model import Model
 
 
@@ -27,20 +27,20 @@ def turn_by_turn(data: Trajectories, turns: tuple[angles.Turn, ...]) -> Trajecto
 def repeating(model: Fitted) -> Fitted:
     """The model that takes, in every turn, the steps that this one takes in the first."""
     frame, g = model.frame, model.lifting
-    if not frame.turns or frame.delays or g.fence is not None:
+    if not frame.turns or frame.delays or g.bounds is not None:
         return model
     low, high = np.full(len(g.W), -FAR), np.full(len(g.W), FAR)
     for i, lowest, period in frame.turns:
         low[i], high[i] = lowest - frame.x_eq[i], lowest - frame.x_eq[i] + period
-    g = replace(g, fence=Fence(low, high, low > -FAR, np.zeros_like(g.L)))
+    g = replace(g, bounds=ExtrapolationBounds(low, high, low > -FAR, np.zeros_like(g.L)))
     if not isinstance(model, Model):
         return replace(model, lifting=g)
 
     # A reads each angle with its whole turns. A further feature counts those, to cancel them.
     columns = [i for i, *_ in frame.turns]
     g = g.mixed(np.eye(g.size, g.size + len(columns)))
-    assert g.fence is not None
-    g.fence.beyond[columns, -len(columns) :] = np.eye(len(columns))
+    assert g.bounds is not None
+    g.bounds.beyond[columns, -len(columns) :] = np.eye(len(columns))
     A = np.pad(model.A, (0, len(columns)))
     A[: frame.m, -len(columns) :] = (np.eye(frame.m) - model.A[: frame.m, : frame.m])[:, columns]
     return replace(model, lifting=g, A=A, B=np.pad(model.B, ((0, len(columns)), (0, 0))))

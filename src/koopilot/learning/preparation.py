@@ -41,7 +41,7 @@ class Record:
 
     @cached_property
     def scaled(self) -> Samples:
-        """In units of the data's spread."""
+        """In units of the data's standard deviation."""
         return standardised(self.samples, self.frame)
 
     @cached_property
@@ -60,8 +60,8 @@ class Record:
         return sensor_noise(self.rounded)
 
     @cached_property
-    def swings(self) -> Array:
-        """For each output, the samples that it takes to move by its spread."""
+    def characteristic_times(self) -> Array:
+        """For each output, the samples that it takes to move by its standard deviation."""
         y, lag, found = self.rounded.x, 1, np.full(self.frame.n, np.inf)
         while 2 * lag < self.samples.longest and np.isinf(found).any():
             rows = self.samples.draw(ROWS, np.random.default_rng(0), lag)
@@ -76,20 +76,20 @@ def prepare(
     feedthrough: bool,
     equilibrium: Any,
     *,
-    mend: bool,
+    impute: bool,
     periodic: Sequence[int] = (),
 ) -> Record:
     """`periodic` are the states that the user calls angles.
 
-    With `mend`, other angles that wrap are found too, and outliers are replaced.
+    With `impute`, other angles that wrap are found too, and outliers are replaced.
     """
     wrapping = {turn[0]: turn for turn in angles.wrapped_angles(data.states)}
-    found = [i for i in wrapping if mend and i not in periodic]
+    found = [i for i in wrapping if impute and i not in periodic]
     turns = tuple(wrapping.get(i) or _turn(data, i, equilibrium) for i in [*periodic, *found])
     if turns:
         data = data.changed(states=[angles.unwrapped(x, turns) for x in data.states])
     logged, notices = data, list[str]()
-    if mend:
+    if impute:
         data, notices = without_outliers(data, feedthrough)
     elif turns and not delays:
         logged = data = turn_by_turn(data, turns)

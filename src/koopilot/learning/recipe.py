@@ -40,7 +40,7 @@ class Recipe:
 
     # BFGS only
     lifted_weight: float = 0.0  # the paper's λ₁, with λ₂ = 1
-    normalise: bool = True  # measure the loss in units of the states' and features' spread
+    normalise: bool = True  # measure the loss in the states' and features' standard deviations
 
     def __post_init__(self) -> None:
         checks.choice("optimiser", self.optimiser, ("gauss_newton", "bfgs"))

@@ -9,7 +9,7 @@ from koopilot.learning.linearisation import POINTS, Linearisation
 from koopilot.learning.preparation import Record
 from koopilot.model.characteristics import CONFIDENCE, Characteristic, Interval
 
-DRAWS, RIVALS = 60, 3
+DRAWS, POSTERIOR_SAMPLES = 60, 3
 PLAUSIBLE = 3.0  # a draw's loss may rise by so many times what the curvature foresees
 # Draws know of the noise, and not of what the model's form leaves out. So intervals are made
 # this much wider, which gives the gain's about their nominal coverage on random plants.
@@ -71,7 +71,7 @@ class Uncertainty:
         distance = np.abs(differences).max(axis=1)
         distance[distance > np.quantile(distance, CONFIDENCE)] = -1
         chosen: list[int] = []
-        for _ in range(RIVALS):
+        for _ in range(POSTERIOR_SAMPLES):
             chosen.append(int(distance.argmax()))
             distance = np.minimum(
                 distance, np.abs(differences - differences[chosen[-1]]).max(axis=1)
@@ -84,7 +84,11 @@ class Uncertainty:
         for i, best in enumerate(self.best):
             rate, run = best.rate, self.record.samples.longest
             span = min(BEYOND * run, (5 if rate > 0 else 2) / max(abs(rate), 1e-9))
-            span = min(run, 2 * self.record.swings[i]) if best.integrators.any() else span
+            span = (
+                min(run, 2 * self.record.characteristic_times[i])
+                if best.integrators.any()
+                else span
+            )
             times = np.linspace(0, span + best.ages.max(), POINTS // 4)
             own, *others = (_at(one, times) for one in (best, *(draw[i] for draw in draws)))
             parts.append(np.array(others) - own)

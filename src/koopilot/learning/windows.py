@@ -12,12 +12,12 @@ GOOD_ENOUGH = 1e-3  # smaller errors make no difference to a loop, so they end a
 STEPS, BUDGET = 200, 6000  # in one validation window, and in all of them
 
 
-def score(misses: Array, mask: Array) -> float:
+def score(residuals: Array, mask: Array) -> float:
     """Mean RMSE of the windows: the geometric mean over their first tenth and their whole length.
 
     The short term matters for a chaotic plant, where over a long run no model beats the average.
     """
-    squares = np.mean((np.fmin(np.abs(misses), CEILING) * mask) ** 2, axis=-1).cumsum(axis=1)
+    squares = np.mean((np.fmin(np.abs(residuals), CEILING) * mask) ** 2, axis=-1).cumsum(axis=1)
     counts = mask[..., 0].cumsum(axis=1)
     rmse = np.sqrt(squares * counts).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     return float(np.sqrt(rmse[len(rmse) // 10] * rmse[-1]))

@@ -1,4 +1,4 @@
-"""A plant's gain, settling time and dead time, as a model and its rivals give them."""
+"""A plant's gain, settling time and dead time, as a model and its posterior samples give them."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What a model knows of its plant besides the dynamics: origin, memory and the data's extent."""
+"""What a model knows of its plant besides the dynamics: origin, structure and the data's extent."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,7 +31,7 @@ class Frame:
     x_range: Array  # rows: smallest and largest seen in training
     u_range: Array
     starts: Array  # a sample of the training states s
-    hidden: int = 0  # such states have a spread of about 1
+    hidden: int = 0  # such states have a standard deviation of about 1
     dead_times: tuple[int, ...] = ()  # in samples, for each input; or none at all
     feedthrough_found: bool = False  # by the learner, so the user does not expect it
     delays_found: bool = False  # likewise
@@ -118,7 +118,7 @@ class Frame:
         return angles.wrapped(x, turns) if turns else x
 
     def unitless(self) -> "Frame":
-        """Centred on the equilibrium, and in units of the data's spread."""
+        """Centred on the equilibrium, and in units of the data's standard deviation."""
         origin, scale = self.x_eq.tolist(), self.x_scale.tolist()
         return replace(
             self,

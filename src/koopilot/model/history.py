@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 ITERATIONS = 4
 MOST_GROWTH = 1e3  # of an unstable mode over the readings that are used
-LEAST_MISFIT = 1e-6
+LEAST_RMSE = 1e-6
 # A start -> the states from it on, and ∂(outputs after it)/∂(its learned entries).
 Simulate = Callable[[Array], tuple[Array, Array]]
 
@@ -33,7 +33,7 @@ def from_readings(frame: Frame, y: Array, v: Array, k: int | None = None) -> Arr
 def by_fitting(model: "Model", y: Array, v: Array) -> Array:
     """The state at the last reading, on the run of the model that best fits the latest ones."""
     frame, order, last = model.frame, model.frame.order, y.shape[-2] - 1
-    growth = np.log(np.abs(np.linalg.eigvals(model.tangent[0])).max() + 1e-9)
+    growth = np.log(np.abs(np.linalg.eigvals(model.linearisation[0])).max() + 1e-9)
     reach = min(max(50, 4 * order), np.log(MOST_GROWTH) / max(growth, 1e-9))
     first = max(last - max(int(reach), order), 0)
     guess, v = from_readings(frame, y, v, first), v[..., first:last, :]
@@ -46,14 +46,14 @@ def by_fitting(model: "Model", y: Array, v: Array) -> Array:
             outputs[..., k, :, :] = moved[..., : frame.n, :]
         return run, outputs
 
-    misfit = np.zeros(frame.n) if model.misfit is None else model.misfit
-    return fitted_run(frame, frame.starts, misfit, simulate, guess, y[..., first:, :])[..., -1, :]
+    rmse = np.zeros(frame.n) if model.misfit is None else model.misfit
+    return fitted_run(frame, frame.starts, rmse, simulate, guess, y[..., first:, :])[..., -1, :]
 
 
 def fitted_run(
     frame: Frame,
     usual: Array,
-    misfit: Array,
+    rmse: Array,
     simulate: Simulate,
     guess: Array,
     y: Array,
@@ -61,25 +61,25 @@ def fitted_run(
 ) -> Array:
     """The most probable states at the readings y, by Gauss-Newton on the first one.
 
-    The prior is the spread of the `usual` states, and each reading is as uncertain as the model's
-    misfit. A step that does not help is shortened for the next try.
+    The prior is the covariance of the `usual` states, and each reading is as uncertain as the
+    model's RMSE. A step that does not help is shortened for the next try.
     """
     n, order, batch = frame.n, frame.order, guess.shape[:-1]
-    scale, misfit = frame.s_scale[:order], np.maximum(misfit, LEAST_MISFIT * frame.x_scale)
+    scale, rmse = frame.s_scale[:order], np.maximum(rmse, LEAST_RMSE * frame.x_scale)
     centre = usual[:, :order].mean(axis=0)
-    spread = np.atleast_2d(np.cov((usual[:, :order] / scale).T))
+    covariance = np.atleast_2d(np.cov((usual[:, :order] / scale).T))
     for i, *_ in frame.turns:  # any turn is as likely as another
-        spread[i], spread[:, i], spread[i, i] = 0, 0, 1e12
-    floor = 1e-3 + 1e-9 * spread.diagonal()
-    prior = np.linalg.inv(np.linalg.cholesky(spread + np.diag(floor))) / scale
-    fixed = np.vstack([prior, np.eye(n, order) / misfit[:, None]])
+        covariance[i], covariance[:, i], covariance[i, i] = 0, 0, 1e12
+    floor = 1e-3 + 1e-9 * covariance.diagonal()
+    prior = np.linalg.inv(np.linalg.cholesky(covariance + np.diag(floor))) / scale
+    fixed = np.vstack([prior, np.eye(n, order) / rmse[:, None]])
 
     def least_squares(start: Array) -> tuple[Array, Array]:
         """The run, and [Jacobian, residual]."""
         run, moved = simulate(start)
-        misses = ((run[..., :n] - y) / misfit).reshape(*batch, -1)
-        residual = np.concatenate([(start[..., :order] - centre) @ prior.T, misses], axis=-1)
-        later = (moved / misfit[:, None]).reshape(*batch, -1, order)
+        errors = ((run[..., :n] - y) / rmse).reshape(*batch, -1)
+        residual = np.concatenate([(start[..., :order] - centre) @ prior.T, errors], axis=-1)
+        later = (moved / rmse[:, None]).reshape(*batch, -1, order)
         J = np.concatenate([np.broadcast_to(fixed, (*batch, *fixed.shape)), later], axis=-2)
         table = np.concatenate([J, residual[..., None]], axis=-1)
         return run, np.where(np.abs(table) < 1e12, table, 1e12)

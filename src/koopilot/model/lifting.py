@@ -34,7 +34,7 @@ def _swish(a: Array) -> Array:
     return a * (1 + np.tanh(a / 2)) / 2
 
 
-def _swish_slope(a: Array) -> Array:
+def _swish_derivative(a: Array) -> Array:
     sigmoid = (1 + np.tanh(a / 2)) / 2
     return sigmoid * (1 + a * (1 - sigmoid))
 
@@ -51,17 +51,17 @@ BASES: dict[str, Callable[..., Array]] = {
     "gaussians": _gaussians,
     "relu": _two_relu_layers,
 }
-SLOPES: dict[str, Callable[[Array], Array]] = {  # of the bases that act entry by entry
+DERIVATIVES: dict[str, Callable[[Array], Array]] = {  # of the bases that act entry by entry
     "sin": np.cos,
     "tanh": lambda a: 1 - np.tanh(a) ** 2,
-    "swish": _swish_slope,
+    "swish": _swish_derivative,
 }
-NUDGE = 1e-5
-FAR = 1e30  # a fence that is never met
+DIFFERENCE_STEP = 1e-5
+FAR = 1e30  # a bound that is never met
 
 
 @dataclass(frozen=True, eq=False)
-class Fence:
+class ExtrapolationBounds:
     """Where a lifting's arguments are kept. Past it the lifting goes on linearly, by `beyond`.
 
     An argument is clipped to [low, high], or if it `wraps`, taken into that range by whole turns.
@@ -95,8 +95,8 @@ class Harmonics:
     def __call__(self, w: Array) -> Array:
         return np.sin(w.dot(self.frequencies) + self.phases).dot(self.weights)
 
-    def slope(self, w: Array, on_argument: Array) -> Array:
-        """By w, of a function that has the slope `on_argument` (..., rows, arguments)."""
+    def jacobian(self, w: Array, on_argument: Array) -> Array:
+        """By w, of a function that has the Jacobian `on_argument` (..., rows, arguments)."""
         steepness = np.cos(w.dot(self.frequencies) + self.phases)[..., None, :]
         return (on_argument @ self.weights.T * steepness) @ self.frequencies.T
 
@@ -113,7 +113,7 @@ class Lifting:
     c: Array
     tables: tuple[np.ndarray, ...] = ()
     function: UserFunction | None = None
-    fence: Fence | None = None
+    bounds: ExtrapolationBounds | None = None
     harmonics: Harmonics | None = None
 
     @classmethod
@@ -142,82 +142,86 @@ class Lifting:
         return values.reshape(*a.shape[:-1], values.shape[-1])
 
     def __call__(self, w: Array) -> Array:
-        if self.fence is None:
+        if self.bounds is None:
             return self.basis(w).dot(self.V) + w.dot(self.L) + self.c
-        inside = self.fence.inside(w)
-        outside = (w - inside).dot(self.fence.beyond)
+        inside = self.bounds.inside(w)
+        outside = (w - inside).dot(self.bounds.beyond)
         return self.basis(inside).dot(self.V) + inside.dot(self.L) + self.c + outside
 
-    def slope(self, w: Array, scale: Array) -> Array:
+    def jacobian(self, w: Array, scale: Array) -> Array:
         """∂g/∂w, (..., features, len(w)). `scale` is a typical size for each entry of w."""
-        if self.kind not in SLOPES:
-            nudges = np.diag(NUDGE * scale)
-            ahead, behind = self(w[..., None, :] + nudges), self(w[..., None, :] - nudges)
-            return (ahead - behind).mT / (2 * NUDGE * scale)
-        inside = w if self.fence is None else self.fence.inside(w)
-        on_argument = self.V.T * SLOPES[self.kind](self.argument(inside))[..., None, :]
-        slope = on_argument @ self.W.T + self.L.T
+        if self.kind not in DERIVATIVES:
+            steps = np.diag(DIFFERENCE_STEP * scale)
+            ahead, behind = self(w[..., None, :] + steps), self(w[..., None, :] - steps)
+            return (ahead - behind).mT / (2 * DIFFERENCE_STEP * scale)
+        inside = w if self.bounds is None else self.bounds.inside(w)
+        on_argument = self.V.T * DERIVATIVES[self.kind](self.argument(inside))[..., None, :]
+        jacobian = on_argument @ self.W.T + self.L.T
         if self.harmonics is not None:
-            slope += self.harmonics.slope(inside, on_argument)
-        if self.fence is None or not (clipped := (inside != w) & ~self.fence.wraps).any():
-            return slope
-        return np.where(clipped[..., None, :], self.fence.beyond.T, slope)
+            jacobian += self.harmonics.jacobian(inside, on_argument)
+        if self.bounds is None or not (clipped := (inside != w) & ~self.bounds.wraps).any():
+            return jacobian
+        return np.where(clipped[..., None, :], self.bounds.beyond.T, jacobian)
 
     def about(self, origin: Array) -> "Lifting":
         """g(origin + w) - g(origin)."""
-        fence = self.fence and replace(
-            self.fence, low=self.fence.low - origin, high=self.fence.high - origin
+        bounds = self.bounds and replace(
+            self.bounds, low=self.bounds.low - origin, high=self.bounds.high - origin
         )
         waves = self.harmonics
         waves = waves and replace(waves, phases=waves.phases + origin @ waves.frequencies)
-        moved = replace(self, b=self.b + origin @ self.W, fence=fence, harmonics=waves)
+        moved = replace(self, b=self.b + origin @ self.W, bounds=bounds, harmonics=waves)
         return replace(moved, c=moved.c - moved(np.zeros_like(origin)))
 
     def mixed(self, matrix: Array) -> "Lifting":
         """g(w) @ matrix."""
-        fence = self.fence and replace(self.fence, beyond=self.fence.beyond @ matrix)
+        bounds = self.bounds and replace(self.bounds, beyond=self.bounds.beyond @ matrix)
         V, L, c = self.V @ matrix, self.L @ matrix, self.c @ matrix
-        return replace(self, V=V, L=L, c=c, fence=fence)
+        return replace(self, V=V, L=L, c=c, bounds=bounds)
 
     def plus(self, linear: Array, constant: Array | float = 0.0) -> "Lifting":
         """g(w) + w @ linear + constant."""
-        fence = self.fence and replace(self.fence, beyond=self.fence.beyond + linear)
-        return replace(self, L=self.L + linear, c=self.c + constant, fence=fence)
+        bounds = self.bounds and replace(self.bounds, beyond=self.bounds.beyond + linear)
+        return replace(self, L=self.L + linear, c=self.c + constant, bounds=bounds)
 
     def scaled(self, factors: Array) -> "Lifting":
         """g(w * factors), for positive factors."""
-        rows, fence = factors[:, None], self.fence
-        if fence is not None:
-            fence = Fence(
-                fence.low / factors, fence.high / factors, fence.wraps, fence.beyond * rows
+        rows, bounds = factors[:, None], self.bounds
+        if bounds is not None:
+            bounds = ExtrapolationBounds(
+                bounds.low / factors, bounds.high / factors, bounds.wraps, bounds.beyond * rows
             )
-        return self._with_rows(lambda matrix: matrix * rows, fence)
+        return self._with_rows(lambda matrix: matrix * rows, bounds)
 
     def reading(self, places: Index, width: int) -> "Lifting":
         """g(w[places]), as a function of a w of this width."""
 
-        def spread(rows: np.ndarray, filler: float = 0) -> np.ndarray:
+        def padded(rows: np.ndarray, filler: float = 0) -> np.ndarray:
             wide = np.full((width, *rows.shape[1:]), filler, rows.dtype)
             wide[places] = rows
             return wide
 
-        fence = self.fence
-        if fence is not None:
-            sides = spread(fence.low, -FAR), spread(fence.high, FAR)
-            fence = Fence(*sides, spread(fence.wraps), spread(fence.beyond))
-        return self._with_rows(spread, fence)
+        bounds = self.bounds
+        if bounds is not None:
+            sides = padded(bounds.low, -FAR), padded(bounds.high, FAR)
+            bounds = ExtrapolationBounds(*sides, padded(bounds.wraps), padded(bounds.beyond))
+        return self._with_rows(padded, bounds)
 
     def leading(self, count: int) -> "Lifting":
         """g([w, 0]), as a function of a w of this width."""
-        fence = self.fence and Fence(*(part[:count] for part in astuple(self.fence)))
-        return self._with_rows(lambda matrix: matrix[:count], fence)
+        bounds = self.bounds and ExtrapolationBounds(
+            *(part[:count] for part in astuple(self.bounds))
+        )
+        return self._with_rows(lambda matrix: matrix[:count], bounds)
 
     def argument(self, w: Array) -> Array:
         a = w.dot(self.W) + self.b
         return a if self.harmonics is None else a + self.harmonics(w)
 
-    def _with_rows(self, change: Callable[[Array], Array], fence: Fence | None) -> "Lifting":
+    def _with_rows(
+        self, change: Callable[[Array], Array], bounds: ExtrapolationBounds | None
+    ) -> "Lifting":
         """With this change to each matrix that has a row for each entry of w."""
         waves = self.harmonics
         waves = waves and replace(waves, frequencies=change(waves.frequencies))
-        return replace(self, W=change(self.W), L=change(self.L), fence=fence, harmonics=waves)
+        return replace(self, W=change(self.W), L=change(self.L), bounds=bounds, harmonics=waves)

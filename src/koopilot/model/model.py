@@ -70,8 +70,8 @@ class Predictor(ABC):
 
     def __repr__(self) -> str:
         frame = self.frame
-        memory = f"hidden={frame.hidden}" if frame.hidden else f"delays={frame.delays}"
-        sizes = f"n={frame.n}, p={frame.p}, {memory}, features={self.lifting.size}"
+        structure = f"hidden={frame.hidden}" if frame.hidden else f"delays={frame.delays}"
+        sizes = f"n={frame.n}, p={frame.p}, {structure}, features={self.lifting.size}"
         return f"{type(self).__name__}({sizes})"
 
     @property
@@ -148,7 +148,7 @@ class Model(Predictor):
     If the features see the input, z holds them at u_eq, and the predictor at the input applied.
 
     noise: each sensor's standard deviation; zero on clean data, and None if it was never measured.
-    second, further: other models that explain the record as well; see `rivals`.
+    second, further: other models that explain the record as well; see `posterior_samples`.
     misfit: each output's RMS error in training, which weighs readings when a state is estimated.
     disturbance: the filter that predicted the record best, if one was learned.
     characteristics: for each output and input, the gain, settling time and dead time.
@@ -166,9 +166,11 @@ class Model(Predictor):
     networks: Any = None
 
     @property
-    def rivals(self) -> tuple["Model", ...]:
+    def posterior_samples(self) -> tuple["Model", ...]:
         """The equally plausible models on which the pre-flight check also tries a design."""
         return self.further if self.second is None else (self.second, *self.further)
+
+    rivals = posterior_samples  # its name in earlier releases
 
     @property
     def sees_input(self) -> bool:
@@ -196,7 +198,7 @@ class Model(Predictor):
 
     def jacobian(self, s: Array, v: Array) -> Array:
         """[∂s+/∂s, ∂s+/∂v] of the predictor, (..., m, m + p)."""
-        return self.transition.slope(np.concatenate([s, v], axis=-1), self._scale)
+        return self.transition.jacobian(np.concatenate([s, v], axis=-1), self._scale)
 
     def state_after(self, y: Array, v: Array) -> Array:
         if self.frame.hidden:
@@ -217,10 +219,15 @@ class Model(Predictor):
         return g.plus(np.c_[self.A[:m, :m], self.B[:m]].T, drift)
 
     @cached_property
-    def tangent(self) -> tuple[Array, Array]:
+    def linearisation(self) -> tuple[Array, Array]:
         """The predictor's (A, B) at the equilibrium."""
         jacobian = self.jacobian(np.zeros(self.frame.m), np.zeros(self.frame.p))
         return jacobian[:, : self.frame.m], jacobian[:, self.frame.m :]
+
+    @property
+    def tangent(self) -> tuple[Array, Array]:
+        """`linearisation`, by its name in earlier releases."""
+        return self.linearisation
 
     @cached_property
     def z_scale(self) -> Array:
@@ -230,7 +237,7 @@ class Model(Predictor):
 
     @cached_property
     def unitless(self) -> "Model":
-        """The same model with z and the input in units of their spread. Controllers work on it."""
+        """The same model with z and the input in standard deviations. Controllers work on it."""
         frame, z_scale = self.frame, self.z_scale
         g = self.lifting.scaled(self._scale[: len(self.lifting.W)])
         return Model(

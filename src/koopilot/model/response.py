@@ -28,11 +28,11 @@ def spectral_radius(model: "Predictor") -> float:
 def poles(model: "Predictor") -> np.ndarray:
     """Of the predictor at the equilibrium, the nearest to 1 first."""
     frame = model.frame
-    nudges, v = 1e-5 * np.diag(frame.s_scale), np.zeros((frame.m, frame.p))
-    slopes = (model.advance(nudges, v) - model.advance(-nudges, v)) / (
+    steps, v = 1e-5 * np.diag(frame.s_scale), np.zeros((frame.m, frame.p))
+    jacobians = (model.advance(steps, v) - model.advance(-steps, v)) / (
         2e-5 * frame.s_scale[:, None]
     )
-    found = np.linalg.eigvals(np.nan_to_num(slopes))
+    found = np.linalg.eigvals(np.nan_to_num(jacobians))
     return found[np.argsort(np.abs(found - 1))]
 
 

@@ -15,7 +15,7 @@ from koopilot.model import modules
 from koopilot.model.characteristics import Characteristic, Interval
 from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
-from koopilot.model.lifting import BASES, Fence, Harmonics, Lifting, UserFunction
+from koopilot.model.lifting import BASES, ExtrapolationBounds, Harmonics, Lifting, UserFunction
 from koopilot.model.own import OwnCode
 
 
@@ -58,7 +58,7 @@ def fields_of(
 
 def flatten(model: Any) -> tuple[dict[str, Any], Arrays]:
     frame, lifting = model.frame, model.lifting
-    owners = {"": model, "frame.": frame, "lifting.": lifting, "fence.": lifting.fence}
+    owners = {"": model, "frame.": frame, "lifting.": lifting, "fence.": lifting.bounds}
     owners["harmonics."] = lifting.harmonics
     owners["disturbance."] = disturbance = getattr(model, "disturbance", None)
     arrays: Arrays = {
@@ -106,11 +106,11 @@ def _gather(
         return _gather(path, header[name], group(f"{name}."), function)
 
     plain = {key: _tuples(value) for key, value in header["frame"].items()}
-    frame, kind, fence = Frame(**plain, **group("frame.")), header["lifting"], group("fence.")
+    frame, kind, bounds = Frame(**plain, **group("frame.")), header["lifting"], group("fence.")
     if not (0 < frame.dt < np.inf and np.all(np.r_[frame.x_scale, frame.u_scale] > 0)):
         raise ValueError("its sample time and its scales must be positive")
     if frame.hidden + frame.delays + sum(frame.dead_times) > frame.starts.shape[-1]:
-        raise ValueError("its memory does not fit its states")
+        raise ValueError("its model structure does not fit its states")
     if kind not in (*BASES, *OWN):
         raise ValueError(f"unknown lifting {kind!r}")
     tables, harmonics = group("table."), group("harmonics.")
@@ -119,7 +119,7 @@ def _gather(
         **group("lifting."),
         tables=tuple(tables[str(i)] for i in range(len(tables))),
         function=function if kind in OWN else None,
-        fence=Fence(**fence) if fence else None,
+        bounds=ExtrapolationBounds(**bounds) if bounds else None,
         harmonics=Harmonics(**harmonics) if harmonics else None,
     )
     if kind in OWN:

@@ -96,7 +96,7 @@ def assess(model: "Predictor", test: Trajectories, warmup: int) -> Assessment:
     if not runs:
         raise DataError(f"No run of the test record outlasts the warm-up of {k} samples.")
 
-    def misses(predictor: "Predictor") -> list[Array]:
+    def residuals(predictor: "Predictor") -> list[Array]:
         estimates = [predictor.predict(x[:k], u)[: len(x)] for x, u in runs]
         pairs = zip(estimates, runs, strict=True)
         return [(frame.nearest_turn(a, x[: len(a)]) - x[: len(a)])[k:] for a, (x, _) in pairs]
@@ -108,18 +108,18 @@ def assess(model: "Predictor", test: Trajectories, warmup: int) -> Assessment:
         return 100 * (1 - rms / y.std(axis=0))
 
     with np.errstate(all="ignore"):
-        y, own, coverage = np.concatenate([x[k:] for x, _ in runs]), misses(model), np.nan
+        y, own, coverage = np.concatenate([x[k:] for x, _ in runs]), residuals(model), np.nan
         if model.spread is not None:
             inside = [np.abs(e) <= half_width(model, len(e), 0) for e in own]
             coverage = float(np.concatenate(inside).mean())
-        rival = model.linear or (None if model.lifting.size else model)
+        other = model.linear or (None if model.lifting.size else model)
         mean = frame.x_eq + frame.starts[:, : frame.n].mean(axis=0)
         return Assessment(
             frame.state_names,
             percent(own),
             np.full(frame.n, np.nan)
-            if rival is None
-            else percent(own if rival is model else misses(rival)),
+            if other is None
+            else percent(own if other is model else residuals(other)),
             percent([y - mean]),
             coverage,
             *_correlations(model, runs, k),

@@ -48,7 +48,7 @@ def main() -> None:
     atexit.register(gc.freeze)
     orphans.interrupt_on_signals()
     verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors reach us, to be told briefly
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors reach us, to be told in one line
     if "--version" in sys.argv[1:]:
         return print(f"koopilot {__version__}")
     console.take_any_text()
@@ -60,7 +60,7 @@ def main() -> None:
     except (KoopilotError, HydraException, OmegaConfBaseException) as error:
         if verbose:
             raise
-        sys.exit(f"error: {_brief(error)}")
+        sys.exit(f"error: {_one_line(error)}")
     except KeyboardInterrupt:
         with suppress(OSError):  # its terminal may be gone
             print("Interrupted.", file=sys.stderr)
@@ -83,7 +83,7 @@ def _quoting(word: str) -> str:
     return shlex.quote(f"{key}=[{names}]" if listed else f"{key}={names}")
 
 
-def _brief(error: Exception) -> str:
+def _one_line(error: Exception) -> str:
     from koopilot.checks import suggest
 
     message = str(error).split("Config search path")[0].strip()

@@ -24,7 +24,7 @@ from koopilot.tasks.task import TEST_STREAM, Scenario
 log = logging.getLogger(__name__)
 WARM_UP = 20  # samples of a rig's test log that the model is shown
 CAGE = 2.0  # boxes. A run from the edge of the box still has some way to go
-LIVELY = 0.25  # of the log's spread: a part that moves less is at rest, but for noise and drift
+LIVELY = 0.25  # of the log's standard deviation: a part that moves less shows only noise and drift
 READING = (
     "path",
     "states",
@@ -243,14 +243,12 @@ def _both_move(training: Trajectories, test: Trajectories) -> bool:
     if not training.p:
         return True
     parts = [np.concatenate(part.states) for part in (training, test)]
-    spreads = np.array([x.std(axis=0) for x in parts]) / (
-        np.concatenate(parts).std(axis=0) + 1e-300
-    )
-    return moves(training.inputs) >= FEWEST_MOVES and spreads.max(axis=1).min() > LIVELY
+    stds = np.array([x.std(axis=0) for x in parts]) / (np.concatenate(parts).std(axis=0) + 1e-300)
+    return moves(training.inputs) >= FEWEST_MOVES and stds.max(axis=1).min() > LIVELY
 
 
 def hold_out(data: Trajectories, share: float) -> tuple[Trajectories, Trajectories]:
-    """(training, test): whole runs, evenly spread, if there are many; else the record's end."""
+    """(training, test): whole runs, evenly spaced, if there are many; else the record's end."""
     lengths = np.array([len(x) for x in data.states])
     if lengths.max() <= share * lengths.sum():
         held = np.diff(np.floor(share * np.arange(len(data) + 1) + 1e-9)) > 0

@@ -143,13 +143,13 @@ def _over_seeds(
     done: list[Run], alike: list[Run], metric: str, baseline: str | None
 ) -> dict[str, object]:
     """The baseline is among the methods that met the same test."""
-    rivals = [run for run in alike if done and run.finished and run.test == done[0].test]
-    methods = sorted({run.method for run in rivals})
+    others = [run for run in alike if done and run.finished and run.test == done[0].test]
+    methods = sorted({run.method for run in others})
     wanted = (one for one in methods if (baseline or "linear") in (one, one.partition(" (")[0]))
     other = next(wanted, "" if baseline or not methods else methods[0])
     other = "" if done and other == done[0].method else other
     values = by_seed(done if metric else [], metric)
-    against = statistics.paired(values, by_seed((r for r in rivals if r.method == other), metric))
+    against = statistics.paired(values, by_seed((r for r in others if r.method == other), metric))
     found: dict[str, object] = dict(
         zip(("mean", "mean_low", "mean_high"), statistics.typical([*values.values()]), strict=True)
     )

@@ -35,20 +35,20 @@ def beside_pid(
     goal = model.frame.x_eq.copy()
     goal[controller.watched] = r
     asked = {name: controller.arguments[name] for name in ("u_min", "u_max", "u_preferred")}
-    rivals, notes = {"": controller}, []
+    others, notes = {"": controller}, []
     try:
         if not isinstance(controller, PID) or controller.spec.gains:
-            rivals["pid_"] = PID.baseline(model, track, speed=controller.speed, **asked)
+            others["pid_"] = PID.baseline(model, track, speed=controller.speed, **asked)
     except DesignError as error:
         notes.append(f"There is no PID to set beside it. {error}")
     if present is not None:
-        rivals["present_pid_"] = PID.baseline(model, track, gains=present, **asked)
+        others["present_pid_"] = PID.baseline(model, track, gains=present, **asked)
 
     spec, frame = controller.spec, controller.model.frame
     rest = rest_at(spec.unitless, spec.watched, ((goal - frame.x_eq) / frame.x_scale)[spec.watched])
     load, half = reachable_load(controller, rest), patience(controller)
     trials = {
-        key: _run(one, model, scenario, goal, track, load, half) for key, one in rivals.items()
+        key: _run(one, model, scenario, goal, track, load, half) for key, one in others.items()
     }
     metrics = {
         f"{key}{name}": getattr(trial, name)
@@ -75,7 +75,7 @@ def beside_pid(
         runs=[NAMES.get(key, controller.kind) for key in trials],
     )
     series = {"beside_pid": (time_table(frame.dt, columns | targets), plot)}
-    return Result(metrics=metrics, series=series, notes=tuple(notes), baseline=rivals.get("pid_"))
+    return Result(metrics=metrics, series=series, notes=tuple(notes), baseline=others.get("pid_"))
 
 
 def _run(
@@ -110,8 +110,8 @@ def _run(
         x, u = loop.x[0, :-1] + own.x_eq, loop.v[0] + own.u_eq
     except InfeasibleError:
         x, u = (np.full((2 * half, size), np.nan) for size in (frame.n, frame.p))
-    misses = np.abs((x - goal) / scenario.unit)[:, track].sum(axis=1) * scenario.unit[track[0]]
-    errors = np.nan_to_num(misses.reshape(2, -1).sum(axis=1) * frame.dt, nan=np.inf)
+    deviations = np.abs((x - goal) / scenario.unit)[:, track].sum(axis=1) * scenario.unit[track[0]]
+    errors = np.nan_to_num(deviations.reshape(2, -1).sum(axis=1) * frame.dt, nan=np.inf)
     return Response(x, u, *errors.tolist())
 
 

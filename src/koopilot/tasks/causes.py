@@ -4,7 +4,7 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
-from koopilot.control.law import misses
+from koopilot.control.law import falls_short
 from koopilot.control.preflight import findings
 from koopilot.control.preflight.verdict import Verdict
 from koopilot.control.simulate import Loop
@@ -36,7 +36,7 @@ def nearest_in_reach(controller: Controller, r: Array) -> Array | None:
     spec, track = controller.spec, controller.track
     scale = controller.model.frame.x_scale[track]
     rest = rest_at(spec.unitless, track, r / scale, spec.limits.inputs)
-    return rest.state[track] * scale if misses(rest, track, r / scale) else None
+    return rest.state[track] * scale if falls_short(rest, track, r / scale) else None
 
 
 def within_reach(controller: Controller, reference: Array) -> list[Check]:

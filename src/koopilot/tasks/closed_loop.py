@@ -48,7 +48,7 @@ PREVIEWED = (
 
 @dataclass(frozen=True, kw_only=True)
 class ControlTask(Task, Generic[C]):
-    """`disturbance` is added to the input. `noise` is a share of each state's spread."""
+    """`disturbance` is added to the input. `noise` is in each state's standard deviations."""
 
     starts: int
     steps: int | None = None
@@ -131,8 +131,8 @@ class ControlTask(Task, Generic[C]):
     def design(self, model: Model, **course: Any) -> C: ...
 
     @abstractmethod
-    def final_errors(self, misses: Array, controller: C) -> Array:
-        """Each run's error, from misses (runs, samples, watched states) in the scenario's unit."""
+    def final_errors(self, deviations: Array, controller: C) -> Array:
+        """Each run's error, from deviations (runs, samples, watched) in the scenario's unit."""
 
     def cost(self, controller: C, loop: Loop, target: Array) -> float:
         """Σ e'Qe + Δu'RΔu on the tracked outputs, as a mean over the runs."""
@@ -252,14 +252,16 @@ class ControlTask(Task, Generic[C]):
         self, controller: C, scenario: Scenario, reference: Array, loop: Loop, checked: Check
     ) -> Result:
         frame, watched = controller.model.frame, controller.watched
-        unit, (target, misses) = (
+        unit, (target, deviations) = (
             scenario.unit[watched],
-            _misses(controller, scenario, reference, loop),
+            _deviations(controller, scenario, reference, loop),
         )
         # No loop can hold a plant much more closely than its sensors can see it.
         mark = self.mark + 2 * float(np.max(scenario.noise(controller.model)[watched] / unit))
-        errors = self._errors(misses, controller)
-        each = unit * [self._errors(misses[..., [k]], controller).max() for k in range(len(unit))]
+        errors = self._errors(deviations, controller)
+        each = unit * [
+            self._errors(deviations[..., [k]], controller).max() for k in range(len(unit))
+        ]
         settled = errors < mark
         extras = self.extras(controller, loop, settled, scenario)
         remedy, undisturbed = checked.remedy, not (np.any(self.disturbance) or self.noise)
@@ -279,7 +281,7 @@ class ControlTask(Task, Generic[C]):
             "settled_share": float(settled.mean()),
             "cost": self.cost(controller, loop, target),
             **extras.metrics,
-            "settling_time": frame.dt * measures.settling_time(misses, target, mark),
+            "settling_time": frame.dt * measures.settling_time(deviations, target, mark),
             "overshoot": measures.overshoot(loop.x[..., watched], target, emphasis),
             "effort": float(np.square(loop.v).sum(axis=(1, 2)).mean() * frame.dt),
             "peak_input": peak_input(controller, loop),
@@ -289,8 +291,8 @@ class ControlTask(Task, Generic[C]):
         notes = extras.notes + (loop.notice,) * bool(loop.notice)
         return Result(checks=tuple(found), metrics=metrics, series=series, notes=notes)
 
-    def _errors(self, misses: Array, controller: C) -> Array:
-        return np.nan_to_num(self.final_errors(misses, controller), nan=np.inf)
+    def _errors(self, deviations: Array, controller: C) -> Array:
+        return np.nan_to_num(self.final_errors(deviations, controller), nan=np.inf)
 
     def _preflight(
         self, controller: C, scenario: Scenario, reference: Array
@@ -314,7 +316,7 @@ class ControlTask(Task, Generic[C]):
         except InfeasibleError:
             return causes.INFEASIBLE, {"preflight_passed": 0.0}
         band = TOLERANCE * model.frame.x_scale[controller.watched]
-        errors = self._errors(_misses(controller, scenario, reference, loop)[1], controller)
+        errors = self._errors(_deviations(controller, scenario, reference, loop)[1], controller)
         found = verdict(controller, loop, errors < self.mark, reference[-1], band)
         facts = {name: value for name, value in asdict(found).items() if not isinstance(value, str)}
         return causes.preflight(found), {f"preflight_{name}": float(facts[name]) for name in facts}
@@ -322,7 +324,7 @@ class ControlTask(Task, Generic[C]):
     def _on_the_plant(self, controller: C, scenario: Scenario, reference: Array) -> Loop:
         model, frame, steps = controller.model, controller.model.frame, self.length(controller)
         starts, advance = scenario.truth(model, self.starts, self.share)
-        push, spread = self._push(frame), self._noise(controller, scenario)
+        push, std = self._push(frame), self._noise(controller, scenario)
         noise = np.random.default_rng(TEST_STREAM).normal(size=(steps + 1, len(starts), frame.n))
         return close_loop(
             controller,
@@ -330,7 +332,7 @@ class ControlTask(Task, Generic[C]):
             starts,
             steps,
             reference,
-            spread * noise,
+            std * noise,
             known=scenario.rig is None,
             preview=self.previews,
         )
@@ -341,7 +343,7 @@ def cost_weights(controller: Controller) -> tuple[Array, Array]:
     return fixed.weights(replace(controller.spec, speed=1.0))
 
 
-def _misses(
+def _deviations(
     controller: Controller, scenario: Scenario, reference: Array, loop: Loop
 ) -> tuple[Array, Array]:
     """The target at each sample, and the errors (runs, samples, watched) in the scenario's unit."""

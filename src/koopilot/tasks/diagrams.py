@@ -56,13 +56,16 @@ def over_the_log(model: Predictor, scenario: Scenario) -> Series:
 
 
 def bode(model: Predictor, outputs: Index) -> Series:
-    """At the equilibrium. The band is that of the model's rivals."""
+    """At the equilibrium. The band is that of the model's posterior samples."""
     frame = model.frame
     if not isinstance(model, Model) or not frame.settable:
         return {}
     band, columns = band_for(model.unitless, per_decade=40), {}
     shown = band.omega >= _slowest(model) / 20
-    responses = [band.response(*one.tangent)[0][..., shown] for one in (model, *model.rivals)]
+    responses = [
+        band.response(*one.linearisation)[0][..., shown]
+        for one in (model, *model.posterior_samples)
+    ]
     pairs = list(product(outputs.tolist(), range(frame.settable)))[:MOST_PAIRS]
     ys, omega = list[str](), band.omega[shown]
     for i, j in pairs:
@@ -77,7 +80,7 @@ def bode(model: Predictor, outputs: Index) -> Series:
             ys.append(name := name + pair * (len(pairs) > 1))
             columns[name] = values[0]
             columns |= {f"{name} (low)": values.min(axis=0), f"{name} (high)": values.max(axis=0)}
-    ranges = {name: [f"{name} (low)", f"{name} (high)"] for name in ys if model.rivals}
+    ranges = {name: [f"{name} (low)", f"{name} (high)"] for name in ys if model.posterior_samples}
     plot = Plot("The plant's frequency response", "lines", "frequency", ys, ranges=ranges)
     return {"bode": (pd.DataFrame({"frequency": omega / frame.dt, **columns}), plot)}
 
@@ -87,7 +90,7 @@ def roots(model: Predictor, outputs: Index) -> Series:
     frame = model.frame
     if not isinstance(model, Model):
         return {}
-    A, B = model.unitless.tangent
+    A, B = model.unitless.linearisation
     if frame.dead_times:  # an input acts through whichever of its stored ages is read
         ages = np.eye(frame.p)[frame.stored_inputs[:, 1]]
         A, B = A[: frame.order, : frame.order], (B + A[:, frame.order :] @ ages)[: frame.order]
@@ -147,5 +150,5 @@ def sensitivity(controller: Controller, r: Array) -> Series:
 
 def _slowest(model: Model) -> float:
     """The slowest mode's pace, in radians a sample, integrators aside."""
-    rates = np.abs(np.log(np.linalg.eigvals(model.tangent[0]) + 1e-300 + 0j))
+    rates = np.abs(np.log(np.linalg.eigvals(model.linearisation[0]) + 1e-300 + 0j))
     return float(rates[rates > 1e-4].min(initial=0.2))

@@ -23,10 +23,10 @@ def with_trials(result: Result, trials: Trials) -> Result:
     ]
     targets, numbers = [f"{name} (target)" for name in names], range(1, len(samples) + 1)
     for k, one in enumerate(trials.history):
-        misses = goal.misses(one.states)
-        shown = np.where(goal.turns, np.abs(misses), one.states[:, goal.track])
+        deviations = goal.deviations(one.states)
+        shown = np.where(goal.turns, np.abs(deviations), one.states[:, goal.track])
         table = pd.DataFrame(
-            np.c_[shown, np.where(goal.turns, 0, shown - misses)], columns=names + targets
+            np.c_[shown, np.where(goal.turns, 0, shown - deviations)], columns=names + targets
         )
         runs.append(table.assign(run=k, time=frame.dt * np.arange(len(table))))
     series = {

@@ -26,8 +26,8 @@ class Stabilise(ControlTask[LQR]):
     def design(self, model: Model, **course: Any) -> LQR:
         return LQR(model, self.Q, self.R, filter=self.filter, **self.shared)
 
-    def final_errors(self, misses: Array, controller: LQR) -> Array:
-        return np.linalg.norm(misses[:, -1], axis=-1)
+    def final_errors(self, deviations: Array, controller: LQR) -> Array:
+        return np.linalg.norm(deviations[:, -1], axis=-1)
 
     def cost(self, controller: LQR, loop: Loop, target: Array) -> float:
         return float(loop.cost(*cost_weights(controller)).mean())

@@ -11,9 +11,9 @@ from koopilot.control.simulate import Loop
 from koopilot.errors import InfeasibleError
 
 
-def settling_time(misses: Array, target: Array, mark: float) -> float:
-    """Samples until all misses (runs, samples, states) stay within the mark."""
-    outside = np.asarray(~(np.abs(misses[:, _last_change(target) :]) < mark).all(axis=(0, 2)))
+def settling_time(deviations: Array, target: Array, mark: float) -> float:
+    """Samples until all deviations (runs, samples, states) stay within the mark."""
+    outside = np.asarray(~(np.abs(deviations[:, _last_change(target) :]) < mark).all(axis=(0, 2)))
     return np.inf if outside[-1] else float(np.flatnonzero(outside).max(initial=-1) + 1)
 
 
@@ -24,13 +24,13 @@ def overshoot(y: Array, target: Array, emphasis: Array) -> float:
     Of several runs and outputs, the one with the longest way by `emphasis` counts.
     """
     changed = _last_change(target)
-    misses = y[:, changed:] - target[changed:]
-    if not np.isfinite(misses).all():
+    deviations = y[:, changed:] - target[changed:]
+    if not np.isfinite(deviations).all():
         return np.inf
-    ways = misses if not changed else (target[changed - 1] - target[changed])[None, None]
+    ways = deviations if not changed else (target[changed - 1] - target[changed])[None, None]
     run, begin, i = np.unravel_index(np.argmax(np.abs(ways) * emphasis), ways.shape)
     way = ways[run, begin, i]
-    return float(np.max(-misses[run, begin:, i] / way, initial=0)) if way else 0.0
+    return float(np.max(-deviations[run, begin:, i] / way, initial=0)) if way else 0.0
 
 
 def step_time(controller: Any, loop: Loop, target: Array) -> float:

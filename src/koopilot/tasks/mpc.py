@@ -87,8 +87,8 @@ class Follow(ControlTask[Planner]):
         early = np.arange(steps + controller.horizon + 1) <= (steps + _wait(controller)) // 2
         return np.where(early[:, None], first, set_point(self.set_point, controller, scenario))
 
-    def final_errors(self, misses: Array, controller: Planner) -> Array:
-        errors = np.abs(misses[:, 1:]).max(axis=-1)
+    def final_errors(self, deviations: Array, controller: Planner) -> Array:
+        errors = np.abs(deviations[:, 1:]).max(axis=-1)
         steps = errors.shape[1] - _wait(controller)
         part = steps // 16  # of 400 steps: 150 to 174, and the last 25
         unseen = min(7 * part, steps // 2 - min(controller.horizon, PAPERS_HORIZON))

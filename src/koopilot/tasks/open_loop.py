@@ -57,11 +57,11 @@ def relative_error(estimate: Array, truth: Array, model: Predictor, scenario: Sc
     rig = scenario.rig
     origin = model.frame.x_eq if rig is None else rig.plant.x_eq[rig.measured]
     with np.errstate(all="ignore"):
-        miss, size = (
+        error, size = (
             np.linalg.norm((a - b) / scenario.unit)
             for a, b in ((model.frame.nearest_turn(estimate, truth), truth), (truth, origin))
         )
-        return float(np.nan_to_num(miss / size, nan=np.inf, posinf=np.inf))
+        return float(np.nan_to_num(error / size, nan=np.inf, posinf=np.inf))
 
 
 def against_truth(

@@ -23,7 +23,7 @@ from koopilot.tasks.task import Check, Result, Scenario, Task
 from koopilot.tasks.validation import LONGER_TEST, validate
 
 SIMULATED_MARK, MEASURED_MARK = 0.1, 0.5
-# The band is meant to hold 90%. Above this fit, a miss of a very narrow one harms nothing.
+# The band is meant to hold 90%. Above this fit, leaving a very narrow one harms nothing.
 LEAST_COVERAGE, CLOSE_FIT = 0.25, 90.0
 CHANGED = "The plant has changed, or the test goes where the log did not: record a new log"
 

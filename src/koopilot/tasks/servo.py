@@ -41,5 +41,5 @@ class Hold(ControlTask[Tracking]):
     def set_points(self, controller: Tracking, scenario: Scenario, steps: int) -> Array:
         return set_point(self.set_point, controller, scenario)[None]
 
-    def final_errors(self, misses: Array, controller: Tracking) -> Array:
-        return np.abs(misses[:, -100:]).max(axis=(1, 2))
+    def final_errors(self, deviations: Array, controller: Tracking) -> Array:
+        return np.abs(deviations[:, -100:]).max(axis=(1, 2))

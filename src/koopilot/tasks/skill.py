@@ -1,7 +1,7 @@
 """How much better a model predicts a record than the forecast that nothing changes.
 
 A free run is ruled by drift, and one step ahead anything looks good. In between lies the horizon
-that a loop lives on: the time in which the output moves by its own spread, taken twice.
+that a loop lives on: the time in which the output moves by its own standard deviation, taken twice.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Skill(NamedTuple):
     """Each has an entry for each output."""
 
     horizon: Index  # in samples; shorter than it should be if the runs are
-    travel: Array  # how far it moves in that time, in spreads
+    travel: Array  # how far it moves in that time, in standard deviations
     ratio: Array  # the model's RMS error over that of "nothing changes", or of the mean if less
 
 

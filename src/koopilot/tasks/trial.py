@@ -31,7 +31,7 @@ NEW_LOG = "The model does not describe the rig: check that nothing else moves it
 def goals(controller: Controller, first: Any, last: Array | None) -> Array:
     """A row for each sample: of the controller's reference, or else of two set points in turn.
 
-    Without a first one, that is a spread of the data from the last, toward the middle.
+    Without a first one, that is a standard deviation of the data from the last, toward the middle.
     """
     frame, track = controller.model.frame, controller.track
     if last is None:

@@ -26,8 +26,8 @@ def residuals(
     """From the table of a prediction beside the truth."""
     names = labels(model.frame)[0]
     truth = shown[[f"{name} (true)" for name in names]].to_numpy()
-    misses = model.frame.nearest_turn(shown[list(names)].to_numpy(), truth) - truth
-    table = shown[["run", "time"]].assign(**named(names, misses))
+    deviations = model.frame.nearest_turn(shown[list(names)].to_numpy(), truth) - truth
+    table = shown[["run", "time"]].assign(**named(names, deviations))
     plot = Plot(f"{title}, minus the measurement", "lines", "time", list(names))
     if model.spread is None:
         return table, plot

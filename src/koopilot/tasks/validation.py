@@ -20,7 +20,7 @@ from koopilot.tasks.task import Check, Result, Scenario
 
 # The marks were chosen on random plants and logs: see scripts/benchmark_verdicts.py.
 SKILL = 0.6  # of the error of "nothing changes"
-TRAVEL = 0.3  # spreads that an output must move within a run, for a forecast to mean something
+TRAVEL = 0.3  # standard deviations that an output must move in a run, for a forecast to count
 GAIN_RATIO = 2.0  # between the ends of its interval. A loop's gain margin is about that
 BACKWARDS, SUSPECT = -1.0, -0.3  # by `drives`: enough to refuse a log, and to explain a failure
 LONGER_TEST = "Record a longer test, with larger steps, and hold each until the output has settled"
@@ -81,8 +81,10 @@ def _prediction(data: Trajectories, scenario: Scenario, found: Skill, i: int) ->
     if found.horizon[i] < SHORTEST:
         cut = max(map(len, scenario.records.values())) > 1
         remedy = "Record longer runs, or give `resample` if gaps have cut the log up"
-        brief = f"the runs are too short to test a model on: they allow forecasts of only {span}"
-        return Check(what, brief, False, remedy if cut else LONGER_TEST)
+        complaint = (
+            f"the runs are too short to test a model on: they allow forecasts of only {span}"
+        )
+        return Check(what, complaint, False, remedy if cut else LONGER_TEST)
     if found.travel[i] < TRAVEL:
         still = f"{name} moves by only {found.travel[i]:.2f} standard deviations in a test run"
         return Check(what, f"{still}, which shows nothing", False, LONGER_TEST)
@@ -118,20 +120,20 @@ def _gains(model: Predictor, outputs: Index, one_step: bool) -> list[Check]:
     tracked = [frame.state_names[i] for i in outputs] if len(outputs) <= len(inputs) else []
     groups = [[one for one in pairs if one.output == name] for name in tracked]
     groups += [[one for one in pairs if one.input == name] for name in inputs]
-    best = [min(group, key=_doubt) for group in groups]
-    worst = max(best, key=_doubt)
+    best = [min(group, key=_uncertainty) for group in groups]
+    worst = max(best, key=_uncertainty)
     gain = f"the gain from {worst.input} to {worst.output} is {worst.gain}{worst.per}"
     if one_step and (worst.integrators or not worst.settles):
         found = f"the log ends before {worst.output} has settled, so it shows no gain"
         return [Check(what, found, False, f"{LONGER_TEST}. If it never does, step the input back")]
-    if _doubt(worst) <= GAIN_RATIO:
+    if _uncertainty(worst) <= GAIN_RATIO:
         return [Check(what, gain, True)]
-    unknown = "size" if np.isfinite(_doubt(worst)) else "sign"
+    unknown = "size" if np.isfinite(_uncertainty(worst)) else "sign"
     remedy = f"Record larger steps of {bare(worst.input)} alone" if inputs[1:] else LONGER_TEST
     return [Check(what, f"the log leaves the {unknown} of the gain open: {gain}", False, remedy)]
 
 
-def _doubt(one: Characteristic) -> float:
+def _uncertainty(one: Characteristic) -> float:
     """The ratio of the ends of the gain's interval, or infinity if their signs differ."""
     _, low, high = one.gain
     return (

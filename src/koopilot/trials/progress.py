@@ -25,15 +25,15 @@ class Goal:
     low: Array
     high: Array
 
-    def misses(self, states: Array, first: int = 0) -> Array:
+    def deviations(self, states: Array, first: int = 0) -> Array:
         samples, count = first + np.arange(len(states)), len(self.reference)
         rows = samples % count if self.repeat else np.minimum(samples, count - 1)
-        misses = states[:, self.track] - self.reference[rows]
-        return misses - self.turns * np.round(misses / np.where(self.turns, self.turns, 1))
+        deviations = states[:, self.track] - self.reference[rows]
+        return deviations - self.turns * np.round(deviations / np.where(self.turns, self.turns, 1))
 
     def scales(self, runs: Sequence[Array]) -> Array:
         """How far each tracked output moves, or is to move: as far as the first run missed by."""
-        first = np.sqrt(np.mean(self.misses(runs[0]) ** 2, axis=0))
+        first = np.sqrt(np.mean(self.deviations(runs[0]) ** 2, axis=0))
         moved = np.concatenate(runs)[:, self.track].std(axis=0)
         scales = np.max([self.reference.std(axis=0), moved, first], axis=0) + 1e-300
         return np.where(self.turns, np.minimum(scales, self.turns / np.sqrt(12)), scales)
@@ -48,7 +48,7 @@ class Goal:
         longest, errors = max(map(len, runs)), []
         for states in runs:
             whole = len(states) == longest and np.all((self.low <= states) & (states <= self.high))
-            later = self.misses(states)[len(states) // 2 :] / scale
+            later = self.deviations(states)[len(states) // 2 :] / scale
             errors.append(np.sqrt(np.mean(later**2)) if whole else np.inf)
         return np.array(errors)
 
@@ -67,14 +67,14 @@ class Tube:
         Where the best run was itself far off, as in a swing-up, its law could not take over.
         """
         rows = planned.take(range(len(best)), axis=0, mode="clip")
-        usual, meant = np.abs(goal.misses(best)), np.abs(goal.misses(rows))
+        usual, meant = np.abs(goal.deviations(best)), np.abs(goal.deviations(rows))
         on_course = (usual < width).all(axis=1, keepdims=True)
         return cls(goal, np.where(on_course, usual + meant + width, np.inf))
 
     def left(self, states: Array, first: int = 0) -> bool:
         """By these rows, which begin at that sample."""
         allowed = self.allowed.take(first + np.arange(len(states)), axis=0, mode="clip")
-        return bool(np.any(np.abs(self.goal.misses(states, first)) > allowed))
+        return bool(np.any(np.abs(self.goal.deviations(states, first)) > allowed))
 
 
 def idle(errors: Array) -> int:

@@ -1,7 +1,8 @@
 """The scales from which a design takes its weights and its pace.
 
-A model's own are the spread of its data. But the first runs are tiny, or run away. An output that
-has hardly moved would be held so tightly that it never does, and one that has run away too loosely.
+A model's own are its data's standard deviations. But the first runs are tiny, or run away. An
+output that has hardly moved would be held so tightly that it never does, and one that has run away
+too loosely.
 """
 
 from dataclasses import replace
@@ -20,7 +21,7 @@ def scaled_to_the_task(model: Model, goal: Goal, runs: list[Array], spans: Array
     `spans` are the inputs' ranges.
     """
     frame, start = model.frame, np.mean([run[0] for run in runs], axis=0)
-    asked = np.sqrt(np.mean(goal.misses(np.tile(start, (len(goal.reference), 1))) ** 2, axis=0))
+    asked = np.sqrt(np.mean(goal.deviations(np.tile(start, (len(goal.reference), 1))) ** 2, axis=0))
     held = (np.ptp(goal.reference, axis=0) == 0) & (asked < frame.x_scale[goal.track])
     scales = np.where(held, frame.x_scale[goal.track], np.minimum(goal.scales(runs), asked))
     v = np.zeros(frame.p)

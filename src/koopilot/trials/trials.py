@@ -14,7 +14,7 @@ from koopilot.checks import Array
 from koopilot.control import arguments
 from koopilot.control.mpc.controllers import NMPC
 from koopilot.control.reference import reference_rows
-from koopilot.control.trajectory.shortfall import JUMP, misses
+from koopilot.control.trajectory.shortfall import JUMP, tracking_errors
 from koopilot.data import angles as circles
 from koopilot.data.table import unit_of
 from koopilot.data.trajectories import Trajectories
@@ -260,7 +260,7 @@ def _falls_short(controller: NMPC | None) -> bool:
     """Whether its own plan ends off the reference, as when a swing-up stalls."""
     if controller is None or (nominal := controller.settings.nominal) is None:
         return False
-    ending = misses(controller.spec, nominal)[-nominal.reach :]
+    ending = tracking_errors(controller.spec, nominal)[-nominal.reach :]
     return bool(np.abs(ending).mean(axis=0).max() > JUMP)
 
 

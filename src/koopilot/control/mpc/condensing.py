@@ -16,10 +16,10 @@ from koopilot.control.mpc.problem import SOFT_PENALTY, Problem, Terms, bounded
 
 
 class Move(NamedTuple):
-    """Δv = gain @ [x, θ] + spread @ w_k."""
+    """Δv = gain @ [x, θ] + scaling @ w_k."""
 
     gain: Array
-    spread: Array
+    scaling: Array
 
 
 class Condensed(NamedTuple):
@@ -60,7 +60,7 @@ def condense(problem: Problem) -> Condensed:
     for k, dynamics in enumerate(problem.dynamics):
         if move := laws.get(k):
             change = move.gain.dot(point)
-            change[:, column : column + p] = move.spread
+            change[:, column : column + p] = move.scaling
             point = point.copy()
             point[held] += change
             change[:, size:width] += dynamics[held, size:]  # the feed-forward counts to the rate
@@ -98,5 +98,5 @@ def feedback_laws(problem: Problem) -> dict[int, Move]:
             P -= P[:, held].dot(gain)
             gains.append(gain)
             factors.append(factor)
-    spreads = np.linalg.inv(np.triu(factors) + 1e-300 * np.eye(len(terms.R)))
-    return dict(zip(moves[::-1], map(Move, -np.array(gains), spreads), strict=True))
+    scalings = np.linalg.inv(np.triu(factors) + 1e-300 * np.eye(len(terms.R)))
+    return dict(zip(moves[::-1], map(Move, -np.array(gains), scalings), strict=True))

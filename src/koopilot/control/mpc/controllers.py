@@ -70,7 +70,7 @@ class Planner(Tracking):
 
     @property
     def violation(self) -> float:
-        """The last plan's largest excess over a state bound, in units of the data's spread."""
+        """The last plan's largest excess over a state bound, in the data's standard deviations."""
         return 0.0 if self.memory is None else self.memory.violation
 
     @property

@@ -43,16 +43,16 @@ class NonlinearPlanning(Planning):
     aimed_row = -1
 
     def __init__(self, spec: Specification, settings: Settings) -> None:
-        super().__init__(spec, settings, *spec.unitless.tangent)
+        super().__init__(spec, settings, *spec.unitless.linearisation)
         frame = self.model.frame
-        held = scipy.linalg.block_diag(holding_input(*self.model.tangent), 1)
+        held = scipy.linalg.block_diag(holding_input(*self.model.linearisation), 1)
         self._dynamics, size = np.tile(held, (self.steps, 1, 1)), frame.m + frame.p
         references = np.zeros((self.steps, len(self.track), 1))
         at_rest = Problem(self.terms, self._dynamics, references, np.zeros((size, 1)))
         condensed = condense(at_rest)
         self._make_backend(at_rest, condensed, self.steps)  # refuses unsound constraints
         self.spectral_radius = float(np.abs(np.linalg.eigvals(condensed.states[0, :, :size])).max())
-        self.sallies, self.residuals = self._sallies(), None
+        self.bang_bangs, self.residuals = self._bang_bang_starts(), None
         if spec.residuals:
             scale = largest_weight(spec.model.frame, self.track, settings.Q, settings.R)
             self.residuals = Residuals(spec, scale)
@@ -109,8 +109,8 @@ class NonlinearPlanning(Planning):
         """`Problem.residuals` about a plan that begins at that sample."""
         if self.residuals is None:
             return None
-        values, slopes = self.residuals.linearised(plan, first)
-        return np.concatenate([slopes, values[..., None] - slopes @ plan[..., None]], axis=-1)
+        values, jacobians = self.residuals.linearised(plan, first)
+        return np.concatenate([jacobians, values[..., None] - jacobians @ plan[..., None]], axis=-1)
 
     def _proposed(
         self, dynamics: Array, start: Array, aim: Aim, further: Array | None = None
@@ -155,13 +155,13 @@ class NonlinearPlanning(Planning):
         """Runs of the predictor, (steps, runs, len(x)), toward blends of the two plans.
 
         The Riccati gains hold each run to its blend, which keeps an unstable model from escaping.
-        The sallies run without them.
+        The bang-bang starts run without them.
         """
         terms, m, size = self.terms, len(estimate.state), len(start)
         blends = plan[:, None] + STEP_LENGTHS[:, None] * (proposal - plan)[:, None]
         inputs, count = blends[..., m:], len(STEP_LENGTHS)
         if explore:
-            inputs = np.concatenate([inputs, self.sallies], axis=1)
+            inputs = np.concatenate([inputs, self.bang_bangs], axis=1)
         runs, x = np.empty((*inputs.shape[:2], size)), np.tile(start, (inputs.shape[1], 1))
         gaps = dict(zip(terms.moves.tolist(), terms.gaps.tolist(), strict=True))
         for k, wanted in enumerate(inputs):
@@ -198,7 +198,7 @@ class NonlinearPlanning(Planning):
             costs += np.square(self.residuals(runs, first)).sum(axis=(0, 2))
         return np.where(np.isnan(costs), np.inf, costs)
 
-    def _sallies(self) -> Array:
+    def _bang_bang_starts(self) -> Array:
         """Bold plans that compete with each search, to get it out of a local minimum.
 
         Each throws one input to a limit and later to the other, as one does to swing a pendulum
@@ -206,11 +206,11 @@ class NonlinearPlanning(Planning):
         """
         steps, frame = self.terms.steps, self.model.frame
         switches = self.settings.budget.switches
-        sallies = np.zeros((steps, frame.settable, 2, switches, frame.p))
+        bang_bangs = np.zeros((steps, frame.settable, 2, switches, frame.p))
         early = np.arange(steps)[:, None] * switches < steps * np.arange(1, switches + 1)
         ends = np.where(np.isfinite(self.limits.inputs), self.limits.inputs, frame.u_range)
         for i, (low, high) in enumerate(ends.T[: frame.settable]):
-            sallies[:, i, 0, :, i] = np.where(early, low, high)
-            sallies[:, i, 1, :, i] = np.where(early, high, low)
+            bang_bangs[:, i, 0, :, i] = np.where(early, low, high)
+            bang_bangs[:, i, 1, :, i] = np.where(early, high, low)
         count = 0 if self.spec.constraints else 2 * switches * frame.settable
-        return sallies.reshape(steps, 2 * switches * frame.settable, frame.p)[:, :count]
+        return bang_bangs.reshape(steps, 2 * switches * frame.settable, frame.p)[:, :count]

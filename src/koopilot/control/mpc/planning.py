@@ -7,7 +7,7 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.control import arguments
-from koopilot.control.law import Law, misses
+from koopilot.control.law import Law, falls_short
 from koopilot.control.memory import Memory
 from koopilot.control.mpc import condensing
 from koopilot.control.mpc.backends import SOLVERS, CondensedBackend
@@ -65,7 +65,7 @@ class Planning(Law):
         changes = np.count_nonzero((r[1:] != r[:-1]).any(axis=1))
         if changes > 1:
             memory.moving = 2
-        elif not changes and misses(memory.target, self.track, r[0]):
+        elif not changes and falls_short(memory.target, self.track, r[0]):
             return memory.target.state[None, self.track]
         return r
 

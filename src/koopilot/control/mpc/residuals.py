@@ -8,7 +8,7 @@ import numpy as np
 from koopilot.checks import Array
 from koopilot.control.specification import Specification
 from koopilot.errors import SettingError
-from koopilot.model.lifting import NUDGE
+from koopilot.model.lifting import DIFFERENCE_STEP
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,8 @@ class Residuals:
 
     def linearised(self, rows: Array, first: int) -> tuple[Array, Array]:
         """Their values, and by central differences their Jacobian (..., residuals, m + p)."""
-        steps = NUDGE * np.eye(rows.shape[-1])
+        steps = DIFFERENCE_STEP * np.eye(rows.shape[-1])
         ahead, behind = (self(rows[..., None, :] + side * steps, first) for side in (1, -1))
-        return np.nan_to_num(self(rows, first)), np.nan_to_num((ahead - behind).mT / (2 * NUDGE))
+        return np.nan_to_num(self(rows, first)), np.nan_to_num(
+            (ahead - behind).mT / (2 * DIFFERENCE_STEP)
+        )

@@ -20,7 +20,7 @@ class PapersPlanning(LiftedPlanning):
     def __init__(self, spec: Specification, settings: Settings) -> None:
         super().__init__(spec, settings)
         frame, self.shortcut = self.model.frame, None
-        affine = frame.m == frame.n and self.model.lifting.fence is None and not frame.turns
+        affine = frame.m == frame.n and self.model.lifting.bounds is None and not frame.turns
         if affine and isinstance(self.backend, CondensedBackend):
             self.shortcut = Shortcut(spec, settings, self.backend)
 

@@ -13,7 +13,7 @@ from koopilot import checks
 from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.frequency import Band, ClosedLoop
-from koopilot.control.law import misses
+from koopilot.control.law import falls_short
 from koopilot.control.operating import (
     OperatingPoint,
     band_for,
@@ -55,8 +55,8 @@ def preflight(
     `tolerance` of the equilibrium (or of the set point r).
 
     At r and across the range of the data, the loop must have a margin of gain and of delay, and be
-    stable on the model's rivals. If the sensors are noisy, it must also settle without chatter
-    under that noise and a load step.
+    stable on the model's posterior samples. If the sensors are noisy, it must also settle without
+    chatter under that noise and a load step.
 
     A controller with a reference is run along that instead, from its start. Its RMS error must be
     within `tolerance`, and it must stay calm and hold the plant when the model is somewhat wrong.
@@ -125,7 +125,7 @@ def verdict(
     band, points = vetted_points(spec, rest)
     found, worst, outcomes = [], Margins(np.nan, np.nan, np.nan), []
     if not settled.all():
-        reachable = not (len(spec.track) and misses(rest, spec.track, goal))
+        reachable = not (len(spec.track) and falls_short(rest, spec.track, goal))
         complaint = f"{(~settled).sum()} of {len(settled)} runs do not settle"
         found.append(Finding(complaint, "" if reachable else findings.WIDER_LIMITS))
     try:
@@ -183,7 +183,9 @@ def _margins(
             thin.append(Finding(f"{where}, the gain margin is only {own.gain:.3g}"))
         elif own.delay < least_delay:
             thin.append(Finding(f"{where}, the delay margin is only {own.delay * dt:.2g}"))
-        elif not all(ClosedLoop(band, rival, feedback).stable.item() for rival in point.rivals):
+        elif not all(
+            ClosedLoop(band, sample, feedback).stable.item() for sample in point.posterior_samples
+        ):
             complaint = f"{where}, the loop is unstable on another model that fits the data"
             thin.append(Finding(complaint, findings.RICHER_LOG))
     gains, delays, peaks = zip(*all_found or [Margins(np.nan, np.nan, np.nan)], strict=True)

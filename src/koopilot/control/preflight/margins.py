@@ -1,7 +1,7 @@
 """The margins of a whole loop: filter, target and law together.
 
-The controller is linearised as it runs, by nudging its memory and its reading. So the same few
-lines serve every kind, and nothing rests on what the design believed of it.
+The controller is linearised as it runs, by finite differences in its memory and its reading. So the
+same few lines serve every kind, and nothing rests on what the design believed of it.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from koopilot.control.observer import ExtendedKalman
 from koopilot.control.signals import Sample
 from koopilot.control.target import Target
 
-NUDGE = 1e-6
+DIFFERENCE_STEP = 1e-6
 WARM_UP = 100  # samples for an extended filter's gain to settle
 LARGEST = 100.0  # factor on the gain, and samples of delay
 LAWS_OWN = ("integral", "smoothed", "model_error")  # what a law may keep in the memory
@@ -69,12 +69,14 @@ def linearised(controller: Controller, band: Band, rest: Target) -> Feedback:
         return _as_vector(controller, after)
 
     point = np.r_[_as_vector(controller, memory), y]
-    slopes = np.array(
-        [following(point + nudge) for nudge in NUDGE * np.eye(len(point))]
+    jacobians = np.array(
+        [following(point + step) for step in DIFFERENCE_STEP * np.eye(len(point))]
     ) - following(point)
-    A, B = np.hsplit(np.nan_to_num(slopes.T / NUDGE), [-frame.n])
+    A, B = np.hsplit(np.nan_to_num(jacobians.T / DIFFERENCE_STEP), [-frame.n])
     # What never changes, as a drift that no sensor corrects, would only add poles at 1.
-    live = (np.abs(np.c_[A - np.eye(len(A)), B]).max(axis=1) > NUDGE) | (np.arange(len(A)) < p)
+    live = (np.abs(np.c_[A - np.eye(len(A)), B]).max(axis=1) > DIFFERENCE_STEP) | (
+        np.arange(len(A)) < p
+    )
     response, characteristic = band.response(
         A[live][:, live], B[live]
     )  # memory+ = A memory + B y, with v first

@@ -78,7 +78,7 @@ def run_trials(
 
 def patience(controller: Controller) -> int:
     """Samples to wait for a loop. It is set by the plant, so that a sluggish design shows."""
-    plant = *controller.spec.unitless.tangent, controller.watched
+    plant = *controller.spec.unitless.linearisation, controller.watched
     settling = horizon.settling_time(*plant, horizon.usual_loop(*plant), LONGEST // SETTLING_TIMES)
     return max(SETTLING_TIMES * settling, SHORTEST)
 
@@ -103,7 +103,7 @@ def _run(controller: Controller, trial: Trial, r: Array, half: int) -> Loop:
     def advance(state: Array, v: Array) -> Array:
         return plant.advance(state, v + next(loads) / plant.gain)
 
-    # A plant that is at its set point already is started half a spread away from it.
+    # A plant that is at its set point already is started half a standard deviation away from it.
     y = rest.state[: frame.n]
     start = plant.at_rest(np.where(np.abs(y).max() < 0.5, y - 0.5, 0) * frame.x_scale)
     noise = np.random.default_rng(0).normal(

@@ -95,7 +95,7 @@ class IterativeLQR:
         return np.concatenate([s, v], axis=-1)
 
     def _errors(self, x: Array, r: Array) -> tuple[Array, Array]:
-        """e, and its slope."""
+        """e, and its gradient."""
         e, radii = x[..., self.track] - r, self.radii[self.track]
         half = e / np.where(radii > 0, 2 * radii, np.inf)
         return np.where(radii > 0, 2 * radii * np.sin(half), e), np.cos(half)
@@ -115,8 +115,8 @@ class IterativeLQR:
             found.append((PREFERENCE * (x[..., j] - preferred), PREFERENCE * unit[j]))
         on = x[..., frame.m :] - self.limits.inputs[0]
         for i, j, _ in self.splits:
-            slope = on[..., [j]] * unit[frame.m + i] + on[..., [i]] * unit[frame.m + j]
-            found.append((OPPOSITION * on[..., i] * on[..., j], OPPOSITION * slope))
+            gradient = on[..., [j]] * unit[frame.m + i] + on[..., [i]] * unit[frame.m + j]
+            found.append((OPPOSITION * on[..., i] * on[..., j], OPPOSITION * gradient))
         return found
 
     def _costs(self, x: Array, r: Array) -> Array:
@@ -131,17 +131,17 @@ class IterativeLQR:
 
     def _stage_costs(self, x: Array, r: Array) -> Array:
         """Gauss-Newton's forms in [δx, 1]. An angle keeps the curvature that it has at zero."""
-        size, (e, slopes) = x.shape[-1], self._errors(x, r)
+        size, (e, derivatives) = x.shape[-1], self._errors(x, r)
         forms = np.zeros((*x.shape[:-1], size + 1, size + 1))
         forms[..., self.track[:, None], self.track] = self.Q
-        forms[..., self.track, size] = forms[..., size, self.track] = e @ self.Q * slopes
+        forms[..., self.track, size] = forms[..., size, self.track] = e @ self.Q * derivatives
         forms *= self._emphasis(forms)
         for residual, gradient in self._penalties(x):
             row = np.concatenate([np.broadcast_to(gradient, x.shape), residual[..., None]], -1)
             forms += row[..., :, None] * row[..., None, :]
         if self.residuals is not None:
-            values, slopes = self.residuals.linearised(x, self.first + 1)
-            rows = np.concatenate([slopes, values[..., None]], axis=-1)
+            values, derivatives = self.residuals.linearised(x, self.first + 1)
+            rows = np.concatenate([derivatives, values[..., None]], axis=-1)
             forms += rows.mT @ rows
         return forms
 
@@ -160,11 +160,11 @@ class IterativeLQR:
         P, gains, pulls = np.zeros_like(forms[0]), [], moves @ self.R
         for k in reversed(range(len(inputs))):
             P = F[k].mT @ (P + forms[k]) @ F[k]
-            curvature, slope = P[:, held, held] + self.R, P[:, held].copy()
+            curvature, gradient = P[:, held, held] + self.R, P[:, held].copy()
             curvature += ROUNDING * np.abs(curvature).max((1, 2), keepdims=True) * np.eye(size - m)
-            slope[..., -1] += pulls[k]
-            gain = _bounded_gain(curvature, slope, room[:, k], levels[:, k])
-            change = gain.mT @ (slope + curvature @ gain / 2)
+            gradient[..., -1] += pulls[k]
+            gain = _bounded_gain(curvature, gradient, room[:, k], levels[:, k])
+            change = gain.mT @ (gradient + curvature @ gain / 2)
             P = (P + P.mT) / 2 + change + change.mT
             P[:, -1, -1] = 0
             gains.append(gain)
@@ -181,16 +181,16 @@ class IterativeLQR:
         return np.array(runs)
 
 
-def _bounded_gain(curvature: Array, slope: Array, room: Array, levels: Array) -> Array:
-    """The move that minimises Δ'curvature Δ + 2 Δ'slope [δx, 1] within its room.
+def _bounded_gain(curvature: Array, gradient: Array, room: Array, levels: Array) -> Array:
+    """The move that minimises Δ'curvature Δ + 2 Δ'gradient [δx, 1] within its room.
 
     An input that is held at a limit of its level undoes any change of the input before it.
     """
-    gain, p = -np.asarray(np.linalg.solve(curvature, slope), float), curvature.shape[-1]
+    gain, p = -np.asarray(np.linalg.solve(curvature, gradient), float), curvature.shape[-1]
     move = nearest_within(curvature, gain[..., -1], *room)
     if not (held := ((move <= room[0]) | (move >= room[1]))[..., None]).any():
         return gain
-    fixed = np.zeros_like(slope)
+    fixed = np.zeros_like(gradient)
     fixed[..., -p - 1 : -1] = -np.eye(p) * (move == levels).any(axis=0)[..., None]
     fixed[..., -1] = move
-    return np.linalg.solve(np.where(held, np.eye(p), curvature), np.where(held, fixed, -slope))
+    return np.linalg.solve(np.where(held, np.eye(p), curvature), np.where(held, fixed, -gradient))

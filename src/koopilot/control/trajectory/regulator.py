@@ -41,8 +41,8 @@ def regulators(spec: Specification, nominal: Nominal, Q: Array, R: Array) -> Reg
     held, loads = slice(m, size), slice(size, size + frame.p)
     F = np.tile(np.eye(size + frame.p + frame.n), (nominal.length, 1, 1))
     points = np.c_[nominal.rows[: nominal.length, :m], nominal.rows[1 : nominal.length + 1, m:]]
-    slopes = spec.unitless.transition.slope(points, np.ones(size))
-    F[:, :m, :size], F[:, :m, loads] = slopes, slopes[..., m:]
+    jacobians = spec.unitless.transition.jacobian(points, np.ones(size))
+    F[:, :m, :size], F[:, :m, loads] = jacobians, jacobians[..., m:]
     F[:, :m, m + frame.settable : size] = 0  # a measured disturbance acts as a load alone
     F[:, : frame.n, -frame.n :] = np.eye(frame.n)
 

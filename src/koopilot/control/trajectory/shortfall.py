@@ -15,7 +15,7 @@ JUMP = 0.1  # by which one step of a reference stands out from those beside it
 CORNER = 0.2  # of a reference's largest step: a change of step that no smooth path has
 
 
-def misses(spec: Specification, nominal: Nominal) -> Array:
+def tracking_errors(spec: Specification, nominal: Nominal) -> Array:
     """Of the tracked outputs, at each of the plan's samples."""
     assert spec.reference is not None
     errors = nominal.rows[: nominal.length, spec.track] - spec.reference.at(0, nominal.length)
@@ -65,7 +65,7 @@ def judged_samples(spec: Specification, nominal: Nominal) -> np.ndarray:
 
 def shortfall(spec: Specification, nominal: Nominal) -> str:
     """The worst stretch in which the machine cannot follow, in words. Empty if there is none."""
-    frame, sizes = spec.model.frame, np.abs(misses(spec, nominal))
+    frame, sizes = spec.model.frame, np.abs(tracking_errors(spec, nominal))
     stretches = _stretches(spec, nominal)
     short = np.bincount(stretches)[stretches] <= 2 * nominal.reach
     rounding = short & (sizes.max(axis=1) < JUMP)  # of a corner
@@ -88,7 +88,7 @@ def _stretches(
     spec: Specification, nominal: Nominal, also: np.ndarray | bool = False
 ) -> np.ndarray:
     """A number for each stretch off the reference, with half a reach time around it. Else 0."""
-    off = (np.abs(misses(spec, nominal)).max(axis=1) > OFF_COURSE) | also
+    off = (np.abs(tracking_errors(spec, nominal)).max(axis=1) > OFF_COURSE) | also
     return np.asarray(label(maximum_filter1d(off, nominal.reach + 1))[0])
 
 

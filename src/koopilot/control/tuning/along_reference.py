@@ -33,7 +33,7 @@ ROUNDS = 3
 # coarsely allows no more: a quadrotor at 20 Hz bears no whole sample of delay.
 GAIN_MARGIN, DELAY_MARGIN = 1.4, 0.5  # a factor, and samples
 WORSENING = 3.0  # the factor by which the error or the chatter may grow at the margins
-JITTER = 3.0  # a disturbance's white part, over the step of its walk
+PROCESS_NOISE = 3.0  # a disturbance's white part, over the step of its random walk
 HORIZON = 2  # reach times: to leave a limit, and to brake again
 BUDGET = Budget(start=1, target=1, nmpc=1, switches=0)
 
@@ -73,7 +73,7 @@ def _usual(spec: Specification, kept: Settings | None) -> Settings:
     steps = (
         spec.horizon or min(HORIZON * reach, horizon.LONGEST + max(frame.dead_times, default=0))
     ) + 1
-    moves = horizon.moves(*spec.unitless.tangent, spec.track, steps)
+    moves = horizon.moves(*spec.unitless.linearisation, spec.track, steps)
     usual = Settings(
         Q=Q,
         R=R,
@@ -88,7 +88,7 @@ def _usual(spec: Specification, kept: Settings | None) -> Settings:
 
 
 class Candidates:
-    """The knobs are logarithms: of a factor on R, of the load's walk and of the drifts'."""
+    """The knobs are logarithms: of a factor on R, of the load's random walk and of the drifts'."""
 
     def __init__(self, spec: Specification, usual: Settings) -> None:
         assert usual.nominal is not None
@@ -139,4 +139,4 @@ class Candidates:
         frame = self.spec.model.frame
         loads = np.full(min(frame.settable, frame.n), 10**load_walk)
         walks = np.r_[loads, 10**drift_walk * self.innovations]
-        return Filter(self.noise, JITTER * walks, walks, fading=1 - 1 / self.nominal.reach)
+        return Filter(self.noise, PROCESS_NOISE * walks, walks, fading=1 - 1 / self.nominal.reach)

@@ -113,14 +113,14 @@ def revise(settings: Settings, spec: Specification, changed: Collection[str]) ->
 
 
 def _screening(spec: Specification, settings: Settings) -> Settings:
-    """Wild readings are left out by a filter that knows its noise, or if safety was asked for."""
+    """Outliers are left out by a filter that knows its noise, or if safety was asked for."""
     filtered = spec.model.noise is not None and 0 < spec.filter < UNFILTERED
     screens = filtered or spec.safe_input is not None
     return replace(settings, supervision=replace(settings.supervision, screens=screens))
 
 
 def _few_moves(spec: Specification, steps: int) -> tuple[int, ...]:
-    plant = *spec.unitless.tangent, spec.track
+    plant = *spec.unitless.linearisation, spec.track
     return tuple(horizon.moves(*plant, steps, horizon.MOST_MOVES).tolist()) if spec.plans else ()
 
 

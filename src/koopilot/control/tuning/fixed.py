@@ -1,4 +1,4 @@
-"""The design with no search: constants, scaled by the data's spread.
+"""The design with no search: constants, scaled by the data's standard deviation.
 
 A controller file of format 1 repeats it on loading, so nothing here may change. It also serves the
 paper's laws, and a model file of format 1, whose noise was never measured.
@@ -16,10 +16,10 @@ from koopilot.control.tuning import horizon
 from koopilot.control.tuning.supervision import supervision
 from koopilot.model.model import Model
 
-JITTER, WALK = 0.02, 0.003  # as shares of the inputs' spread
-# A log may show a quicker walk. But a model's own error looks like a drift too, and a filter that
-# chases it loses its margins.
-LONGEST_WALK = 2 * WALK
+PROCESS_NOISE, RANDOM_WALK = 0.02, 0.003  # as shares of the inputs' standard deviation
+# A log may show a quicker random walk. But a model's own error looks like a drift too, and a filter
+# that chases it loses its margins.
+LARGEST_RANDOM_WALK = 2 * RANDOM_WALK
 ASSUMED_NOISE = 0.01  # where none was measured
 LEAST_NOISE = 1e-4
 SMOOTHING = 0.1  # without a filter, the share of each one-step error that joins the drift
@@ -80,16 +80,18 @@ def plan(spec: Specification, Q: Array, R: Array) -> tuple[int, tuple[int, ...]]
     if is_papers(spec):
         steps = (spec.horizon or PAPERS_HORIZON) + 1
         return steps, tuple(range(steps))
-    tangent, track = spec.unitless.tangent, spec.track
-    loop = regulator(*tangent, track, *arguments.plan_weights(spec.model.frame, track, Q, R))
-    steps = (spec.horizon or horizon.horizon(*tangent, track, loop)) + 1
-    return steps, tuple(horizon.moves(*tangent, track, steps).tolist())
+    linearisation, track = spec.unitless.linearisation, spec.track
+    loop = regulator(*linearisation, track, *arguments.plan_weights(spec.model.frame, track, Q, R))
+    steps = (spec.horizon or horizon.horizon(*linearisation, track, loop)) + 1
+    return steps, tuple(horizon.moves(*linearisation, track, steps).tolist())
 
 
 def kalman_filter(model: Model, factor: float) -> Filter:
     """For a unitless model, with its process noise scaled by this factor."""
     return Filter(
-        sensor_noise(model), np.full(model.frame.n, factor * JITTER), factor * _walks(model)
+        sensor_noise(model),
+        np.full(model.frame.n, factor * PROCESS_NOISE),
+        factor * _random_walks(model),
     )
 
 
@@ -105,11 +107,11 @@ def _drift_gain(spec: Specification) -> float:
     return SMOOTHING if spec.kind == "Servo" and not is_papers(spec) else 0.0
 
 
-def _walks(model: Model) -> Array:
+def _random_walks(model: Model) -> Array:
     """The step of each disturbance: the one that the log showed, within limits."""
     if (learned := model.disturbance) is None:
-        return np.full(model.frame.n, WALK)
-    (A, B), n = model.tangent, model.frame.n
+        return np.full(model.frame.n, RANDOM_WALK)
+    (A, B), n = model.linearisation, model.frame.n
     shows, entry = visible(A, n), channels(model).entry(B)
     steps = np.linalg.lstsq(shows @ entry, shows @ learned.push * learned.deviation)[0]
-    return np.linalg.norm(steps, axis=1).clip(WALK, LONGEST_WALK)
+    return np.linalg.norm(steps, axis=1).clip(RANDOM_WALK, LARGEST_RANDOM_WALK)

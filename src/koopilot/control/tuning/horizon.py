@@ -14,7 +14,7 @@ UNBLOCKED = 21  # a plan of no more steps may move in each
 
 
 def usual_loop(A: Array, B: Array, track: Index) -> Regulator:
-    """About as quick as the limits let a large step be, since the data's spread reflects them."""
+    """About as quick as the limits let a large step be, since the data's range reflects them."""
     return regulator(A, B, track, STATE_EMPHASIS * np.eye(len(track)), np.eye(B.shape[1]))
 
 
@@ -44,7 +44,7 @@ def dead_time(A: Array, B: Array, track: Index, steps: int = 10 * LONGEST) -> in
 
 def longest_dead_time(model: Model, track: Index) -> int:
     """The learned ones, or what the response shows where lags or delays stand in for them."""
-    return max([dead_time(*model.tangent, track), *model.frame.dead_times])
+    return max([dead_time(*model.linearisation, track), *model.frame.dead_times])
 
 
 def horizon(A: Array, B: Array, track: Index, loop: Regulator) -> int:

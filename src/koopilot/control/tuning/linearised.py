@@ -24,8 +24,8 @@ def law_gain(spec: Specification, settings: Settings, point: OperatingPoint) -> 
     m, p = point.B.shape
     A, B, lifting = point.A, point.B, np.eye(m)
     if spec.kind != "NMPC":
-        slope = model.features.slope(point.rest.state, np.ones(m))
-        A, B, lifting = model.A, model.B[:, :p], np.vstack([lifting, slope])
+        jacobian = model.features.jacobian(point.rest.state, np.ones(m))
+        A, B, lifting = model.A, model.B[:, :p], np.vstack([lifting, jacobian])
     if not spec.plans:
         Q, R = arguments.state_weights(frame, len(A), settings.Q, settings.R)
         gain = feedback_gain(A, B, cost_to_go(A, B, Q, R[:p, :p]), R[:p, :p])

@@ -1,6 +1,6 @@
-"""Whether to control by a network's slopes, or by the linear model of the same log.
+"""Whether to control by a network's Jacobians, or by the linear model of the same log.
 
-Friction and dead bands hide a small input. A network learns that, and its slope at rest is then
+Friction and dead bands hide a small input. A network learns that, and its Jacobian at rest is then
 far too small, or has the wrong sign. Gains that suit it are unstable once the plant moves.
 """
 
@@ -20,14 +20,14 @@ NOTICE = (
 
 
 def better_model(spec: Specification) -> Model | None:
-    """The linear model, with the network as its rival, if the design should be made on that."""
+    """The linear model, if the design should be made on it. The network joins its samples."""
     model, linear = spec.unitless, spec.model.linear
     if linear is None or not model.lifting.size or spec.Q is not None or spec.follows:
         return None
     rests = [rest for rest, _ in operating.steady_states(spec)]
     hidden = [rest for rest in rests if operating.hides_small_inputs(model, rest)]
     origin = operating.equilibrium(model)
-    # The lifted operator, which the linear laws use everywhere, is the slope at the equilibrium.
+    # The lifted operator, which the linear laws use everywhere, is the Jacobian at the equilibrium.
     if spec.kind not in ("NMPC", "PID") and operating.hides_small_inputs(model, origin):
         hidden = [origin]
     elif 2 * len(hidden) <= len(rests):

@@ -19,7 +19,7 @@ from koopilot.control.tuning import fixed, horizon
 
 # The bounds at a speed of 1.
 PEAK = 1.8  # on the model: the true standard plants then stay under 2
-RIVALS_PEAK = 2.3  # on its rivals, which lie at the edge of what is plausible
+POSTERIOR_PEAK = 2.3  # on its posterior samples, which lie at the edge of what is plausible
 DELAY, DELAY_SHARE = 1.0, 0.5  # the delay margin: a late sample, and a share of the dead time
 CHATTER = 0.015  # of an input's range, which leaves room below the pre-flight check's mark
 KICK = 10.0  # input ranges, for a step in the set point of one standard deviation of the data
@@ -30,14 +30,14 @@ UNFORESEEN = 3.0  # times the noise: more than that is the model's error in a la
 # A loop holds a coarse sensor between two counts, a share p of the time at the upper one. Its
 # variance p (1 - p) has a mean of 1/6 of a count squared: twice what rounding adds to a log.
 FLICKER = 6**-0.5
-# What backlash does to a swing of twice its own width: its describing function there.
-PLAY = 0.59 * np.exp(-1j * np.radians(32.5))
+# What backlash does to an oscillation of twice its own width: its describing function there.
+BACKLASH = 0.59 * np.exp(-1j * np.radians(32.5))
 
 SET_POINT = 1.5  # at the usual loop's pace, a set point's error counts a little below a load's
 CALM = 0.1  # the price of all the chatter allowed, so that it is not spent for nothing
 PENALTY = 4.0  # the error falls about as quickly as a bound widens, so anything above 1 holds it
-RIVALS_PENALTY = 2.0  # less, since a stray rival must not bring a loop to a standstill
-UNSTABLE, UNSTABLE_PEAK = 30.0, 10.0  # the score on the model, and the peak on a rival
+POSTERIOR_PENALTY = 2.0  # less, since one stray sample must not bring a loop to a standstill
+UNSTABLE, UNSTABLE_PEAK = 30.0, 10.0  # the score on the model, and the peak on a posterior sample
 SLACK = 1.1  # a bound that is passed by no more than this factor earns no notice
 
 
@@ -54,13 +54,13 @@ class Objective:
         self.held_noise = np.maximum(self.noise, flicker)  # with the loop at a set point
         self.others = np.setdiff1d(range(model.frame.n), self.track)
         self.backlash = "backlash" in model.training.choices
-        self.peak, self.rivals_peak = 1 + speed * (PEAK - 1), 1 + speed * (RIVALS_PEAK - 1)
+        self.peak, self.posterior_peak = 1 + speed * (PEAK - 1), 1 + speed * (POSTERIOR_PEAK - 1)
         self.delay = (DELAY + DELAY_SHARE * horizon.longest_dead_time(model, self.track)) / speed
         unstable = any(np.abs(np.linalg.eigvals(one.A)).max() > 1 + GROWTH for one in points)
         self.chatter = CHATTER * speed
         self.kick = (UNSTABLE_KICK if unstable and not spec.plans else KICK) * speed**2
         # The limits slow a large step down, however quick the law: to about the usual loop's pace.
-        plant = *model.tangent, self.track
+        plant = *model.linearisation, self.track
         errors = horizon.step_errors(*plant, horizon.usual_loop(*plant), 10 * horizon.LONGEST)
         self.slowed = np.abs(errors).sum()
 
@@ -73,7 +73,9 @@ class Objective:
         one.slowed = self.slowed / len(self.track)
         return one
 
-    def score(self, feedback: Feedback, process: Process, rivals: Sequence[Process]) -> Array:
+    def score(
+        self, feedback: Feedback, process: Process, posterior_samples: Sequence[Process]
+    ) -> Array:
         loop = ClosedLoop(self.band, process, feedback)
         chatter = loop.chatter(self.held_noise, self.spans) / self.chatter
         excess = (
@@ -82,17 +84,20 @@ class Objective:
             + _excess(chatter)
         )
         error = loop.load_error(self.track, self.spans)
-        if len(self.others):  # such a sensor may be as far off, in spreads, as a load is in ranges
+        # Such a sensor may be off by as many standard deviations as a load is by input ranges.
+        if len(self.others):
             error += loop.offset_error(self.track, self.others)
         score = np.log(error) + CALM * np.minimum(chatter, 1)
         score = score + PENALTY * excess + UNSTABLE * ~loop.stable
         if self.backlash:
-            played = ClosedLoop(self.band, process._replace(G=PLAY * process.G), feedback)
-            score += PENALTY * _excess((played.peak - 1) / (self.peak - 1))
-        for rival in rivals:
-            other = ClosedLoop(self.band, rival, feedback)
+            with_backlash = ClosedLoop(
+                self.band, process._replace(G=BACKLASH * process.G), feedback
+            )
+            score += PENALTY * _excess((with_backlash.peak - 1) / (self.peak - 1))
+        for sample in posterior_samples:
+            other = ClosedLoop(self.band, sample, feedback)
             peak = np.where(other.stable, np.minimum(other.peak, UNSTABLE_PEAK), UNSTABLE_PEAK)
-            score += RIVALS_PENALTY * _excess((peak - 1) / (self.rivals_peak - 1))
+            score += POSTERIOR_PENALTY * _excess((peak - 1) / (self.posterior_peak - 1))
         if self.tracks:
             score += SET_POINT * np.log(np.hypot(loop.set_point_error(self.track), self.slowed))
             score += PENALTY * _excess(loop.kick(self.spans) / self.kick)
@@ -101,7 +106,7 @@ class Objective:
     def estimate_score(self, gains: Array) -> Array:
         """The estimated load may chatter no more than the input. `gains` (..., n, n) are on it.
 
-        A slow law can hide a wild estimate from the input, but not from the limits or the target.
+        A slow law can hide a noisy estimate from the input, but not from the limits or the target.
         """
         jumps = np.linalg.norm(gains * self.noise, axis=-1).max(axis=-1)
         return PENALTY * _excess(jumps / self.spans.mean() / self.chatter)

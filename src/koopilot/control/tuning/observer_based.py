@@ -1,7 +1,7 @@
 """Choosing the weights and the filter of an LQR, a servo, an MPC or an NMPC.
 
 The search is over the weight on the inputs, how quickly a load is taken to wander, over how many
-samples it stands out from its own jitter, and how a drift compares with it. The first needs one
+samples it stands out from the process noise, and how a drift compares with it. The first needs one
 Riccati equation and the others a second, so a grid of all costs little more than its edges.
 """
 
@@ -24,9 +24,9 @@ from koopilot.control.tuning.objective import Objective
 from koopilot.control.tuning.search import Axis, zoom
 
 EFFORT = Axis.over(-5, 5, 11, reach=2)  # a factor on the usual R
-WALK = Axis.over(-2.5, 2.5, 8, reach=2)  # over the noise of the sensors
-AVERAGING = Axis.over(0, 2.4, 3)  # jitter over walk
-DRIFT = Axis.over(-3, 0, 3)  # a drift's walk over a load's, with more sensors than inputs
+RANDOM_WALK = Axis.over(-2.5, 2.5, 8, reach=2)  # over the noise of the sensors
+AVERAGING = Axis.over(0, 2.4, 3)  # the process noise over the random walk's step
+DRIFT = Axis.over(-3, 0, 3)  # a drift's random walk over a load's, with more sensors than inputs
 DRIFT_GAIN = Axis.over(-3, 0, 7, reach=2)  # without a filter
 ROUNDS = 6  # more gain under 1% on random plants
 SIMPLER = 0.1  # a fixed gain may score this much worse than the extended filter, and be chosen
@@ -74,7 +74,11 @@ def _axes(spec: Specification, usual: Settings) -> tuple[Axis, ...]:
     effort = EFFORT if spec.Q is None else held
     if usual.filter is not None:
         drift = DRIFT if frame.n > frame.settable else held
-        return (effort, held, held, held) if spec.own_filter else (effort, WALK, AVERAGING, drift)
+        return (
+            (effort, held, held, held)
+            if spec.own_filter
+            else (effort, RANDOM_WALK, AVERAGING, drift)
+        )
     if spec.Q is None and not np.any(spec.model.noise):
         # No noise holds the gain back, so the usual weights do: the margins can only slow them.
         least = -2 * np.log10(spec.speed)
@@ -94,12 +98,14 @@ class Candidates:
     ) -> None:
         self.spec, self.usual, self.objective, self.points = spec, usual, objective, points
         self.axes, frame = _axes(spec, usual), spec.model.frame
-        self.tangents = [(point.A, point.B) for point in points] + [spec.unitless.tangent]
+        self.linearisations = [(point.A, point.B) for point in points] + [
+            spec.unitless.linearisation
+        ]
         if usual.filter is None:
-            self.entries = [np.eye(frame.m, frame.n)] * len(self.tangents)
+            self.entries = [np.eye(frame.m, frame.n)] * len(self.linearisations)
         else:
             to_load, to_drift = channels(spec.unitless)
-            self.entries = [B @ to_load[: B.shape[1]] + to_drift for _, B in self.tangents]
+            self.entries = [B @ to_load[: B.shape[1]] + to_drift for _, B in self.linearisations]
         self.linearised = [
             Linearised(spec, objective.band, point, entry)
             for point, entry in zip(points, self.entries, strict=False)
@@ -124,7 +130,7 @@ class Candidates:
         for k, point in enumerate(self.points):
             filters = self._filters(k, grids, fixed_gain)
             feedback = self._feedback(k, grids[0], filters)
-            total = total + objective.score(feedback, point.process, point.rivals)
+            total = total + objective.score(feedback, point.process, point.posterior_samples)
             if self.usual.filter is not None:
                 total += objective.estimate_score(filters[:, len(point.A) :])
         return total / len(self.points)
@@ -140,7 +146,7 @@ class Candidates:
         return self.linearised[k].feedback(np.array([self._law(k, x) for x in efforts]), filters)
 
     def _filters(self, k: int, grids: tuple[Array, ...], fixed_gain: bool) -> Array:
-        at = -1 if fixed_gain else k  # the last tangent is the equilibrium's
+        at = -1 if fixed_gain else k  # the last linearisation is the equilibrium's
         return np.array([self._observer(at, *knobs) for knobs in product(*grids[1:])])
 
     def _law_gain(self, k: int, effort: float) -> Array:
@@ -150,6 +156,6 @@ class Candidates:
         settings, entry = self.settings(Knobs(0, *knobs)), self.entries[k]
         if (filter := settings.filter) is None:
             return np.vstack([entry, settings.drift_gain * np.eye(entry.shape[1])])
-        F = with_disturbances(self.tangents[k][0], entry)
+        F = with_disturbances(self.linearisations[k][0], entry)
         process = process_noise(entry, filter.jitters, self.spec.offset_free * filter.walks)
         return steady_filter(F, process, filter.noise**2)[1]

@@ -74,7 +74,7 @@ def _beyond(tuner: "Tuner", levels: list[Level], shape: Array) -> list[Level]:
             loop = tuner.closed(point, [row])
             if tuner.sign(0, point) != np.sign(row[0]):
                 break
-            if not loop.stable or loop.peak > tuner.objective.rivals_peak:
+            if not loop.stable or loop.peak > tuner.objective.posterior_peak:
                 row = tuner.moved(0, point, [last.process], [row], shape)
                 found.append((point, row))
             last = point
@@ -109,7 +109,10 @@ def pairing(spec: Specification, process: Process) -> tuple[list[int], tuple[str
 
 
 class Tuner:
-    """Loop k goes from the k-th tracked output to `inputs[k]`. `others` count as rivals."""
+    """Loop k goes from the k-th tracked output to `inputs[k]`.
+
+    The loop must be as robust on the `others` as on the model's posterior samples.
+    """
 
     def __init__(self, spec: Specification, objective: Objective, inputs: list[int]) -> None:
         self.spec, self.objective, self.band = spec, objective, objective.band
@@ -161,22 +164,26 @@ class Tuner:
         def part(process: Process) -> Process:
             return process._replace(G=process.G[i : i + 1, j : j + 1])
 
-        objective, rivals = (
+        objective, posterior_samples = (
             self.objective.of_one_loop(i, j),
-            list(map(part, [*point.rivals, *others])),
+            list(map(part, [*point.posterior_samples, *others])),
         )
 
         def score(shapes: Array) -> Array:
             row = [np.asarray(x)[..., None] for x in self.row(k, point, shapes)]
             N, F = (one[None, None] * difference for one in _response(row, difference))
-            return objective.score(Feedback(difference + 0 * N, N, F), part(point.process), rivals)
+            return objective.score(
+                Feedback(difference + 0 * N, N, F), part(point.process), posterior_samples
+            )
 
         return _evolve(
             score, np.random.default_rng(0).uniform(LOWEST, HIGHEST, (FIRST_TRIES, len(LOWEST))).T
         )
 
     def _score(self, point: OperatingPoint, others: list[Process], rows: list[Row]) -> Array:
-        return self.objective.score(self._feedback(rows), point.process, [*point.rivals, *others])
+        return self.objective.score(
+            self._feedback(rows), point.process, [*point.posterior_samples, *others]
+        )
 
     def _feedback(self, rows: Sequence[Row]) -> Feedback:
         frame, difference = self.spec.model.frame, self.band.difference

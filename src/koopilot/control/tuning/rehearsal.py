@@ -87,8 +87,8 @@ class Rehearsal:
             acting = self._acting(feedback, following[m:]) * frame.u_scale
             states = [one.advance(*x) for one, *x in zip(self.plants, states, acting, strict=True)]
             s, d = model.advance(s, v + load) + drift, fading * d
-            miss = within_a_turn(model.frame, spec.track, (y - now[:n])[..., spec.track])
-            errors += self.counted[k] * np.fmin((miss**2).sum(axis=-1), LOST**2)
+            error = within_a_turn(model.frame, spec.track, (y - now[:n])[..., spec.track])
+            errors += self.counted[k] * np.fmin((error**2).sum(axis=-1), LOST**2)
             moves += self.counted[k] * (v - planned) ** 2
         chatter = np.fmin(np.sqrt(moves / self.counted.sum()) / spec.spans, 1).max(axis=-1)
         return Rehearsed(np.sqrt(errors / self.counted.sum()), chatter)

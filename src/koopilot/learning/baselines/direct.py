@@ -20,7 +20,7 @@ MOST_PAIRS = 100_000
 class DirectLearner(Learner[NonlinearModel]):
     @abstractmethod
     def _regress(self, points: Array, change: Array) -> Iterator[Lifting]:
-        """Candidates for the map from [s, v] to the state's change, all of unit spread."""
+        """Candidates for the map from [s, v] to the state's change, all scaled to unit variance."""
 
     def _fit(self, record: Record) -> NonlinearModel:
         frame = record.frame
@@ -29,10 +29,10 @@ class DirectLearner(Learner[NonlinearModel]):
             training.draw(MOST_PAIRS, np.random.default_rng(self.seed))
         )
         change = (following - s)[:, : frame.n]
-        spread = np.sqrt(np.mean(change**2, axis=0))
+        std = np.sqrt(np.mean(change**2, axis=0))
         per_unit, models = 1 / np.r_[frame.s_scale, frame.u_scale], []
-        for scaled in self._regress(np.hstack([s, v]), change / spread):
-            lifting = scaled.scaled(per_unit).mixed(np.diag(spread * frame.x_scale))
+        for scaled in self._regress(np.hstack([s, v]), change / std):
+            lifting = scaled.scaled(per_unit).mixed(np.diag(std * frame.x_scale))
             model = NonlinearModel(frame, lifting, np.zeros(frame.n), Training())
             models.append(validated(model, held_out))
         return min(models, key=lambda model: model.training.validation_error or 0.0)

@@ -28,7 +28,9 @@ class Channel:
     y: Array  # NaN where a reading is withheld
     u: Array
     first: Index  # for each row, the first of its run
-    swing: float  # the samples that the output takes to move by its spread
+    characteristic_time: (
+        float  # the samples that the output takes to move by its standard deviation
+    )
     noise: float  # roughly; it only sets the scale of the priors
 
     @cached_property
@@ -93,10 +95,10 @@ def innovations(
 ) -> Innovations:
     """
     denominator: F's coefficients after the leading 1.
-    unit: a load that moves the output by about its spread.
+    unit: a load that moves the output by about its standard deviation.
     colours: of the load, in that unit, and of the drift.
     at_rest: whether each run begins at rest under its first input. If not, its first state and the
-        inputs before it are unknown, to about the data's spread.
+        inputs before it are unknown, to about the data's standard deviation.
     """
     order, (load, drift) = len(denominator), colours
     drives = [
@@ -111,7 +113,10 @@ def innovations(
     level = np.r_[1, denominator, 0, 0]  # the rest at y = 1, as [x, bias, load, drift]
     prior = np.outer(level, level)
     if not at_rest:
-        rate = max(np.max(np.abs(denominator) ** (1 / np.arange(1, order + 1))), 1 / channel.swing)
+        rate = max(
+            np.max(np.abs(denominator) ** (1 / np.arange(1, order + 1))),
+            1 / channel.characteristic_time,
+        )
         prior += np.diag(np.r_[rate ** np.arange(order), unit, 0, 0] ** 2)
     whitened, scales = _filter(
         channel.y,

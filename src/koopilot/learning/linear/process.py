@@ -17,13 +17,13 @@ from koopilot.learning.structure import Tap, tapped
 
 ROWS = 3000  # in the search for one output and one input; more of either share them
 FEWEST_ROWS = 1500
-SWINGS = 10  # the least that those rows span
+CHARACTERISTIC_TIMES = 10  # the least that those rows span
 ALL_ROWS = 100_000  # in the last fit
-# A finer reading is dithered to this share of its spread. Else the fit would spend its few
-# parameters on details from one sample to the next that make no difference to a loop.
+# A finer reading is dithered to this share of its standard deviation. Else the fit would spend its
+# few parameters on details from one sample to the next that make no difference to a loop.
 LEAST_NOISE = 1e-3
 NEAR_NOISE = 1.5  # innovations within so many times the noise leave a larger model little to gain
-MOST_NOISE = 0.2  # of the spread; a larger bound on the noise more likely shows a quick plant
+MOST_NOISE = 0.2  # of the standard deviation: a larger estimate more likely shows a quick plant
 
 
 class Process:
@@ -31,7 +31,11 @@ class Process:
 
     def __init__(self, record: Record, lead: int) -> None:
         self.record, self.lead, frame = record, lead, record.frame
-        rows = max(ROWS // (frame.n * max(frame.p, 1)), FEWEST_ROWS, SWINGS * record.swings.min())
+        rows = max(
+            ROWS // (frame.n * max(frame.p, 1)),
+            FEWEST_ROWS,
+            CHARACTERISTIC_TIMES * record.characteristic_times.min(),
+        )
         self._rows = _liveliest(record.rounded, int(rows))
         self.tried = [search(self._channel(i, self._rows)) for i in range(frame.n)]
         self.transfers = [with_whole_dead_times(ranked[0]) for ranked in self.tried]
@@ -115,7 +119,7 @@ class Process:
         noise = max(record.noise[output], LEAST_NOISE)
         dither = np.random.default_rng(output).normal(size=len(samples.x))[rows]
         y = samples.x[rows, output] + np.sqrt(noise**2 - record.noise[output] ** 2) * dither
-        return Channel(y, u[rows], first, record.swings[output], noise)
+        return Channel(y, u[rows], first, record.characteristic_times[output], noise)
 
 
 def _liveliest(samples: Samples, most: int) -> Index:

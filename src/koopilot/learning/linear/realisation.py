@@ -107,7 +107,7 @@ def _smoothed(
     motion = kron(every[rows + 1], np.eye(order)) - kron(every[rows], np.eye(order) + A)
     sensor = kron(every, np.eye(1, order)) / transfer.channel.noise
     last = np.tile(np.eye(order)[-1], len(rows))
-    changes = transfer.channel.swing ** -np.arange(1.0, order + 1)
+    changes = transfer.channel.characteristic_time ** -np.arange(1.0, order + 1)
     for _ in range(2):
         weights = np.tile(1 / (SLACK * changes), len(rows))
         problem = scipy.sparse.vstack([scipy.sparse.diags_array(weights) @ motion, sensor]).tocsr()

@@ -74,7 +74,7 @@ def _neighbours(fit: Transfer) -> Iterator[Transfer]:
         roots = np.where(lone, -np.abs(roots), roots)
         changed = form._replace(lags=len(roots), **changes)  # type: ignore[arg-type]
         changed = changed._replace(zeros=min(changed.zeros, changed.poles))
-        roots = np.r_[roots, rising if len(rising) else [0.3 / fit.channel.swing]]
+        roots = np.r_[roots, rising if len(rising) else [0.3 / fit.channel.characteristic_time]]
         roots = roots[: changed.lags + changed.unstable]
         return Transfer.with_lags(fit.channel, changed, roots, dead_times.clip(0), fit.disturbance)
 
@@ -82,10 +82,12 @@ def _neighbours(fit: Transfer) -> Iterator[Transfer]:
     yield replace(other(lags, late, disturbed=not form.disturbed), disturbance=CALM)
     if form.poles < MOST_POLES:
         lag = max(late.min(initial=np.inf) / 2 if len(late) else 0, 1.0)
-        lag = min(lag, fit.channel.swing / 2)
+        lag = min(lag, fit.channel.characteristic_time / 2)
         yield other(np.r_[lags, -1 / lag], late - lag + 0.5)
         if form.zeros < form.poles:  # a slow tail
-            yield other(np.r_[lags, -0.5 / fit.channel.swing], late, zeros=form.zeros + 1)
+            yield other(
+                np.r_[lags, -0.5 / fit.channel.characteristic_time], late, zeros=form.zeros + 1
+            )
     if form.zeros < form.poles:
         yield other(lags, late / 2, zeros=form.zeros + 1)
         yield other(lags, late - 0.5, zeros=form.zeros + 1)
@@ -104,7 +106,7 @@ def _neighbours(fit: Transfer) -> Iterator[Transfer]:
             yield other(lags[more:], late, integrators=form.integrators + more)
     if form.integrators:
         fewer = form.integrators - 1
-        yield other(np.r_[-0.3 / fit.channel.swing, lags], late, integrators=fewer)
+        yield other(np.r_[-0.3 / fit.channel.characteristic_time, lags], late, integrators=fewer)
         if not form.unstable:
             yield other(lags, late, integrators=fewer, unstable=True)
 

@@ -13,7 +13,7 @@ from koopilot.checks import Array, Index
 from koopilot.learning.linear.likelihood import Channel
 from koopilot.learning.linear.transfer import CALM, LATEST, Form, Transfer
 
-PACES = (1 / 27, 1 / 9, 1 / 3, 1)  # the filter's time constants, in swings
+PACES = (1 / 27, 1 / 9, 1 / 3, 1)  # the filter's time constants, in characteristic times
 SHAPES = ((1, 0), (2, 0), (2, 1))  # poles and zeros
 ROWS = 1500  # in a regression
 SPACING = 1.03  # between the longer dead times that are tried
@@ -22,7 +22,7 @@ SPACING = 1.03  # between the longer dead times that are tried
 def starts(channel: Channel) -> Iterator[Transfer]:
     longest = LATEST[True] * channel.longest
     grid = np.unique((SPACING ** np.arange(np.log(longest + 1) / np.log(SPACING))).astype(int)) - 1
-    for pace in sorted({max(share * channel.swing, 1.0) for share in PACES}):
+    for pace in sorted({max(share * channel.characteristic_time, 1.0) for share in PACES}):
         for order, zeros in SHAPES:
             roots, dead_times = _regressed(channel, 1 / pace, order, zeros, grid)
             rising = roots[(roots.imag == 0) & (roots.real > 0)][:1]

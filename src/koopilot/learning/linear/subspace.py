@@ -19,14 +19,14 @@ from koopilot.learning.structure import Structure, Tap, tapped
 
 DEPTH = 40  # in strides
 READINGS_PER_WEIGHT = 10  # the fewest for which a size is tried
-SAMPLES_PER_SWING = 15  # a log that takes far more to move by its spread is oversampled
+OVERSAMPLED = 15  # a log that takes far more to move by its standard deviation is oversampled
 
 
 def strides(record: Record) -> list[int]:
     """The log's own rate and, if it is oversampled, a slower one that averages out noise."""
     if not record.noise.any():
         return [1]
-    return sorted({1, max(int(record.swings.min()) // SAMPLES_PER_SWING, 1)})
+    return sorted({1, max(int(record.characteristic_times.min()) // OVERSAMPLED, 1)})
 
 
 class Past:
@@ -51,7 +51,7 @@ class Past:
 
     @cached_property
     def _states(self) -> Array:
-        """[filtered readings, hidden states], the latter of unit spread and the strongest first."""
+        """[filtered readings, hidden states], the latter of unit variance and strongest first."""
         n, signals, every = self.record.frame.n, self._signals, np.arange(len(self.samples.x))
         rows = self.samples.draw(ROWS, np.random.default_rng(0), self.depth * self.stride)
         weights, innovation = _regress(self._lagged(rows, 1), signals[rows, :n])

@@ -15,7 +15,7 @@ FASTEST = 5.0  # per sample; such a lag is over within one
 # happens within the dead time is put down to unknown inputs, so that must be a small part.
 LATEST = {True: 0.8, False: 0.2}
 ACTS = 3.0  # standard errors: an input with a smaller numerator may well do nothing
-NUDGE = 1e-4
+DIFFERENCE_STEP = 1e-4
 ITERATIONS = 20
 CALM = np.array([0.3, 0.3, 0.0, 0.0])  # the disturbance that a search begins with
 
@@ -41,8 +41,8 @@ class Transfer:
     dead_times: in samples, for each input.
     fixed: whether they are left as they are.
     disturbance: the sizes of the load and the drift, and the logarithms of their time constants
-        in swings.
-    drawn: a plausible rival's numerators, in place of the likeliest.
+        in characteristic times.
+    drawn: a posterior sample's numerators, in place of the likeliest.
     """
 
     channel: Channel
@@ -87,15 +87,15 @@ class Transfer:
 
     @cached_property
     def unit(self) -> float:
-        """A load that moves the output by about its spread within a swing."""
+        """A load that moves the output by about a standard deviation in the characteristic time."""
         rates = np.r_[np.abs(np.expm1(self.roots)), np.zeros(self.form.integrators)]
-        return float(np.prod(np.hypot(rates, 1 / self.channel.swing)))
+        return float(np.prod(np.hypot(rates, 1 / self.channel.characteristic_time)))
 
     @cached_property
     def colours(self) -> tuple[Colour, Colour]:
         sizes, times = np.split(self.disturbance * self.form.disturbed, 2)
-        poles = np.exp(-np.exp(-times.clip(-12, 12)) / self.channel.swing)
-        steps = np.sinh(sizes.clip(-12, 12)) / np.sqrt(self.channel.swing)
+        poles = np.exp(-np.exp(-times.clip(-12, 12)) / self.channel.characteristic_time)
+        steps = np.sinh(sizes.clip(-12, 12)) / np.sqrt(self.channel.characteristic_time)
         return Colour(steps[0], poles[0]), Colour(steps[1], poles[1])
 
     @cached_property
@@ -189,8 +189,8 @@ class Transfer:
 
     def jacobian(self) -> Array:
         here, errors = self.parameters, self.errors()
-        moved = [self.at(here + nudge).errors() for nudge in NUDGE * np.eye(len(here))]
-        return (np.array(moved).reshape(len(here), len(errors)) - errors).T / NUDGE
+        moved = [self.at(here + step).errors() for step in DIFFERENCE_STEP * np.eye(len(here))]
+        return (np.array(moved).reshape(len(here), len(errors)) - errors).T / DIFFERENCE_STEP
 
     def fitted(self, iterations: int = ITERATIONS) -> "Transfer":
         start, last = self.parameters, self
@@ -217,7 +217,7 @@ class Transfer:
     @property
     def scales(self) -> Array:
         """A large step in each parameter."""
-        timing = np.full(len(self.dead_times), max(self.channel.swing / 5, 1))
+        timing = np.full(len(self.dead_times), max(self.channel.characteristic_time / 5, 1))
         return replace(
             self, shape=np.ones_like(self.shape), dead_times=timing, disturbance=np.full(4, 2.0)
         ).parameters

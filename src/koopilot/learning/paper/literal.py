@@ -70,7 +70,7 @@ class LiteralTrainer:
                 losses["stage2"] = self._minimise(sample, self.recipe.iterations)
             else:  # the budget of both stages
                 losses = {"stage1": self._minimise(sample, 2 * self.recipe.iterations)}
-            # Learned test functions suit these pairs only: on others the projection can be wild.
+            # Learned test functions suit these pairs only: on others the projection can blow up.
             model = self._model(sample)
         return annotated(validated(model, self.record.samples.split(0)[1]), losses=losses)
 
@@ -79,8 +79,8 @@ class LiteralTrainer:
         psi, target, K = self._operator(batch)
         squares = torch.addmm(target, K, psi, alpha=-1).square() @ batch.weight / len(batch.weight)
         if self.recipe.normalise:  # else the λ₁ term is cheapest met by shrinking the features
-            spread = target[self.frame.m :].var(dim=1)
-            squares = torch.cat([squares[: self.frame.m], squares[self.frame.m :] / spread])
+            std = target[self.frame.m :].var(dim=1)
+            squares = torch.cat([squares[: self.frame.m], squares[self.frame.m :] / std])
         return self.recipe.lifted_weight * squares.sum() + squares[: self.frame.n].sum()
 
     def _operator(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:

@@ -86,7 +86,7 @@ class Candidate:
 
     @cached_property
     def free_error(self) -> float:
-        return float(np.mean([score(one.free_misses, one.mask) for one in self.validations]))
+        return float(np.mean([score(one.free_residuals, one.mask) for one in self.validations]))
 
     @cached_property
     def strays(self) -> bool:

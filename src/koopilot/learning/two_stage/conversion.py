@@ -12,11 +12,11 @@ from koopilot.learning.two_stage.fitted import Fit
 from koopilot.learning.two_stage.predictor import Predictor
 from koopilot.model.disturbance import Disturbance
 from koopilot.model.frame import Frame
-from koopilot.model.lifting import FAR, Fence, Lifting
+from koopilot.model.lifting import FAR, ExtrapolationBounds, Lifting
 from koopilot.model.model import Model
 
 SUBSETS = 200  # that are tried for the states that a model keeps
-LEEWAY = 0.5  # the fence stands this share of the data's range beyond the data
+LEEWAY = 0.5  # the extrapolation bounds stand this share of the data's range beyond the data
 
 
 def as_model(fit: Fit, radius: float | None) -> Model:
@@ -30,7 +30,7 @@ def as_model(fit: Fit, radius: float | None) -> Model:
     # Products grow without bound, so they need the bound whether the plant is stable or not.
     radius = radius or (np.inf if net.layer.activation == "monomials" else None)
     if radius and net.layer.size and not frame.turns:
-        change = _fenced(
+        change = _bounded(
             change, net.frame, visited, following[:, :order] - visited[:, :order], radius
         )
     linear, drift, g = _separated(net, change)
@@ -55,7 +55,7 @@ def as_model(fit: Fit, radius: float | None) -> Model:
     K = np.c_[on_w[:, : frame.m], on_features, on_w[:, frame.m :], constant]
 
     g = g.reading(places, frame.m + frame.p)
-    if not net.sees_input and g.fence is None and not frame.dead_times:
+    if not net.sees_input and g.bounds is None and not frame.dead_times:
         g = g.leading(m)
     kept = _typical(fit.usual, order)
     first_tap = m + np.searchsorted([tap.input for tap in taps], frame.stored_inputs[:, 1])
@@ -75,8 +75,8 @@ def _typical(visited: Array, order: int) -> Array:
     """A few rows whose states have about the quantiles of all, since designs go by their range."""
     subsets = np.random.default_rng(0).integers(len(visited), size=(SUBSETS, STARTS))
     quantiles = np.quantile(visited[:, :order], (np.arange(STARTS) + 0.5) / STARTS, axis=0)
-    misses = np.sort(visited[:, :order][subsets], axis=1) - quantiles
-    return visited[subsets[np.square(misses).sum(axis=(1, 2)).argmin()]]
+    residuals = np.sort(visited[:, :order][subsets], axis=1) - quantiles
+    return visited[subsets[np.square(residuals).sum(axis=(1, 2)).argmin()]]
 
 
 def _change(net: Predictor) -> Lifting:
@@ -90,7 +90,7 @@ def _change(net: Predictor) -> Lifting:
     if not turn.any():
         return g
     sides = np.where(turn, lowest, -FAR), np.where(turn, lowest + turn, FAR)
-    return replace(g, fence=Fence(*sides, turn > 0, np.zeros_like(g.L)))
+    return replace(g, bounds=ExtrapolationBounds(*sides, turn > 0, np.zeros_like(g.L)))
 
 
 def _separated(net: Predictor, change: Lifting) -> tuple[Array, Array, Lifting]:
@@ -100,9 +100,9 @@ def _separated(net: Predictor, change: Lifting) -> tuple[Array, Array, Lifting]:
     """
     m, origin = net.frame.m, np.zeros(len(change.W))
     linear, drift = change.L.T, change(origin)
-    if not (net.layer.size or change.fence):
+    if not (net.layer.size or change.bounds):
         return linear, drift, change.mixed(np.zeros((len(linear), 0)))
-    linear = np.c_[linear[:, :m], change.slope(origin, 1 + origin)[:, m:]]
+    linear = np.c_[linear[:, :m], change.jacobian(origin, 1 + origin)[:, m:]]
     return linear, drift, change.plus(-linear.T, -drift)
 
 
@@ -116,7 +116,7 @@ def _with_taps(frame: Frame, taps: tuple[Tap, ...]) -> tuple[Frame, np.ndarray]:
     return frame, np.array([frame.input_place(i, age + lead) for i, age in taps], int)
 
 
-def _fenced(
+def _bounded(
     change: Lifting, frame: Frame, visited: Array, changes: Array, radius: float
 ) -> Lifting:
     """Well beyond the data, go on as the linear model that fits the network best within them.
@@ -136,4 +136,4 @@ def _fenced(
         np.minimum(low - LEEWAY * (high - low), 0),
         np.maximum(high + LEEWAY * (high - low), 0),
     )
-    return replace(change, fence=Fence(low, high, np.zeros(len(low), bool), beyond))
+    return replace(change, bounds=ExtrapolationBounds(low, high, np.zeros(len(low), bool), beyond))

@@ -13,13 +13,13 @@ from koopilot.learning.layers import random_layer
 from koopilot.learning.projection import pseudo_inverse
 from koopilot.learning.two_stage import families, stage2
 from koopilot.learning.two_stage.candidates import Candidate
+from koopilot.learning.two_stage.halving import FINISHING
 from koopilot.learning.two_stage.loss import Evaluation
 from koopilot.learning.two_stage.networks import Neurons
 from koopilot.learning.two_stage.prior import Prior
-from koopilot.learning.two_stage.race import FINISHING
 
 PROBES = 12  # random neurons: as many as the smallest network has
-SPREAD = 1.5  # of their arguments: they bend twice, and so see an odd curve too
+ARGUMENT_STD = 1.5  # of their arguments: they bend twice, and so see an odd curve too
 VAGUE = 100  # times the usual prior's variance, so that the prior hides no curve
 SIGMAS = 4  # above the mean gain by chance. That would be χ², but linear plants often reach 2 or 3
 
@@ -28,7 +28,7 @@ def shows_curvature(linear: Candidate, sees_input: bool) -> bool:
     """Whether idle neurons could explain more of the innovations than chance would let them."""
     fit = linear.validations[0].fit
     whole = replace(fit.split, fold=None)
-    W = random_layer(families.width(whole, sees_input), PROBES, SPREAD, linear.problem.rng)
+    W = random_layer(families.width(whole, sees_input), PROBES, ARGUMENT_STD, linear.problem.rng)
     net = fit.net.with_layer(Neurons("sin", W))
     prior = Prior.about(net, VAGUE * whole.usual_change)
     net.parts(prior.variances)[0].zero_()

@@ -20,7 +20,7 @@ from koopilot.learning.two_stage.problem import Split
 from koopilot.learning.two_stage.projector import Pairs, Projector
 from koopilot.learning.two_stage.relevance import Relevance
 
-SPREAD = 0.5  # of a new neuron's argument: over the data it bends, but only once
+ARGUMENT_STD = 0.5  # of a new neuron's argument: over the data it bends, but only once
 MOST_NEURONS = 64
 DIRECTIONS = 20  # the most signals that a shared neuron reads; more are mixed into so many
 MOST_INNER = 5000  # weights of a hidden layer: stage 1's normal equations then take 200 MB
@@ -121,7 +121,7 @@ def new_layer(split: Split, design: Design) -> Layer:
             f"This network is too large: memory and time allow about {MOST_INNER // DIRECTIONS} "
             f"hidden neurons, and not {size:,}. Use fewer, or EDMD."
         )
-    W = random_layer(signals, size, SPREAD, problem.rng)
+    W = random_layer(signals, size, ARGUMENT_STD, problem.rng)
     return Neurons(design.activation, W, layout.angles, directions)
 
 

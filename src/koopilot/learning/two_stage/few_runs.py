@@ -21,10 +21,10 @@ from koopilot.learning.structure import as_logged
 from koopilot.learning.two_stage import equations, families
 from koopilot.learning.two_stage.candidates import SPARSE, Candidate
 from koopilot.learning.two_stage.findings import documented
+from koopilot.learning.two_stage.halving import RANKING, trained
 from koopilot.learning.two_stage.networks import on_circles
 from koopilot.learning.two_stage.plausible import with_uncertainty
 from koopilot.learning.two_stage.problem import Problem, Split
-from koopilot.learning.two_stage.race import RANKING, trained
 from koopilot.learning.two_stage.relevance import Relevance, posterior_mean
 from koopilot.model.frame import Frame
 from koopilot.model.model import Model

@@ -39,7 +39,7 @@ def documented(candidate: Candidate, final: Candidate, radius: float) -> Model:
     model = replace(
         model,
         spread=evidence.spread(runs, frame),
-        misfit=np.maximum(fit.misfit, _rms(runs, WARM_UP)) * frame.x_scale,
+        misfit=np.maximum(fit.rmse, _rms(runs, WARM_UP)) * frame.x_scale,
         noise=sensor_noise(record.scaled, np.where(runs[0][1], runs[0][0], np.nan)) * frame.x_scale,
         networks=fit.projector,
     )
@@ -93,5 +93,5 @@ def if_stable(candidate: Candidate, radius: float) -> float | None:
 
 def _rms(runs: list[tuple[Array, Array]], steps: int | None) -> Array:
     """Of each output, over the first so many steps."""
-    misses = np.concatenate([e[:, :steps][mask[:, :steps, 0] > 0] for e, mask in runs])
-    return np.sqrt(np.sum(np.fmin(misses**2, 1), axis=0) / max(len(misses), 1))
+    residuals = np.concatenate([e[:, :steps][mask[:, :steps, 0] > 0] for e, mask in runs])
+    return np.sqrt(np.sum(np.fmin(residuals**2, 1), axis=0) / max(len(residuals), 1))

@@ -15,9 +15,9 @@ from koopilot.learning.structure import as_logged
 from koopilot.learning.two_stage import search, stage2
 from koopilot.learning.two_stage.candidates import Candidate
 from koopilot.learning.two_stage.findings import documented, pole_radius, table
+from koopilot.learning.two_stage.halving import on_all_data, with_terms
 from koopilot.learning.two_stage.plausible import with_uncertainty
 from koopilot.learning.two_stage.problem import Problem
-from koopilot.learning.two_stage.race import on_all_data, with_terms
 from koopilot.model.model import Model
 
 
@@ -78,7 +78,7 @@ def finished(winner: Candidate, baseline: Candidate, process: Process | None) ->
 def _beside_linear(model: Model, baseline: Candidate, process: Process | None) -> Model:
     """With two input levels the equilibrium lies at one that the log never had.
 
-    A network's slope there is a guess, so the gain is then the linear model's, between the levels.
+    A network's Jacobian there is a guess, so the gain is the linear model's, between the levels.
     """
     if baseline.problem.excitation.graded:
         return evidence.beside(model, documented(baseline, baseline, pole_radius(baseline)))

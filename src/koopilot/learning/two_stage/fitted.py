@@ -18,7 +18,7 @@ from koopilot.learning.two_stage.recurrence import Batch, with_no_disturbance
 from koopilot.model import history
 
 WARM_UP = 20  # rows that a window's start is estimated from; half as many with several sensors
-SLOPES = 200  # states over which the Jacobian is averaged, for a filter
+AVERAGED = 200  # states over which the Jacobian is averaged, for a filter
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +30,15 @@ class Fit:
     prior: Prior
     projector: Projector | None
     visited: Array  # rows [s, v] that it has run through
-    misfit: Array  # each output's RMS error there
+    rmse: Array  # each output's RMS error there
     losses: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, split: Split, net: Predictor, prior: Prior, projector: Projector | None) -> "Fit":
         """With a first filter."""
-        misfit = np.sqrt(np.mean(_residuals(split, net)[:, : net.frame.n] ** 2, axis=0))
+        rmse = np.sqrt(np.mean(_residuals(split, net)[:, : net.frame.n] ** 2, axis=0))
         filtered = replace(net, L=kalman_gain(split, net))
-        return cls(split, filtered, prior, projector, split.sample_rows, misfit)
+        return cls(split, filtered, prior, projector, split.sample_rows, rmse)
 
     @property
     def usual(self) -> Array:
@@ -49,7 +49,7 @@ class Fit:
         """The most probable states at the readings y, as `Model.predict` would estimate them."""
         net, rounds = self.net, 3 if self.net.layer.size else 1
         return history.fitted_run(
-            net.frame, self.visited, self.misfit, lambda s: self._run(s, v), guess, y, rounds
+            net.frame, self.visited, self.rmse, lambda s: self._run(s, v), guess, y, rounds
         )
 
     def with_stable_filter(self, at: Array | None = None) -> "Fit":
@@ -57,7 +57,7 @@ class Fit:
 
         A filter can be unstable too slowly to show in training. Its drift goes, then its tuning.
         """
-        net, rows = self.net, self.visited[:SLOPES] if at is None else at
+        net, rows = self.net, self.visited[:AVERAGED] if at is None else at
         for one in (net, replace(net, M=0 * net.M)):
             if one.filter_radius(torch.from_numpy(rows[:, net.layout.read])) < 1:
                 return replace(self, net=one)
@@ -67,8 +67,8 @@ class Fit:
         """The states from the start on, and the outputs' derivatives by that start."""
         net, batch = self.net, Batch.unread(v, self.net.frame.n)
         ran = recurrence.run(net, with_no_disturbance(net, start), batch, filtered=False)
-        slopes = recurrence.sensitivities(net, ran, batch, plant=None, gains=False)
-        return ran.states[..., : net.frame.m].numpy(), slopes.numpy()
+        jacobians = recurrence.sensitivities(net, ran, batch, plant=None, gains=False)
+        return ran.states[..., : net.frame.m].numpy(), jacobians.numpy()
 
 
 def kalman_gain(split: Split, net: Predictor) -> Tensor:
@@ -76,7 +76,7 @@ def kalman_gain(split: Split, net: Predictor) -> Tensor:
     layout, n, size = split.layout, net.frame.n, split.layout.remembered
     w, residuals = layout.arguments(*tensors(*split.sample[:2])), _residuals(split, net)
     A = layout.shift[:size, :size].numpy().copy()
-    A[: len(net.K)] = net.jacobian(w[:SLOPES]).mean(0)[:, :size].numpy()
+    A[: len(net.K)] = net.jacobian(w[:AVERAGED]).mean(0)[:, :size].numpy()
     process = np.pad(residuals.T @ residuals / len(w), (0, size - len(net.K))) + 1e-14 * np.eye(
         size
     )

@@ -139,7 +139,7 @@ def forward(
 ) -> Array:
     """∂(predicted readings)/∂[layer, K, L, M, x_0], (windows, steps, n, columns).
 
-    `dh` and `through` are the layer's `weight_slopes`. Each learned entry of K has its regressor
+    `dh` and `through` are the layer's `weight_jacobians`. Each learned entry of K has its regressor
     in `psi` and its row in `equations`. With L and M empty the filter's columns are left out.
     """
     windows, steps, order, remembered = F.shape

@@ -104,20 +104,20 @@ class Evaluation:
         if loss.beside:
             self.ran_beside = recurrence.run(net, *loss.beside, False)
             errors.append(self.ran_beside.errors[:, 0])
-        misses, strayed, variances = torch.cat(errors), torch.zeros(0), torch.zeros(0)
+        residuals, strayed, variances = torch.cat(errors), torch.zeros(0), torch.zeros(0)
         if loss.prior:
             strayed = (networks.flat(net.plant_weights) - loss.prior.centre)[self.free]
             variances = loss.prior.variances[self.free]
 
-        squares = misses.detach().square().sum(0) / loss.count + LEAST_VARIANCE
+        squares = residuals.detach().square().sum(0) / loss.count + LEAST_VARIANCE
         self.variances = squares if loss.filtered else squares.mean().expand(n)
         outputs = (n * loss.count * self.variances).rsqrt()
-        # A hidden state is known only to lie within its spread.
+        # A hidden state is known only to lie within its standard deviation.
         hidden = torch.full((net.frame.hidden,), TOGETHER / (n * loss.count)).sqrt()
         weights = (loss.ridge / loss.independent / variances).sqrt()
         self.whitening = Whitening(outputs, torch.cat([outputs, hidden]), weights)
         own = [loss.terms(net)] if loss.terms else []
-        return [misses * outputs, offset[:, n:] * hidden, strayed * weights, *own]
+        return [residuals * outputs, offset[:, n:] * hidden, strayed * weights, *own]
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -169,10 +169,10 @@ class Evaluation:
     def _gradients(self) -> tuple[Tensor, Tensor]:
         net, plant = self.net, self.net.plant_weights if self.loss.prior else []
         gains = net.filter_weights if self.loss.filtered else []
-        on_start, *slopes = torch.autograd.grad(self.half_squares, [self.start, *plant, *gains])
-        on_plant = networks.flat(slopes[: len(plant)])
+        on_start, *gradients = torch.autograd.grad(self.half_squares, [self.start, *plant, *gains])
+        on_plant = networks.flat(gradients[: len(plant)])
         on_plant = on_plant[self.free] if plant else on_plant
-        return networks.flat([on_plant, *slopes[len(plant) :]]), on_start[:, : net.frame.order]
+        return networks.flat([on_plant, *gradients[len(plant) :]]), on_start[:, : net.frame.order]
 
 
 def _floored(metric: Tensor) -> Tensor:

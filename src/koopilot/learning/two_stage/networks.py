@@ -11,7 +11,7 @@ from torch.func import functional_call, jacrev, vmap
 
 from koopilot.errors import SettingError
 from koopilot.learning.baselines import dictionaries
-from koopilot.learning.layers import ACTIVATIONS, SLOPES, affine, random_layer
+from koopilot.learning.layers import ACTIVATIONS, DERIVATIVES, affine, random_layer
 from koopilot.learning.projection import project
 from koopilot.learning.recipe import Factory
 from koopilot.model import modules
@@ -37,11 +37,11 @@ class Layer(nn.Module):
         values = self.module(nn.functional.pad(w, (0, 0, 0, 1)))
         return values[:-1] - values[-1]
 
-    def slopes(self, w: Tensor, V: Tensor) -> Tensor:
+    def jacobians(self, w: Tensor, V: Tensor) -> Tensor:
         """∂(V h)/∂w, (rows, len(V), width)."""
         return V @ vmap(jacrev(lambda row: self(row[None])[0]))(w)
 
-    def weight_slopes(self, w: Tensor, V: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    def weight_jacobians(self, w: Tensor, V: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """Two factors of ∂(V h)/∂(the chosen weights): (rows, groups, ·) and (len(V), groups, ·).
 
         The derivative is their product, summed over the groups.
@@ -49,8 +49,8 @@ class Layer(nn.Module):
         named = {name: one for name, one in self.named_parameters() if one.requires_grad}
         if not named:
             return w.new_zeros(len(w), 0, 0), w.new_zeros(len(V), 0, 0)
-        slopes = jacrev(lambda values, row: functional_call(self, values, row[None])[0])
-        parts = vmap(slopes, (None, 0))(named, w).values()
+        jacobians = jacrev(lambda values, row: functional_call(self, values, row[None])[0])
+        parts = vmap(jacobians, (None, 0))(named, w).values()
         dh = torch.cat([part.reshape(len(w), self.size, -1) for part in parts], dim=2)[..., chosen]
         return dh, V[..., None].expand(-1, -1, dh.shape[2])
 
@@ -80,22 +80,25 @@ class Neurons(Layer):
         sigma = ACTIVATIONS[self.activation]
         return sigma(affine(self.W, self._read(w))) - sigma(self.W[:, -1])
 
-    def slopes(self, w: Tensor, V: Tensor) -> Tensor:
+    def jacobians(self, w: Tensor, V: Tensor) -> Tensor:
         W = self._on_signals()
-        steepness = SLOPES[self.activation](affine(self.W, self._read(w)))
+        steepness = DERIVATIVES[self.activation](affine(self.W, self._read(w)))
         through = (V.T[:, :, None] * W[:, None]).flatten(1)
-        slopes = (steepness @ through).reshape(len(w), len(V), W.shape[1])
+        jacobians = (steepness @ through).reshape(len(w), len(V), W.shape[1])
         for k, (i, radius) in enumerate(self.angles, self.width):
             phase = w[:, i, None] / radius
-            along = slopes[..., i] * phase.cos() - slopes[..., k] * phase.sin()
-            slopes[..., i] = _amplitude(radius) / radius * along
-        return slopes[..., : self.width]
+            along = jacobians[..., i] * phase.cos() - jacobians[..., k] * phase.sin()
+            jacobians[..., i] = _amplitude(radius) / radius * along
+        return jacobians[..., : self.width]
 
-    def weight_slopes(self, w: Tensor, V: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    def weight_jacobians(self, w: Tensor, V: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """Each weight moves one neuron, so there is one group."""
-        slope, q = SLOPES[self.activation], self._read(w)
-        dh = slope(affine(self.W, q))[:, :, None] * nn.functional.pad(q, (0, 1), value=1)[:, None]
-        dh[:, :, -1] -= slope(self.W[:, -1])
+        derivative, q = DERIVATIVES[self.activation], self._read(w)
+        dh = (
+            derivative(affine(self.W, q))[:, :, None]
+            * nn.functional.pad(q, (0, 1), value=1)[:, None]
+        )
+        dh[:, :, -1] -= derivative(self.W[:, -1])
         dh, through = dh.flatten(1), V.repeat_interleave(self.W.shape[1], dim=1)
         if not chosen.all():
             dh, through = dh[:, chosen], through[:, chosen]
@@ -139,14 +142,14 @@ class Monomials(Layer):
     def forward(self, w: Tensor) -> Tensor:
         return nn.functional.pad(w, (0, 1), value=1)[:, self.factors].prod(1)
 
-    def slopes(self, w: Tensor, V: Tensor) -> Tensor:
+    def jacobians(self, w: Tensor, V: Tensor) -> Tensor:
         values = nn.functional.pad(w, (0, 1), value=1)[:, self.factors]
-        slopes = w.new_zeros(len(w), len(V) * (self.width + 1))
+        jacobians = w.new_zeros(len(w), len(V) * (self.width + 1))
         for k, factor in enumerate(self.factors):
             through = V.T[:, :, None] * torch.eye(self.width + 1)[factor][:, None]
             others = values[:, torch.arange(len(self.factors)) != k].prod(1)
-            slopes += others @ through.flatten(1)
-        return slopes.reshape(len(w), len(V), -1)[..., : self.width]
+            jacobians += others @ through.flatten(1)
+        return jacobians.reshape(len(w), len(V), -1)[..., : self.width]
 
     def as_lifting(self) -> Lifting:
         return self.lifting
@@ -167,7 +170,7 @@ def on_circles(w: Tensor, angles: Angles) -> Tensor:
 
 
 def _amplitude(radius: float) -> float:
-    """Over a small arc, r sin(θ/r) is θ. Over whole turns, √2 sin has a spread of 1."""
+    """Over a small arc, r sin(θ/r) is θ. Over whole turns, √2 sin has a standard deviation of 1."""
     return max(radius, 2**0.5)
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from koopilot.learning import selection
 from koopilot.learning.structure import Tap
-from koopilot.learning.two_stage import entries, families, race
+from koopilot.learning.two_stage import entries, families, halving
 from koopilot.learning.two_stage.candidates import LINEAR, PROCESS, Candidate
 from koopilot.learning.two_stage.families import Design
 
@@ -26,10 +26,10 @@ def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candida
     if problem.record.frame.n == 1:  # with more outputs, the process model has each mode many times
         bases += [entries.linear(problem, one.structure) for one in linear if one.family == PROCESS]
     networks, tried = {base: network_on(base, first) for base in bases}, dict[int, Candidate]()
-    for ladder in (orders, [k for k in orders if not race.out(orders[k], leader)]):
+    for ladder in (orders, [k for k in orders if not halving.out(orders[k], leader)]):
         idle = 0
         for order in ladder if leader.linear else ():
-            if idle == race.PATIENCE or race.good_enough(networks.values()):
+            if idle == halving.PATIENCE or halving.good_enough(networks.values()):
                 break
             if order not in tried:
                 base = _simplest(orders[order])
@@ -40,7 +40,7 @@ def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candida
         network: base for base, network in networks.items() if selection.behind(base, network)
     }
     field = list(gained if problem.recipe.fallback else networks.values())
-    if race.good_enough(field) or race.out(gained, to_beat):
+    if halving.good_enough(field) or halving.out(gained, to_beat):
         return field
     # A state that the plant lacks has dynamics that no data pin down, and a loop may excite them.
     close = (one for one in gained if not selection.behind(one, selection.best(gained)))
@@ -53,7 +53,7 @@ def network_on(base: Candidate, design: Design) -> Candidate:
     fresh = entries.shared(base.problem, base.structure, design)
     if fresh.trainable and selection.best([base, fresh]) is base:
         fresh = replace(fresh, fits=base.each(partial(families.widened, design)).fits)
-    return race.briefly_trained(fresh)
+    return halving.briefly_trained(fresh)
 
 
 def _by_order(linear: list[Candidate]) -> dict[int, list[Candidate]]:
@@ -71,7 +71,7 @@ def _simplest(field: list[Candidate]) -> Candidate:
     Cut to a low order, a subspace model is rough, and a dead time makes up for that too. So it must
     still gain as much after stage 2.
     """
-    if race.out([min(field, key=lambda one: one.size)], selection.best(field)):
-        field = [race.briefly_trained(one) for one in field]
-    close = (one for one in field if not race.out([one], selection.best(field)))
+    if halving.out([min(field, key=lambda one: one.size)], selection.best(field)):
+        field = [halving.briefly_trained(one) for one in field]
+    close = (one for one in field if not halving.out([one], selection.best(field)))
     return min(close, key=lambda one: one.size)

@@ -15,10 +15,10 @@ from koopilot.learning.two_stage import families, stage2
 from koopilot.learning.two_stage.candidates import PROCESS, Candidate
 from koopilot.learning.two_stage.conversion import as_model
 from koopilot.learning.two_stage.findings import if_stable
+from koopilot.learning.two_stage.halving import FINISHING, TRAINING
 from koopilot.learning.two_stage.posterior import Posterior, linearisations
 from koopilot.learning.two_stage.predictor import Predictor
-from koopilot.learning.two_stage.problem import SWINGS, Split
-from koopilot.learning.two_stage.race import FINISHING, TRAINING
+from koopilot.learning.two_stage.problem import CHARACTERISTIC_TIMES, Split
 from koopilot.learning.uncertainty import DISAGREE, DRAWS, Draw, Uncertainty
 from koopilot.model.model import Model
 
@@ -85,12 +85,15 @@ def _of_predictor(
         others = [
             np.array([one.delays for one in draw]) for draw in process.draws(DRAWS, problem.rng)
         ]
-    steps = min(max(problem.horizon, SWINGS * int(record.swings.max())), record.samples.longest)
+    steps = min(
+        max(problem.horizon, CHARACTERISTIC_TIMES * int(record.characteristic_times.max())),
+        record.samples.longest,
+    )
     best = [one.with_integrators(steps) for one in linearisations(fit.net, taps, rest, own)]
     for i, transfer in enumerate(process.transfers if process else ()):
         # A larger model leaks a little to follow a curve, where the likelihood found an integrator.
         if (count := transfer.form.integrators) > best[i].poles_at_1:
-            leaky = best[i].with_integrators(int(record.swings[i]), count)
+            leaky = best[i].with_integrators(int(record.characteristic_times[i]), count)
             best[i] = leaky._replace(least_rate=best[i].least_rate)
 
     def at_rest(net: Predictor, late: Array = own) -> Draw:

@@ -88,7 +88,7 @@ class Layout:
     def with_constant(self, w: Tensor) -> Tensor:
         return torch.nn.functional.pad(w, (0, int(self.constant)), value=1)
 
-    def spread(self, columns: Tensor) -> Tensor:
+    def scattered(self, columns: Tensor) -> Tensor:
         """Columns for the first entries that are read, as columns for all of w."""
         if not self.integrating:
             return torch.nn.functional.pad(columns, (0, self.width - columns.shape[-1]))
@@ -143,7 +143,7 @@ class Predictor:
     @cached_property
     def step_matrix(self) -> Tensor:
         """[A B] of the linear part, the shifts included."""
-        change = self.layout.spread(self.K.detach()[:, : len(self.layout.read)])
+        change = self.layout.scattered(self.K.detach()[:, : len(self.layout.read)])
         return self.layout.shift + torch.nn.functional.pad(
             change, (0, 0, 0, self.frame.m - len(change))
         )
@@ -185,11 +185,11 @@ class Predictor:
 
     def jacobian(self, w: Tensor) -> Tensor:
         """∂x+/∂[s, v], (rows, order, m + p)."""
-        curved = self.layout.spread(self.layer.slopes(w[:, : self.layer.width], self.V))
+        curved = self.layout.scattered(self.layer.jacobians(w[:, : self.layer.width], self.V))
         return curved + self.step_matrix[: self.frame.order]
 
     def filter_radius(self, w: Tensor) -> float:
-        """The spectral radius of the filter's error, for the mean slopes at these rows."""
+        """The spectral radius of the filter's error, for the mean Jacobians at these rows."""
         size, (order, n) = self.layout.remembered, self.M.shape
         step = torch.block_diag(self.layout.shift[:size, :size], self.layout.leak * torch.eye(n))
         step[:order] = torch.cat([self.jacobian(w).mean(0)[:, :size], self.M], dim=1)

@@ -25,7 +25,7 @@ class Prior:
 
         K is drawn to zero, but never more tightly than the weights that stage 1 found necessary.
         The hidden layer is drawn to where it is: at zero its neurons would be linear, and a network
-        that has shrunk to there has no slope by which to grow again.
+        that has shrunk to there has no gradient by which to grow again.
         """
 
         def widths(block: Tensor, usual: float) -> Tensor:

@@ -22,7 +22,7 @@ from koopilot.learning.two_stage.projector import Pairs
 
 SHORT = 2700  # rows; a fifth of fewer tells networks apart too roughly
 PARTS = 3  # more folds did no better on short records, and take longer
-SWINGS = 4  # characteristic times: the least that a window spans
+CHARACTERISTIC_TIMES = 4  # characteristic times: the least that a window spans
 VISITS = 1000  # states that stand for a record, or for a model's runs
 
 
@@ -51,7 +51,9 @@ class Problem:
         """The steps in a window. The default stretches to suit a slow plant."""
         if self.recipe.horizon != Recipe.horizon:
             return self.recipe.horizon
-        return max(self.recipe.horizon, SWINGS * int(self.record.swings.min()))
+        return max(
+            self.recipe.horizon, CHARACTERISTIC_TIMES * int(self.record.characteristic_times.min())
+        )
 
     def splits(self, structure: Structure) -> list["Split"]:
         """A log of a step or two is not split: what is held out would be all that it shows."""

@@ -44,7 +44,7 @@ class Projector(nn.Module):
                 self.operator = self()
 
     def forward(self) -> Tensor:
-        """The operator, as a correction to the last one, whose own equations then need no slope."""
+        """The operator, as a correction to the last one, whose own equations need no gradient."""
         _, phi, residual = self.tested()
         moments = residual.T @ phi / len(phi) - self.ridge.nan_to_num(posinf=0) * self.operator
         return self.operator + (self.inverse @ moments[..., None])[..., 0]
@@ -78,17 +78,17 @@ class Projector(nn.Module):
         missed = (self.like.K.detach()[:, : self.ridge.shape[1]] - self.operator).flatten()
         if not (self.like.layer.size and networks.weights(self.test_functions)):
             return self
-        slopes = (self.inverse @ self._by_test_functions()).flatten(0, 1)
-        directions, inverse = independent_steps(slopes)
+        jacobians = (self.inverse @ self._by_test_functions()).flatten(0, 1)
+        directions, inverse = independent_steps(jacobians)
         moved = self.moved(self.like, directions @ (inverse @ missed))
         left = missed - (moved.operator - self.operator).flatten()
         return moved if left.norm() < missed.norm() else self
 
-    def slopes(self, inner: Tensor, outer: Tensor) -> Tensor:
+    def jacobians(self, inner: Tensor, outer: Tensor) -> Tensor:
         """∂O/∂[these weights of the layer, these of V, the test functions'], (order, linear, ·)."""
         layer, w = self.like.layer, self.pairs.w[:, : self.like.layer.width]
         phi = self.test_functions(self.seen).detach() / len(w)
-        dh, through = layer.weight_slopes(w, self.like.V.detach(), inner)
+        dh, through = layer.weight_jacobians(w, self.like.V.detach(), inner)
         by_inner = torch.einsum("jgc,igc->ijc", torch.tensordot(phi.T, dh, 1), through)
         by_outer = torch.zeros(*self.ridge.shape, int(outer.sum()))
         rows, neurons = outer.nonzero().T
@@ -98,28 +98,28 @@ class Projector(nn.Module):
     def _by_test_functions(self) -> Tensor:
         """The derivative of ⟨residual, φ⟩ by their weights, from autograd."""
         weights, residual = networks.weights(self.test_functions), self.tested()[2].detach()
-        slopes = torch.zeros(*self.ridge.shape, len(networks.flat(weights)))
+        jacobians = torch.zeros(*self.ridge.shape, len(networks.flat(weights)))
         if not weights:
-            return slopes
-        with torch.enable_grad():  # the last term gives a weight that is never used a slope too
+            return jacobians
+        with torch.enable_grad():  # the last term gives a weight that is never used a Jacobian too
             phi = self.test_functions(self.seen) + 0 * networks.flat(weights).sum()
         columns = torch.eye(phi.shape[1])[:, None] / len(phi)
         for i, free in enumerate(self.ridge.isfinite()):
             if free.any():
                 on_phi = columns[free] * residual[:, i, None]
                 found = torch.autograd.grad(phi, weights, on_phi, True, is_grads_batched=True)
-                slopes[i, free] = torch.cat([one.reshape(len(one), -1) for one in found], dim=1)
-        return slopes
+                jacobians[i, free] = torch.cat([one.reshape(len(one), -1) for one in found], dim=1)
+        return jacobians
 
 
-def independent_steps(slopes: Tensor) -> tuple[Tensor, Tensor]:
+def independent_steps(jacobians: Tensor) -> tuple[Tensor, Tensor]:
     """Steps in the weights that move the operator independently, as columns.
 
     Also the least-squares map from a change in the operator to those steps. Each of its entries
     counts alike, since one equation's residual may be a millionth of another's.
     """
-    scale = 1 / (slopes.nan_to_num(0, 0, 0).norm(dim=1) + 1e-300)
-    left, strengths, right = torch.linalg.svd(slopes.nan_to_num(0, 0, 0) * scale[:, None], False)
+    scale = 1 / (jacobians.nan_to_num(0, 0, 0).norm(dim=1) + 1e-300)
+    left, strengths, right = torch.linalg.svd(jacobians.nan_to_num(0, 0, 0) * scale[:, None], False)
     kept = strengths > RANK
     return right[kept].T / strengths[kept], left[:, kept].T * scale
 

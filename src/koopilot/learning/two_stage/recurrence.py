@@ -96,7 +96,7 @@ def sensitivities(
     psi, equations = w[:, :0], torch.zeros(0, dtype=torch.long)
     if plant is not None:
         inner, outer = net.parts(plant)
-        dh, through = net.layer.weight_slopes(w[:, : net.layer.width], net.V, inner)
+        dh, through = net.layer.weight_jacobians(w[:, : net.layer.width], net.V, inner)
         equations, regressors = outer.nonzero().T
         psi = net.regressors(w)[:, regressors]
     on_plant = _arrays(dh.unflatten(0, shape), through, psi.unflatten(0, shape), equations)
@@ -161,10 +161,10 @@ def _run(net: Predictor, start: Tensor, batch: Batch, filtered: bool) -> Run:
 
 
 def _along(net: Predictor, ran: Run, batch: Batch) -> tuple[Tensor, Array]:
-    """The rows w that the run went through, and the slopes there."""
+    """The rows w that the run went through, and the Jacobians there."""
     w = net.layout.arguments(ran.states[:, :-1, : net.frame.m], batch.inputs).flatten(0, 1)
-    slopes = net.jacobian(w)[..., : net.layout.remembered]
-    return w, _arrays(slopes.unflatten(0, batch.inputs.shape[:2]))[0]
+    jacobians = net.jacobian(w)[..., : net.layout.remembered]
+    return w, _arrays(jacobians.unflatten(0, batch.inputs.shape[:2]))[0]
 
 
 def _padded(rows: Tensor, like: Tensor) -> Tensor:

@@ -52,10 +52,10 @@ def relevance(
         return Relevance(linear[signals], curved[signals], size, noise + LEAST_NOISE)
 
     def objective(logarithms: Array) -> tuple[float, Array]:
-        value, slopes = _surprise(q, step, spelled_out(allowed * np.exp(logarithms.clip(max=9))))
-        slope = np.r_[*(np.bincount(signals, one) for one in slopes[:2]), *slopes[2:]]
+        value, gradients = _surprise(q, step, spelled_out(allowed * np.exp(logarithms.clip(max=9))))
+        gradient = np.r_[*(np.bincount(signals, one) for one in gradients[:2]), *gradients[2:]]
         strayed = (logarithms - usual) / VAGUE
-        return value + strayed @ strayed / 2, slope + strayed / VAGUE
+        return value + strayed @ strayed / 2, gradient + strayed / VAGUE
 
     found = scipy.optimize.minimize(
         objective, usual, jac=True, method="L-BFGS-B", options={"maxiter": ITERATIONS, "ftol": 1e-4}
@@ -97,7 +97,7 @@ def _factorised(q: Array, step: Array, at: Relevance) -> tuple[float, Array, Arr
 
 
 def _surprise(q: Array, step: Array, at: Relevance) -> tuple[float, Relevance]:
-    """The negative log likelihood, and its slope by the logarithm of each variance."""
+    """The negative log likelihood, and its gradient by the logarithm of each variance."""
     value, factor, curved = _factorised(q, step, at)
     lower = lapack.dpotri(factor, lower=True)[0]
     weights = cho_solve((factor, True), step)

@@ -8,7 +8,7 @@ from koopilot.learning.linear import subspace
 from koopilot.learning.linear.process import Process
 from koopilot.learning.recipe import open_design
 from koopilot.learning.structure import Structure, Tap, as_logged, tapped
-from koopilot.learning.two_stage import entries, families, orders, race
+from koopilot.learning.two_stage import entries, families, halving, orders
 from koopilot.learning.two_stage.candidates import ARX, PROCESS, SHARED, Candidate
 from koopilot.learning.two_stage.curvature import shows_curvature
 from koopilot.learning.two_stage.problem import Problem
@@ -23,7 +23,9 @@ def linear_models(problem: Problem, process: Process | None) -> list[Candidate]:
     """With a process model the structure is searched for. Without, it is the user's."""
     record = problem.record
     if process is None:
-        return race.raced([entries.linear(problem, as_logged(record.scaled))], race.LINEAR_MODELS)
+        return halving.survivors(
+            [entries.linear(problem, as_logged(record.scaled))], halving.LINEAR_MODELS
+        )
     field = [entries.process_model(problem, process)] if process.steerable else []
     if field and not problem.excitation.rich:
         return field
@@ -37,25 +39,25 @@ def linear_models(problem: Problem, process: Process | None) -> list[Candidate]:
             # Many equal modes may gain little from any order short of their own, so all are tried.
             counts = [hidden for hidden in HIDDEN_STATES if hidden < past.most]
             field += [entries.linear(problem, past.structure(hidden)) for hidden in counts]
-    return race.raced(field, race.LINEAR_MODELS)
+    return halving.survivors(field, halving.LINEAR_MODELS)
 
 
 def on_measured_states(problem: Problem, structure: Structure) -> list[Candidate]:
     """Stage 1 ranks these well enough, and the simpler ones, that do not see the input, go first.
 
-    A short record's likely winner goes before them. While they are out of the race with that, one
+    A short record's likely winner goes before them. While they are dropped with that, one
     design of each kind will do.
     """
     sparse = entries.sparse(problem, structure) if problem.short else []
     shared, kind = list[Candidate](), None
     for design in sorted(entries.designs(problem), key=lambda design: design.sees_input):
-        if design.sees_input and race.good_enough(shared):
+        if design.sees_input and halving.good_enough(shared):
             break
-        if not (sparse and design.sees_input == kind and race.out(shared, sparse[0])):
+        if not (sparse and design.sees_input == kind and halving.out(shared, sparse[0])):
             shared.append(entries.shared(problem, structure, design))
         kind = design.sees_input
-    if race.good_enough(shared):
-        return race.raced(sparse + shared, race.POLISHING)
+    if halving.good_enough(shared):
+        return halving.survivors(sparse + shared, halving.POLISHING)
     sparse = sparse or entries.sparse(problem, structure)
     return _finished(sparse + shared + entries.polynomials(problem, structure))
 
@@ -73,11 +75,11 @@ def on_any_structure(linear: list[Candidate], process: Process) -> list[Candidat
         low = arx[:LOW_ORDERS]
         field = [one for base in low for one in entries.polynomials(problem, base.structure)]
         structure = selection.choice(field or low[:1]).structure
-        field += map(race.briefly_trained, entries.sparse(problem, structure))
-        if not race.good_enough(field):
+        field += map(halving.briefly_trained, entries.sparse(problem, structure))
+        if not halving.good_enough(field):
             field += orders.shared_networks(linear, selection.best(linear + field))
-    hopeless = race.out([one for one in field if one.trainable], selection.best(linear + field))
-    if race.good_enough(field) or (problem.recipe.fallback and hopeless):
+    hopeless = halving.out([one for one in field if one.trainable], selection.best(linear + field))
+    if halving.good_enough(field) or (problem.recipe.fallback and hopeless):
         return field
     return _finished(field)
 
@@ -103,15 +105,20 @@ def _finished(field: list[Candidate]) -> list[Candidate]:
     """A long record has more rows to finish on, and can tell if twice the neurons do better."""
     problem = field[0].problem
     if problem.short:
-        return race.raced(field, race.TRAINING._replace(windows=race.FINISHING.windows))
-    field = race.raced(field, race.TRAINING, race.FINISHING)
+        return halving.survivors(
+            field, halving.TRAINING._replace(windows=halving.FINISHING.windows)
+        )
+    field = halving.survivors(field, halving.TRAINING, halving.FINISHING)
     leader = selection.best(field)
     may_widen = leader.family == SHARED and leader.descent and open_design(problem.recipe)
-    if race.good_enough(field) or not may_widen:
+    if halving.good_enough(field) or not may_widen:
         return field
     net = leader.fits[0].net
     design = families.Design(net.layer.activation, net.sees_input, net.layer.size)
-    return [*field, race.trained(leader.each(partial(families.widened, design)), race.FINISHING)]
+    return [
+        *field,
+        halving.trained(leader.each(partial(families.widened, design)), halving.FINISHING),
+    ]
 
 
 def _with_delays(problem: Problem, taps: tuple[Tap, ...]) -> list[Structure]:

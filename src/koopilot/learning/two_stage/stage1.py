@@ -86,7 +86,7 @@ class OneStepFit:
     @cached_property
     def _curvature(self) -> Tensor:
         V = self.K[:, self.linear.shape[1] :]
-        dh, through = self.layer.weight_slopes(
+        dh, through = self.layer.weight_jacobians(
             self.w, V, torch.ones_like(self.inner, dtype=torch.bool)
         )
         if isinstance(self.layer, Neurons):  # J'J is then a product of two small matrices

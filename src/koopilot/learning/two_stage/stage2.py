@@ -61,23 +61,23 @@ class Iterate:
         plant = len(at.whitening.weights)
         # The operator's entries follow from θ. The predictor's other weights are entries of θ.
         follows = torch.zeros(len(gradient), dtype=torch.bool)
-        slopes, directions = torch.zeros(0, len(gradient)), torch.zeros(0, 0)
+        jacobians, directions = torch.zeros(0, len(gradient)), torch.zeros(0, 0)
         if projector is not None:
-            follows[:plant], on_features, on_tests = _operator_slopes(at, projector)
+            follows[:plant], on_features, on_tests = _operator_jacobians(at, projector)
             directions = independent_steps(on_tests)[0]
             on_filter = torch.zeros(len(on_tests), len(gradient) - plant)
-            slopes = torch.cat([on_features, on_filter, on_tests @ directions], dim=1)
+            jacobians = torch.cat([on_features, on_filter, on_tests @ directions], dim=1)
         direct = int((~follows).sum())
 
         def by_theta(rows: Tensor) -> Tensor:
             """The chain rule, for rows of derivatives by the predictor's weights."""
-            through = rows[..., follows] @ slopes
+            through = rows[..., follows] @ jacobians
             through[..., :direct] += rows[..., ~follows]
             return through
 
         def move(theta: Tensor, damping: float) -> Iterate:
             step = torch.zeros_like(gradient)
-            step[~follows], step[follows] = theta[:direct], slopes @ theta
+            step[~follows], step[follows] = theta[:direct], jacobians @ theta
             moved = net.with_filter_moved(step[plant:]) if at.loss.filtered else net
             following = None
             if projector is not None:
@@ -109,7 +109,7 @@ def iterates(fit: Fit, descent: Descent) -> Iterator[Fit]:
             net=at.net,
             projector=some[-1].projector,
             visited=w[np.r_[rows[0], w.argmin(axis=0), w.argmax(axis=0), rows[1:]]],
-            misfit=(at.ran.errors.square().sum((0, 1)) / at.loss.count).sqrt().numpy(),
+            rmse=(at.ran.errors.square().sum((0, 1)) / at.loss.count).sqrt().numpy(),
             losses=fit.losses | {"stage2": losses},
         )
 
@@ -196,19 +196,19 @@ def evaluation(fit: Fit, descent: Descent, plant: bool = True) -> Evaluation:
     return Evaluation(loss, net, first)
 
 
-def _operator_slopes(at: Evaluation, projector: Projector) -> tuple[Tensor, Tensor, Tensor]:
+def _operator_jacobians(at: Evaluation, projector: Projector) -> tuple[Tensor, Tensor, Tensor]:
     """Which of the free weights are the operator's, and their derivatives by each network."""
     net, linear = at.net, at.net.layout.linear
     inner, outer = net.parts(at.free)
     operator = torch.zeros(net.size, dtype=torch.bool)
     net.parts(operator)[1][:, :linear] = True
-    slopes = projector.slopes(inner, outer[:, linear:])[outer[:, :linear]]
-    on_features, on_tests = slopes.tensor_split([int((at.free & ~operator).sum())], dim=1)
+    jacobians = projector.jacobians(inner, outer[:, linear:])[outer[:, :linear]]
+    on_features, on_tests = jacobians.tensor_split([int((at.free & ~operator).sum())], dim=1)
     return operator[at.free], on_features, on_tests
 
 
 def _on_track(errors: Tensor) -> np.ndarray:
-    """The steps until each window strays far more than most: past that it has no useful slope."""
-    misses = np.nan_to_num(errors.abs().amax(2).numpy(), nan=np.inf)
-    lost = misses > np.clip(ASTRAY * np.median(misses.max(axis=1)), 1, CEILING)
+    """The steps until each window strays far more than most. Past that its gradient is no use."""
+    residuals = np.nan_to_num(errors.abs().amax(2).numpy(), nan=np.inf)
+    lost = residuals > np.clip(ASTRAY * np.median(residuals.max(axis=1)), 1, CEILING)
     return (~np.logical_or.accumulate(lost, axis=1)).sum(axis=1)

@@ -48,7 +48,7 @@ class Terms:
         """By all the plant's weights."""
         with torch.enable_grad():
             residuals = self(net)
-        slopes = torch.autograd.grad(
+        gradients = torch.autograd.grad(
             residuals,
             net.plant_weights,
             torch.eye(len(residuals)),
@@ -58,9 +58,9 @@ class Terms:
         return torch.cat(
             [
                 weight.new_zeros(len(residuals), weight.numel())
-                if slope is None
-                else slope.flatten(1)
-                for weight, slope in zip(net.plant_weights, slopes, strict=True)
+                if gradient is None
+                else gradient.flatten(1)
+                for weight, gradient in zip(net.plant_weights, gradients, strict=True)
             ],
             dim=1,
         )

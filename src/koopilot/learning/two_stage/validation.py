@@ -39,8 +39,8 @@ def strays(fit: Fit) -> bool:
     samples = fit.split.structure.samples
     first, end = samples.spans[np.diff(samples.spans).argmax(), :, None]
     start, v, y, _ = samples.stretches(first, end, samples.longest)
-    misses = recurrence.free_run(fit.net, start, v)[0, 1:, : y.shape[2]] - y[0]
-    return not np.all(np.mean(np.fmin(np.abs(misses), CEILING) ** 2, axis=0) < 1)
+    residuals = recurrence.free_run(fit.net, start, v)[0, 1:, : y.shape[2]] - y[0]
+    return not np.all(np.mean(np.fmin(np.abs(residuals), CEILING) ** 2, axis=0) < 1)
 
 
 class Validation:
@@ -70,15 +70,15 @@ class Validation:
         if split.fits_starts:
             states = fit.through(self.first, *opening)
             self.first, self.estimated = states[:, 0], states[:, -1]
-        self.free_misses = self.free_run(self.estimated)
+        self.free_residuals = self.free_run(self.estimated)
 
     def errors(self, forecasts: bool = True) -> Errors:
         problem, counted = self.fit.split.problem, self.mask[..., 0] > 0
         weights, ceilings = UNDER_FEEDBACK if problem.excitation.feedback else OPEN_LOOP
         horizons = np.round(self.mask.shape[1] ** np.linspace(0, 1, len(weights))).astype(int)
         kept = slice(0 if forecasts and problem.recipe.disturbance else -1, None)
-        misses = np.stack([*self.forecasts(horizons[kept][:-1]), self.free_misses], axis=2)
-        squares = np.fmin(np.abs(misses[counted]), CEILING)[np.argsort(self.rows[counted])] ** 2
+        residuals = np.stack([*self.forecasts(horizons[kept][:-1]), self.free_residuals], axis=2)
+        squares = np.fmin(np.abs(residuals[counted]), CEILING)[np.argsort(self.rows[counted])] ** 2
         blocks = np.array_split(squares, min(BLOCKS // self.fit.split.folds, len(squares)))
         means = np.array([block.mean(axis=0) for block in blocks])
         # A fixed gain can lose a nonlinear model. That is the filter's fault, and not the model's.

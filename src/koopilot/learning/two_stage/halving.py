@@ -38,7 +38,7 @@ SHORT_WINDOW = 1 / 7  # horizons. A network begins on these, whose loss has fewe
 ALL_ROWS = 100_000  # the most in the last descent
 PATIENCE = 2  # tries in a row without a gain
 LUCK = 0.5  # standard errors: about what the best of a few iterates gains by chance
-OUT = 3.0  # standard errors behind the leader, at which a candidate is out of the race
+OUT = 3.0  # standard errors behind the leader, at which a candidate is dropped
 RECOVERING = 0.02  # an iterate that gains so much on the one before is given time
 
 
@@ -50,7 +50,7 @@ def good_enough(field: Iterable[Candidate]) -> bool:
     return any(one.free_error < GOOD_ENOUGH for one in field)
 
 
-def raced(field: list[Candidate], *rounds: Budget) -> list[Candidate]:
+def survivors(field: list[Candidate], *rounds: Budget) -> list[Candidate]:
     """The field, and its leaders after each round: the best, and the simplest that is as good."""
     leaders = [one for one in field if one.trainable]
     for budget in rounds if leaders else ():
