@@ -24,7 +24,7 @@ from koopilot.pipeline import methods
 from koopilot.pipeline.sources import scenario_of
 from koopilot.tasks.task import Scenario
 
-FIRST, COUNT = 2000, 198
+FIRST, COUNT = 2000, 132
 TASKS = "pid", "servo", "mpc"
 SPOILED = "Swapped", "Unrelated", "Too short"
 WIDER = {
@@ -61,13 +61,13 @@ def spoiled(kind: str, seed: int, one: Case) -> kp.Trajectories:
     return kp.Trajectories(y, u, 1.0)
 
 
-def logged(kind: str, seed: int) -> tuple[kp.Trajectories, dict[str, Any] | None, Truth]:
+def logged(kind: str, seed: int) -> tuple[kp.Trajectories, dict[str, Any], Truth]:
     """The log, the learner's arguments and the plant."""
     if kind in WIDER:
         log = WIDER[kind](seed, np.random.default_rng([seed, 26]))
         return log.data, log.options, log.truth
     one = case(seed)
-    return spoiled(kind, seed, one), None, population_loops.truth_of(one)
+    return spoiled(kind, seed, one), {"delays": "auto"}, population_loops.truth_of(one)
 
 
 def asked(kind: str, seed: int, data: kp.Trajectories, truth: Truth) -> list[str]:
@@ -102,7 +102,8 @@ def outcomes(seed: int) -> list[Outcome]:
     kind = KINDS[seed % len(KINDS)]
     data, options, truth = logged(kind, seed)
     try:
-        scenario = scenario_of(data, {})
+        # Where the whole state is measured, a forecast can start from one sample.
+        scenario = scenario_of(data, {}, warmup=10 if "delays" in options else 1)
         assert scenario.training is not None
         model = fitted(scenario.training, seed, options)
     except kp.DataError as error:

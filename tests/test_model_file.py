@@ -184,7 +184,8 @@ def test_a_saved_controller_is_the_same_law(arm_model, kind, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "frame, cause", [({"dt": 0}, "sample time"), ({"dead_times": [10**9, 0]}, "its model structure")]
+    "frame, cause",
+    [({"dt": 0}, "sample time"), ({"dead_times": [10**9, 0]}, "its model structure")],
 )
 def test_a_controller_file_with_an_impossible_frame_is_named(tmp_path, frame, cause):
     kp.LQR(exact_model(), 1, 1).save(path := tmp_path / "controller.npz")

@@ -81,9 +81,8 @@ def _prediction(data: Trajectories, scenario: Scenario, found: Skill, i: int) ->
     if found.horizon[i] < SHORTEST:
         cut = max(map(len, scenario.records.values())) > 1
         remedy = "Record longer runs, or give `resample` if gaps have cut the log up"
-        complaint = (
-            f"the runs are too short to test a model on: they allow forecasts of only {span}"
-        )
+        complaint = "the runs are too short to test a model on: after a `warmup` of "
+        complaint += f"{scenario.warmup} samples, they allow forecasts of only {span}"
         return Check(what, complaint, False, remedy if cut else LONGER_TEST)
     if found.travel[i] < TRAVEL:
         still = f"{name} moves by only {found.travel[i]:.2f} standard deviations in a test run"
