@@ -72,7 +72,7 @@ def whole_state(seed: int, rng: np.random.Generator) -> Log:
     )
     tests = list(zip(test.states, test.inputs, test.states, strict=True))
     told = f"{name}, {12 * runs} samples, noise {noise:.1%}"
-    truth = _machine_in_a_loop(name, data, np.zeros(plant.n), noise * plant.box)
+    truth = _machine_in_a_loop(name, data, noise * plant.box)
     return Log("whole state", told, data, {"angles": FAMILIES[name].angles}, tests, truth, 1)
 
 
@@ -104,7 +104,7 @@ def under_feedback(seed: int, rng: np.random.Generator) -> Log:
     tests = [(x[k : k + 11], v[k : k + 10], x[k : k + 11]) for k in range(0, len(v), 10)]
     told = f"{name}, {rows} samples, noise {noise[0] / plant.box[0]:.1%}"
     data = kp.Trajectories(y, u, plant.dt)
-    truth = _machine_in_a_loop(name, data, rest, noise)
+    truth = _machine_in_a_loop(name, data, noise)
     return Log("under feedback", told, data, {}, tests, truth, 1)
 
 
@@ -179,7 +179,7 @@ def _coupled(kind: str, rng: np.random.Generator, n: int, p: int, rows: int, slo
     told = f"{n} by {p}, order {2 * len(poles)}, {where}, {rows} samples, noise {noise:.1%}"
     data, deviations = kp.Trajectories(y, u, 1.0), noise * x.std(axis=0)
 
-    def simulate(law: Law, rows: int, rng: np.random.Generator) -> Array:
+    def simulate(law: Law, rows: int, rng: np.random.Generator, _: Array) -> Array:
         modes, outputs = np.zeros(len(poles), complex), []
         for errors in deviations * rng.normal(size=(rows, n)):
             output = (modes @ C).real / size
@@ -195,11 +195,11 @@ def _coupled(kind: str, rng: np.random.Generator, n: int, p: int, rows: int, slo
     return Log(kind, told, data, {"delays": "auto"}, [(seen, fresh, truth)], in_a_loop)
 
 
-def _machine_in_a_loop(name: str, data: kp.Trajectories, rest: Array, noise: Array) -> Truth:
+def _machine_in_a_loop(name: str, data: kp.Trajectories, noise: Array) -> Truth:
     plant, used = _machine(name), np.concatenate(data.inputs)
 
-    def simulate(law: Law, rows: int, rng: np.random.Generator) -> Array:
-        x = [rest]
+    def simulate(law: Law, rows: int, rng: np.random.Generator, start: Array) -> Array:
+        x = [start]
         for errors in noise * rng.normal(size=(rows, plant.n)):
             x.append(plant.step(x[-1][None], law(finite(x[-1]) + errors)[None])[0])
         return np.array(x[:-1])

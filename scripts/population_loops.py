@@ -8,6 +8,7 @@ from population import Case
 
 from koopilot import Trajectories
 from koopilot.checks import Array
+from koopilot.control.reference import within_a_turn
 
 LOAD, CHATTER = 0.05, 0.02  # of the input's range
 STEADY = 0.05  # of the log's standard deviation, beyond the noise
@@ -15,9 +16,12 @@ Law = Callable[[Array], Array]  # from the readings to the inputs
 
 
 class Truth(NamedTuple):
-    """A plant as only the judge may see it."""
+    """A plant as only the judge may see it.
 
-    simulate: Callable[[Law, int, np.random.Generator], Array]  # a row of outputs for each sample
+    simulate: gives so many rows of outputs. A machine is first placed at the state that is given.
+    """
+
+    simulate: Callable[[Law, int, np.random.Generator, Array], Array]
     track: list[int]
     limits: Array  # a row of the inputs' lows, and one of their highs
     allowed: Array  # each output's steady error
@@ -38,7 +42,7 @@ class Run(NamedTuple):
 def truth_of(case: Case, drifting: bool = False) -> Truth:
     plant, sensor = case.plant, case.sensor
 
-    def simulate(law: Law, rows: int, rng: np.random.Generator) -> Array:
+    def simulate(law: Law, rows: int, rng: np.random.Generator, _: Array) -> Array:
         errors = sensor.errors(rng, rows)
 
         def sampled(k: int, y: float) -> float:
@@ -75,7 +79,7 @@ def run(truth: Truth, controller: Any, set_points: Sequence[Array] | Array, seed
     goals = np.repeat([*set_points, set_points[-1]], truth.dwell, axis=0)
     middle, width = truth.limits.mean(axis=0), np.ptp(truth.limits, axis=0)
     inputs: list[Array] = []
-    loaded = len(goals) - truth.dwell
+    loaded, frame = len(goals) - truth.dwell, controller.model.frame
 
     def law(readings: Array) -> Array:
         k = len(inputs)
@@ -88,8 +92,9 @@ def run(truth: Truth, controller: Any, set_points: Sequence[Array] | Array, seed
 
     controller.reset()
     with np.errstate(all="ignore"):
-        y = truth.simulate(law, len(goals), np.random.default_rng(seed))[:, truth.track]
-        errors = endings(np.nan_to_num(y - goals, nan=np.inf)) / truth.allowed[truth.track]
+        y = truth.simulate(law, len(goals), np.random.default_rng(seed), frame.x_eq)
+        errors = within_a_turn(frame, np.array(truth.track), y[:, truth.track] - goals)
+        errors = endings(np.nan_to_num(errors, nan=np.inf)) / truth.allowed[truth.track]
         steady = np.sqrt(np.mean(errors**2, axis=1)).max()
     moves = np.diff(endings(np.array(inputs)), axis=1) / width
     return Run(steady, np.sqrt(np.mean(moves**2, axis=(0, 1))).max(), len(y), controller.tripped)

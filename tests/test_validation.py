@@ -1,21 +1,24 @@
 """On a log, a PASS covers the model too, and a FAIL leads with its cause and one thing to do."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
-from support import lag_model, run
+from support import exact_model, lag_model, run, settings
 
 import koopilot as kp
 from koopilot.data.direction import drives
 from koopilot.data.feedback import holds_one_set_point
-from koopilot.pipeline import suspicions
+from koopilot.model.characteristics import Characteristic, Interval
+from koopilot.pipeline import methods, suspicions
 from koopilot.pipeline.sources import scenario_of
 from koopilot.tasks import diagrams, validation
 from koopilot.tasks.advice import advised
 from koopilot.tasks.pid import HoldByPID
 from koopilot.tasks.skill import skill
-from koopilot.tasks.task import Check, Result
+from koopilot.tasks.task import Check, Result, Scenario
 
 RNG = np.random.default_rng(0)
 STEPS, ONE_STEP = RNG.uniform(0, 100, 40).repeat(25), np.r_[[20.0] * 4, [70.0] * 150]
@@ -213,3 +216,31 @@ def test_a_log_is_split_only_if_both_parts_move():
 def test_a_smooth_input_is_known_by_its_lead():
     u = lfilter([1], [1, -1.6, 0.7], np.random.default_rng(2).normal(size=2000))
     assert drives([u], [heated(u, lag=3)]) > 0.5 > -0.5 > drives([heated(u, lag=3)], [u])
+
+
+def test_many_short_runs_of_a_measured_state_are_enough_to_test_a_model():
+    def runs(count):
+        return kp.Plant(lambda x, u: 0.8 * x + u, 1.0, [1], [1], discrete=True).simulate(count, 12)
+
+    model = exact_model([[0.8]], [[1.0]])
+    assert skill(model, runs(8), 1).horizon == [10] and skill(model, runs(1), 1).horizon == [6]
+
+
+@pytest.mark.parametrize("settling, passes", [(np.inf, True), (30.0, False)])
+def test_the_static_gain_counts_only_where_the_plant_can_settle_at_it(settling, passes):
+    """A cart-pole's has a denominator near zero, so it is open however good the model is."""
+    figures = Interval(5, -50, 60), Interval(*[settling] * 3), Interval(0, 0, 0)
+    model = replace(lag_model([20.0]), characteristics=(Characteristic("x1", "u1", 0, *figures),))
+    u = STEPS / 50 - 1
+    log = kp.Trajectories(lfilter([0, 0.1], [1, -0.95], u), u, 1.0)
+    assert validation.validate(model, scenario_of(log, {}), np.arange(1), True).success == passes
+
+
+@pytest.mark.parametrize("first, passes", [(-1.2, True), (-1.9, False)])
+def test_the_first_set_point_must_be_within_reach_of_the_posterior_samples_too(first, passes):
+    """The model holds -2 at the input's limit, and its sample only -1.6."""
+    model = replace(lag_model([10.0]), second=lag_model([10.0], gain=1.6))
+    task = settings("system=oven", "task=mpc", "system.control.beside_pid=false")["task"]
+    task |= {"u_min": -1, "u_max": 1, "first_set_point": first, "set_point": 0.5}
+    result = methods.task(task).run(model, Scenario(np.ones(1)))
+    assert result.success == passes and passes != ("at x1 = -1.9, on a second fit" in result.reason)

@@ -317,7 +317,8 @@ class ControlTask(Task, Generic[C]):
             return causes.INFEASIBLE, {"preflight_passed": 0.0}
         band = TOLERANCE * model.frame.x_scale[controller.watched]
         errors = self._errors(_deviations(controller, scenario, reference, loop)[1], controller)
-        found = verdict(controller, loop, errors < self.mark, reference[-1], band)
+        changes = np.r_[np.diff(reference, axis=0).any(axis=1), True]
+        found = verdict(controller, loop, errors < self.mark, reference[changes], band)
         facts = {name: value for name, value in asdict(found).items() if not isinstance(value, str)}
         return causes.preflight(found), {f"preflight_{name}": float(facts[name]) for name in facts}
 

@@ -1,7 +1,7 @@
 """How much better a model predicts a record than the forecast that nothing changes.
 
 A free run is ruled by drift, and one step ahead anything looks good. In between lies the horizon
-that a loop lives on: the time in which the output moves by its own standard deviation, taken twice.
+that matters to a loop: twice the time in which the output moves by its own standard deviation.
 """
 
 from typing import NamedTuple
@@ -47,8 +47,9 @@ def skill(model: Predictor, record: Trajectories, warmup: int) -> Skill:
             left -= len(v)
     if not runs:
         return Skill(np.zeros(frame.n, int), np.zeros(frame.n), np.full(frame.n, np.inf))
-    # Half of the longest run is left, so that forecasts start from more than one place.
-    room = min(max((max(len(y) for y, _ in runs) - warmup + 1) // 2, 1), LONGEST)
+    # Forecasts must start from more than one place: within the longest run, or in two runs.
+    second, longest = sorted([0, *(len(y) - warmup for y, _ in runs)])[-2:]
+    room = min(max((longest + 1) // 2, second, 1), LONGEST)
     horizon, travel = _horizon([y[warmup - 1 :] / frame.x_scale for y, _ in runs], room)
     growth = np.log(max(spectral_radius(model), 1 + 1e-9))
     ahead = np.minimum(horizon, max(GROWTH / growth, 1)).astype(int)

@@ -37,7 +37,7 @@ def validate(model: Predictor, scenario: Scenario, outputs: Index, gains: bool) 
     ratios = np.array([one.ratio for one in found])
     record, output = np.unravel_index(ratios[:, outputs].argmax(), (len(found), len(outputs)))
     checks = [_prediction(data, scenario, found[record], int(outputs[output]))]
-    checks += _gains(model, outputs, moves(data.inputs) < 2) if gains else []
+    checks += _gains(model, outputs, moves(data.inputs) < 2, scenario.held_out) if gains else []
     failed = not all(check.passed for check in checks)
     metrics = {"horizon_error_ratio": float(ratios[:, outputs].max())}
     direction = _direction(data, outputs, SUSPECT if failed else BACKWARDS)
@@ -106,15 +106,16 @@ def _prediction(data: Trajectories, scenario: Scenario, found: Skill, i: int) ->
     return Check(what, told, False, remedy)
 
 
-def _gains(model: Predictor, outputs: Index, one_step: bool) -> list[Check]:
+def _gains(model: Predictor, outputs: Index, one_step: bool, held_out: bool) -> list[Check]:
     """Each input must have a known effect on some output. So must some input on a tracked output.
 
     Where all of several outputs count, one may be a speed, whose static gain is rightly zero.
+    An unstable plant never settles at its static gain, so there a held-out forecast has to do.
     """
     frame, what = model.frame, "The gain's sign and size are settled"
     inputs = frame.input_names[: frame.settable]
     pairs = [one for one in getattr(model, "characteristics", ()) if one.input in inputs]
-    if not pairs:
+    if not pairs or (held_out and not any(one.settles or one.integrators for one in pairs)):
         return []
     tracked = [frame.state_names[i] for i in outputs] if len(outputs) <= len(inputs) else []
     groups = [[one for one in pairs if one.output == name] for name in tracked]

@@ -112,16 +112,22 @@ def vetted(
 
     loop = close_loop(controller, model.advance, s, steps, target[None], known=starts is None)
     errors = np.abs(loop.x[:, -max(steps // 10, 1) :, watched] - target)
-    return verdict(controller, loop, np.asarray((errors < band).all(axis=(1, 2))), target, band)
+    return verdict(
+        controller, loop, np.asarray((errors < band).all(axis=(1, 2))), target[None], band
+    )
 
 
 def verdict(
-    controller: Controller, loop: Loop, settled: np.ndarray, r: Array, tolerance: Array
+    controller: Controller, loop: Loop, settled: np.ndarray, set_points: Array, tolerance: Array
 ) -> Verdict:
-    """From noise-free runs on the predictor, with the trials and the margins at the set point r."""
+    """From noise-free runs on the predictor through these rows of set points.
+
+    The margins are taken at the last one. The posterior samples must hold them all.
+    """
     spec, frame = controller.spec, controller.model.frame
-    goal = r / frame.x_scale[spec.watched]
-    rest = rest_at(spec.unitless, spec.watched, goal, spec.limits.inputs)
+    goals = set_points / frame.x_scale[spec.watched]
+    rests = [rest_at(spec.unitless, spec.watched, goal, spec.limits.inputs) for goal in goals]
+    goal, rest = goals[-1], rests[-1]
     band, points = vetted_points(spec, rest)
     found, worst, outcomes = [], Margins(np.nan, np.nan, np.nan), []
     if not settled.all():
@@ -132,7 +138,7 @@ def verdict(
         with np.errstate(all="ignore"):
             worst, thin = _margins(controller, band, points)
         found += thin[:1]
-        for outcome in trials.run_trials(controller, rest, _ends(controller, points), tolerance):
+        for outcome in trials.run_trials(controller, rests, _ends(controller, points), tolerance):
             outcomes.append(outcome)
             if outcome.finding:
                 found.append(outcome.finding)

@@ -1,6 +1,7 @@
 """The loop as a rig would run it: with the measured noise, a load step, and a wrong model."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -50,21 +51,26 @@ class Outcome(NamedTuple):
 
 
 def run_trials(
-    controller: Controller, rest: Target, ends: Sequence[Target], tolerance: Array
+    controller: Controller, rests: Sequence[Target], ends: Sequence[Target], tolerance: Array
 ) -> Iterator[Outcome]:
     """Each steps to a steady state, and meets a load halfway. A clean model has none.
 
-    `rest` is that of the set point, and `ends` are those at the ends of the data.
+    `rests` are those of the set points in turn, and `ends` those at the ends of the data.
     """
     model = controller.model
     if model.noise is None or not model.noise.any():
         return
+    *earlier, rest = rests
     own, *others = plausible_plants(model, GAINS, model.frame.u_scale * rest.input)
     trials = [
         Trial("with noise and a load step", own, rest, most_chatter=HEADROOM * CHATTER),
         *(Trial(one.name, one, rest) for one in others if one.model is model),
         *(Trial(at(controller, end), own, end) for end in ends),
-        *(Trial(one.name, one, rest, RICHER_LOG) for one in others if one.model is not model),
+        *(
+            Trial(f"{at(controller, goal)}, {one.name}", one, goal, RICHER_LOG)
+            for goal, one in product([rest, *earlier], others)
+            if one.model is not model
+        ),
     ]
     half, scale = patience(controller), model.frame.x_scale
     lasts = np.r_[half - half // 3 : half, 2 * half - half // 3 : 2 * half].reshape(2, -1)

@@ -43,13 +43,12 @@ def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candida
     if halving.good_enough(field) or halving.out(gained, to_beat):
         return field
     # A state that the plant lacks has dynamics that no data pin down, and a loop may excite them.
-    close = (one for one in gained if not selection.behind(one, selection.best(gained)))
-    base = gained[min(close, key=lambda one: one.size)]
+    base = gained[selection.smallest_within(1, gained)]
     return field + [network_on(base, design) for design in others]
 
 
 def network_on(base: Candidate, design: Design) -> Candidate:
-    """From stage 1, or from the linear model with idle neurons if that starts out better."""
+    """From stage 1, or from the linear model plus neurons of zero weight if that is better."""
     fresh = entries.shared(base.problem, base.structure, design)
     if fresh.trainable and selection.best([base, fresh]) is base:
         fresh = replace(fresh, fits=base.each(partial(families.widened, design)).fits)
@@ -73,5 +72,4 @@ def _simplest(field: list[Candidate]) -> Candidate:
     """
     if halving.out([min(field, key=lambda one: one.size)], selection.best(field)):
         field = [halving.briefly_trained(one) for one in field]
-    close = (one for one in field if not halving.out([one], selection.best(field)))
-    return min(close, key=lambda one: one.size)
+    return selection.smallest_within(halving.OUT, field)
