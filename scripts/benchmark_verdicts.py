@@ -1,7 +1,7 @@
 """The verdict of a control task on a log, and its advice, against what happens on the plant.
 
 The logs are of every kind in the two populations, and some are spoiled. The verdict's marks were
-chosen on seeds below 2000. Two arguments may give the first seed and the count.
+chosen on seeds below 3000. Two arguments may give the first seed and the count.
 """
 
 import logging
@@ -24,7 +24,7 @@ from koopilot.pipeline import methods
 from koopilot.pipeline.sources import scenario_of
 from koopilot.tasks.task import Scenario
 
-FIRST, COUNT = 2000, 132
+FIRST, COUNT = 3000, 132
 TASKS = "pid", "servo", "mpc"
 SPOILED = "Swapped", "Unrelated", "Too short"
 WIDER = {

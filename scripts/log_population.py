@@ -72,7 +72,7 @@ def whole_state(seed: int, rng: np.random.Generator) -> Log:
     )
     tests = list(zip(test.states, test.inputs, test.states, strict=True))
     told = f"{name}, {12 * runs} samples, noise {noise:.1%}"
-    truth = _machine_in_a_loop(name, data, noise * plant.box)
+    truth = _machine_in_a_loop(name, data, noise * np.concatenate(data.states).std(axis=0))
     return Log("whole state", told, data, {"angles": FAMILIES[name].angles}, tests, truth, 1)
 
 

@@ -244,3 +244,22 @@ def test_the_first_set_point_must_be_within_reach_of_the_posterior_samples_too(f
     task |= {"u_min": -1, "u_max": 1, "first_set_point": first, "set_point": 0.5}
     result = methods.task(task).run(model, Scenario(np.ones(1)))
     assert result.success == passes and passes != ("at x1 = -1.9, on a second fit" in result.reason)
+
+
+@pytest.mark.parametrize("band, passes", [(0.05, True), (0.36, False)])
+def test_the_limits_must_hold_a_set_point_whatever_the_error_of_the_model(band, passes):
+    """The limit holds 2, and 0.06 is tolerated. So with the wider band only 1.7 is sure."""
+    model = replace(lag_model([10.0]), spread=np.array([[1, 0.01], [50, band]]))
+    task = settings("system=oven", "task=servo", "system.control.beside_pid=false")["task"]
+    task |= {"u_min": -1, "u_max": 1, "set_point": 1.8, "starts": 1}
+    result = methods.task(task).run(model, Scenario(np.ones(1)))
+    assert result.success == passes
+    assert passes or "only 1.7. On the model it passes with `task.set_point=1.53`" in result.reason
+
+
+def test_the_only_tracked_output_is_not_to_be_dropped():
+    u = STEPS / 50 - 1
+    log = kp.Trajectories(np.c_[WEATHER - 15, lfilter([0, 0.1], [1, -0.9], u)], u, 1.0)
+    model, scenario = exact_model(0.9 * np.eye(2), [[0.1], [0.1]]), scenario_of(log, {})
+    assert "Drop x1" in validation.validate(model, scenario, np.arange(2), False).reason
+    assert "Drop" not in validation.validate(model, scenario, np.arange(1), False).reason

@@ -14,7 +14,7 @@ from koopilot.tasks.task import Result
 
 # Shares of the way from the last set point that the limits hold to the equilibrium. At the limit
 # itself, a loop has no input left to correct anything with.
-RESERVES = 0.1, 0.4
+RETREATS = 0.1, 0.4
 
 
 def advised(result: Result, task: Any, passes: Callable[[Changes], bool]) -> Result:
@@ -33,14 +33,15 @@ def advised(result: Result, task: Any, passes: Callable[[Changes], bool]) -> Res
 def _nearer_set_points(task: Any, controller: Controller) -> Iterator[Changes]:
     frame, track = controller.model.frame, controller.track
     digits = 2 - np.floor(np.log10(frame.x_scale[track])).astype(int)
+    spare = causes.reserve(controller)
     nearest = {
-        name: causes.nearest_in_reach(controller, np.asarray(given) - frame.x_eq[track])
+        name: causes.nearest_in_reach(controller, np.asarray(given) - frame.x_eq[track], spare)
         for name in ("first_set_point", "set_point")
         if (given := getattr(task, name, None)) is not None
     }
-    for reserve in RESERVES if any(r is not None for r in nearest.values()) else ():
+    for retreat in RETREATS if any(r is not None for r in nearest.values()) else ():
         yield {
-            name: list(map(round, (frame.x_eq[track] + (1 - reserve) * r).tolist(), digits))
+            name: list(map(round, (frame.x_eq[track] + (1 - retreat) * r).tolist(), digits))
             for name, r in nearest.items()
             if r is not None
         }

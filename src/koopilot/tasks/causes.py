@@ -6,7 +6,7 @@ from koopilot.checks import Array
 from koopilot.control.controller import Controller
 from koopilot.control.law import falls_short
 from koopilot.control.preflight import findings
-from koopilot.control.preflight.verdict import Verdict
+from koopilot.control.preflight.verdict import TOLERANCE, Verdict
 from koopilot.control.simulate import Loop
 from koopilot.control.target import rest_at
 from koopilot.data.table import bare, with_unit
@@ -31,16 +31,31 @@ def preflight(verdict: Verdict, success: str = "it settles, and has margins to s
     return Check(PREFLIGHT, found, verdict.passed, verdict.remedy)
 
 
-def nearest_in_reach(controller: Controller, r: Array) -> Array | None:
-    """None if the input's limits hold r itself. Both are measured from the equilibrium."""
+def reserve(controller: Controller) -> Array:
+    """By how much more than a loop's tolerance the model may be off in each tracked output.
+
+    A loop corrects that error with its input, so the limits must reach so far past a set point.
+    """
+    model = controller.model
+    if model.spread is None or model.noise is None:
+        return np.zeros(len(controller.track))
+    tolerated = TOLERANCE * model.frame.x_scale + 2 * model.noise
+    return np.maximum(model.spread[-1, 1:] - tolerated, 0)[controller.track]
+
+
+def nearest_in_reach(controller: Controller, r: Array, spare: Array | float = 0.0) -> Array | None:
+    """None if the limits hold r, with so much to spare. Both are measured from the equilibrium."""
     spec, track = controller.spec, controller.track
-    scale = controller.model.frame.x_scale[track]
-    rest = rest_at(spec.unitless, track, r / scale, spec.limits.inputs)
-    return rest.state[track] * scale if falls_short(rest, track, r / scale) else None
+    scale, beyond = controller.model.frame.x_scale[track], np.sign(r) * spare
+    goal = (r + beyond) / scale
+    rest = rest_at(spec.unitless, track, goal, spec.limits.inputs)
+    return rest.state[track] * scale - beyond if falls_short(rest, track, goal) else None
 
 
-def within_reach(controller: Controller, reference: Array) -> list[Check]:
-    """A failure for the first set point that no input within the limits can hold."""
+def within_reach(
+    controller: Controller, reference: Array, spare: Array | float = 0.0
+) -> list[Check]:
+    """A failure for the first set point that the limits cannot hold with so much to spare."""
     frame, track = controller.model.frame, controller.track
 
     def in_words(r: Array) -> str:
@@ -48,9 +63,13 @@ def within_reach(controller: Controller, reference: Array) -> list[Check]:
         return ", ".join(map(with_unit, frame.x_eq[track] + r, names))
 
     for r in np.unique(reference, axis=0) if len(track) else ():
-        if (nearest := nearest_in_reach(controller, r)) is not None:
-            found = f"no input within the limits holds the set point {in_words(r)}"
-            found += f": the nearest steady state is {in_words(nearest)}"
+        if (nearest := nearest_in_reach(controller, r, spare)) is not None:
+            if np.any(spare):
+                found = f"the limits may not hold the set point {in_words(r)}: allowing for the "
+                found += f"model's error, they reach only {in_words(nearest)}"
+            else:
+                found = f"no input within the limits holds the set point {in_words(r)}: "
+                found += f"the nearest steady state is {in_words(nearest)}"
             return [Check(REACH, found, False, findings.WIDER_LIMITS)]
     return []
 

@@ -269,10 +269,11 @@ class ControlTask(Task, Generic[C]):
             remedy = causes.BETTER_MODEL
         holds = causes.holds(controller, loop, each, settled, mark * unit, remedy)
         found = [holds, *extras.checks]
+        short = [] if holds.passed else causes.within_reach(controller, reference)
         if scenario.plant is None:
             found = [causes.near_the_data(controller, loop, reference), checked, *found]
-        if not holds.passed:
-            found = causes.within_reach(controller, reference) + found
+            if not short and (spare := causes.reserve(controller)).any():
+                found += causes.within_reach(controller, reference, spare)
         emphasis = self.emphasis(controller, scenario)
         metrics = {
             "final_error": float(errors.max()),
@@ -289,7 +290,7 @@ class ControlTask(Task, Generic[C]):
         }
         series = {"response": response(controller, loop, target, scenario, mark), **extras.series}
         notes = extras.notes + (loop.notice,) * bool(loop.notice)
-        return Result(checks=tuple(found), metrics=metrics, series=series, notes=notes)
+        return Result(checks=(*short, *found), metrics=metrics, series=series, notes=notes)
 
     def _errors(self, deviations: Array, controller: C) -> Array:
         return np.nan_to_num(self.final_errors(deviations, controller), nan=np.inf)

@@ -36,7 +36,7 @@ def validate(model: Predictor, scenario: Scenario, outputs: Index, gains: bool) 
     found = [skill(model, record, k) for record in records]
     ratios = np.array([one.ratio for one in found])
     record, output = np.unravel_index(ratios[:, outputs].argmax(), (len(found), len(outputs)))
-    checks = [_prediction(data, scenario, found[record], int(outputs[output]))]
+    checks = [_prediction(data, scenario, found[record], int(outputs[output]), outputs)]
     checks += _gains(model, outputs, moves(data.inputs) < 2, scenario.held_out) if gains else []
     failed = not all(check.passed for check in checks)
     metrics = {"horizon_error_ratio": float(ratios[:, outputs].max())}
@@ -73,7 +73,9 @@ def _direction(data: Trajectories, outputs: Index, mark: float) -> list[Check]:
     return [Check("The inputs drive the outputs", found, False, remedy)]
 
 
-def _prediction(data: Trajectories, scenario: Scenario, found: Skill, i: int) -> Check:
+def _prediction(
+    data: Trajectories, scenario: Scenario, found: Skill, i: int, judged: Index
+) -> Check:
     what = "The model predicts " + (
         "data that it was not trained on" if scenario.held_out else "the log"
     )
@@ -97,7 +99,7 @@ def _prediction(data: Trajectories, scenario: Scenario, found: Skill, i: int) ->
         told = f"the model's prediction of {name} diverges"
     effect = [x[:, i] for x in data.states]
     driven = any(lead([u[:, j] for u in data.inputs], effect) > LEADS for j in range(data.p))
-    if (found.ratio <= SKILL).any():
+    if (found.ratio[judged] <= SKILL).any():
         remedy = f"Drop {bare(name)} from `states`, or add the column that drives it to `inputs`"
     elif not driven:
         remedy = f"No input seems to move {bare(name)}: put the column that does in `inputs`"
