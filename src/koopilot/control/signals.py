@@ -71,7 +71,7 @@ def measurement(frame: Frame, x: ArrayLike, missing: Missing) -> tuple[Array, Se
         y = np.where(seen, y, frame.x_eq)
     if not modest(y):
         raise DataError(
-            f"The measurement {y} holds NaN, infinity or a far too large number. No input was "
+            f"The measurement {y} holds NaN, infinity or a number out of range. No input was "
             "computed. If a sensor gave no reading, list it in `missing`."
         )
     return y, seen

@@ -140,8 +140,8 @@ class Compiled:
             if outcome == 2:
                 raise InfeasibleError(INFEASIBLE)
             raise DataError(
-                f"The measurement {x!r} or the reference holds NaN, infinity or a far too large "
-                "number, or the model overflows there. No input was computed."
+                f"The measurement {x!r} or the reference holds NaN, infinity or a number out of "
+                "range, or the model overflows there. No input was computed."
             )
         return self._u.astype(float)
 
