@@ -91,8 +91,8 @@ def judged(
     result = task.run(model, scenario)
     given = (getattr(task, name, None) for name in ("first_set_point", "set_point"))
     set_points = [np.ravel(r) for r in given if r is not None]
-    law = result.controller
-    holds = law is not None and population_loops.run(truth, law, set_points).holds
+    law, start = result.controller, model.frame.x_eq
+    holds = law is not None and population_loops.run(truth, law, set_points, start=start).holds
     return result.success, holds, result.reason
 
 

@@ -205,7 +205,7 @@ def _machine_in_a_loop(name: str, data: kp.Trajectories, noise: Array) -> Truth:
         return np.array(x[:-1])
 
     limits, track = np.array([used.min(axis=0), used.max(axis=0)]), FAMILIES[name].track[: plant.p]
-    return Truth(simulate, track, limits, allowed_error(data, noise), DWELL)
+    return Truth(simulate, track, limits, allowed_error(data, noise), DWELL, FAMILIES[name].angles)
 
 
 def _machine(name: str) -> kp.Plant:

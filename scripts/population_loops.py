@@ -1,5 +1,6 @@
 """A controller on the true plant behind a random log: some set points in turn, and then a load."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,6 @@ from population import Case
 
 from koopilot import Trajectories
 from koopilot.checks import Array
-from koopilot.control.reference import within_a_turn
 
 LOAD, CHATTER = 0.05, 0.02  # of the input's range
 STEADY = 0.05  # of the log's standard deviation, beyond the noise
@@ -18,7 +18,7 @@ Law = Callable[[Array], Array]  # from the readings to the inputs
 class Truth(NamedTuple):
     """A plant as only the judge may see it.
 
-    simulate: gives so many rows of outputs. A machine is first placed at the state that is given.
+    simulate: gives so many rows of outputs. A machine is first placed at the `start` that is given.
     """
 
     simulate: Callable[[Law, int, np.random.Generator, Array], Array]
@@ -26,6 +26,7 @@ class Truth(NamedTuple):
     limits: Array  # a row of the inputs' lows, and one of their highs
     allowed: Array  # each output's steady error
     dwell: int  # samples at each set point
+    angles: tuple[int, ...] = ()
 
 
 class Run(NamedTuple):
@@ -74,12 +75,18 @@ def covered_set_points(case: Case) -> Array:
     return np.array([plant.run(lambda k, y: u, np.zeros(1), u) for u in inputs])  # noqa: B023
 
 
-def run(truth: Truth, controller: Any, set_points: Sequence[Array] | Array, seed: int = 0) -> Run:
+def run(
+    truth: Truth,
+    controller: Any,
+    set_points: Sequence[Array] | Array,
+    seed: int = 0,
+    start: Any = None,
+) -> Run:
     """Cancelling the load moves each input toward the middle, so the limits can bear it."""
     goals = np.repeat([*set_points, set_points[-1]], truth.dwell, axis=0)
     middle, width = truth.limits.mean(axis=0), np.ptp(truth.limits, axis=0)
     inputs: list[Array] = []
-    loaded, frame = len(goals) - truth.dwell, controller.model.frame
+    loaded = len(goals) - truth.dwell
 
     def law(readings: Array) -> Array:
         k = len(inputs)
@@ -92,9 +99,13 @@ def run(truth: Truth, controller: Any, set_points: Sequence[Array] | Array, seed
 
     controller.reset()
     with np.errstate(all="ignore"):
-        y = truth.simulate(law, len(goals), np.random.default_rng(seed), frame.x_eq)
-        errors = within_a_turn(frame, np.array(truth.track), y[:, truth.track] - goals)
-        errors = endings(np.nan_to_num(errors, nan=np.inf)) / truth.allowed[truth.track]
+        y = truth.simulate(law, len(goals), np.random.default_rng(seed), start)
+        errors = y[:, truth.track] - goals
+        turns = np.isin(truth.track, truth.angles) * np.round(errors / math.tau)
+        errors = (
+            endings(np.nan_to_num(errors - math.tau * turns, nan=np.inf))
+            / truth.allowed[truth.track]
+        )
         steady = np.sqrt(np.mean(errors**2, axis=1)).max()
     moves = np.diff(endings(np.array(inputs)), axis=1) / width
     return Run(steady, np.sqrt(np.mean(moves**2, axis=(0, 1))).max(), len(y), controller.tripped)
