@@ -6,7 +6,7 @@ import pytest
 from support import A, B, closed_loop, exact_model, linear_data, noisy_model, stepper
 
 import koopilot as kp
-from koopilot.control.tuning.fixed import JITTER, WALK
+from koopilot.control.tuning.fixed import PROCESS_NOISE, RANDOM_WALK
 
 KINDS = [kp.Servo, kp.MPC, kp.NMPC]
 
@@ -25,7 +25,10 @@ def test_it_is_the_textbook_kalman_filter_on_a_linear_plant(speed, lost):
     G = B * model.frame.u_scale
     F = np.block([[A, B], [np.zeros((2, 2)), np.eye(2)]])
     Q = np.zeros((4, 4))
-    Q[:2, :2], Q[2:, 2:] = JITTER**2 * G @ G.T, np.diag(WALK * model.frame.u_scale) ** 2
+    Q[:2, :2], Q[2:, 2:] = (
+        PROCESS_NOISE**2 * G @ G.T,
+        np.diag(RANDOM_WALK * model.frame.u_scale) ** 2,
+    )
     estimator, x, P = kp.Estimator(model, filter=speed), np.zeros(4), np.eye(4)
     for k, (y, u) in enumerate(zip(readings, inputs, strict=True)):
         seen = [1] if k in lost else [0, 1]
