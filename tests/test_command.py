@@ -255,6 +255,7 @@ def test_submitit_logs_to_a_server_and_results_outlive_it(server, tmp_path, monk
     assert kp.load(tmp_path / "late/model.npz").A.shape == (9, 9)
 
 
+@pytest.mark.long
 def test_output_that_cannot_hold_an_arrow_does_not_cost_the_verdict(outputs, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     job = "system.input_names=['force → cart']", "model=linear", "task=servo", "figures=false"

@@ -123,6 +123,7 @@ def test_preflight_tells_a_safe_design_from_one_that_is_stable_only_when_lifted(
     assert not kp.preflight(lqr).passed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_steady_state_is_found_where_plain_newton_steps_fly_off(compiled):
     """x2 relaxes through a tanh toward a value that is flat in x1 at the equilibrium."""

@@ -36,6 +36,7 @@ PLANTS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PLANTS)
 def test_it_covers_the_range_and_keeps_the_bounds(name):
     plant, how = PLANTS[name]
@@ -45,6 +46,7 @@ def test_it_covers_the_range_and_keeps_the_bounds(name):
     assert np.abs(test.data.inputs[0][:45]).max() < 0.06 and test.step([0.0]) == [0]
 
 
+@pytest.mark.long
 def test_its_log_gives_the_plant():
     test, _ = record(lag_model([8.0, 3.0], 4, gain=-4.0), spiky, state_names=["level"])
     (found,) = kp.Oblique(delays="auto", recipe=kp.Recipe(hidden=0)).fit(test.data).characteristics

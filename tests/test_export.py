@@ -103,6 +103,7 @@ def test_c_matches_python_with_every_lifting_and_two_inputs(learner, kind):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
 @pytest.mark.parametrize("delays", [3, "auto"])
 def test_c_matches_python_with_a_load_behind_a_dead_time(kind, delays):
@@ -230,6 +231,7 @@ def test_c_gives_a_format_1_models_released_inputs():
     np.testing.assert_allclose(inputs, recorded["inputs"]["oblique servo"], atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not cortex_m.available(), reason="no arm-none-eabi-gcc or qemu-system-arm")
 @pytest.mark.parametrize("kind, flash, ram", [(kp.MPC, 32, 16), (kp.NMPC, 64, 64)])
 def test_the_self_test_passes_on_an_emulated_cortex_m4(arm_model, kind, flash, ram, tmp_path):

@@ -155,6 +155,7 @@ def test_a_typed_set_point_is_taken_and_the_tasks_limits_hold(stored, tmp_path):
         assert max(inputs()) == 40 and moves.max() == pytest.approx(2) and moves.min() >= -8 - 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "arguments, said, most",
     [

@@ -85,6 +85,7 @@ def test_a_plain_pid_is_its_transfer_function_and_does_not_wind_up():
     assert held[-1] == 50 and pid.step([0], [-1])[0] < 30
 
 
+@pytest.mark.long
 def test_an_experiment_reaches_what_it_is_asked_to_or_says_why_not():
     def highest(cover, u_max=100):
         test = kp.Experiment(1, u_min=0, u_max=u_max, x_min=0, x_max=100, rest=0, cover=cover)

@@ -238,6 +238,7 @@ def test_late_samples_are_skipped_and_counted(monkeypatch):
     assert found == [(0, 1), (0, 2.3), (3, 6), (0, 7)] and (clock.late, clock.sample) == (3, 7)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not shutil.which("arduino-builder"), reason="no arduino-builder")
 @pytest.mark.parametrize("sketch, board", [("bridge", "mega:cpu=atmega2560"), ("pid", "uno")])
 def test_arduinos_own_builder_takes_the_sketches(tmp_path, sketch, board):

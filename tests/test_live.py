@@ -225,6 +225,7 @@ def test_a_safe_input_outside_the_limits_is_warned_of_and_sent(stored, outputs, 
     assert "lies outside its limits" in capsys.readouterr().err and Simulated.inputs[-1] == -7
 
 
+@pytest.mark.long
 def test_a_reference_is_tried_on_the_rig_and_followed_by_the_stored_controller(outputs, tmp_path):
     ramps = {"reference": [[0, 30], [0.4, 30], [0.8, 55], [1.2, 35]]}
     metrics = run(outputs, tmp_path / "run", rig(tmp_path, own(), ramps), *QUICK, "task=servo")

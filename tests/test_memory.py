@@ -54,6 +54,7 @@ def test_an_unstable_plant_logged_in_closed_loop_stays_unstable():
     assert "unstable" in model.summary() and not model.frame.feedthrough
 
 
+@pytest.mark.long
 def test_an_oversampled_noisy_log():
     u = levels(16_000, 200)
     y = lfilter([0, 2e-5], np.poly([0.997, 0.993]), u)
@@ -88,6 +89,7 @@ def test_a_wrapped_angle_is_predicted_and_steered_the_short_way_round():
         assert x[0, 0] == pytest.approx(2 * np.pi - 2.8, abs=0.01)
 
 
+@pytest.mark.long
 def test_features_see_an_input_that_multiplies_the_state():
     plant = kp.Plant(lambda x, u: [-x[0] + np.cos(x[0]) * u[0]], 0.1, [2], [3])
     data, recipe = plant.simulate(runs=150), kp.Recipe(inputs=False)

@@ -24,6 +24,7 @@ def on_the_rig(controller, arm):
     return np.sqrt(np.mean(errors**2)), np.std(np.diff(inputs)) / 2.6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "kind, settings, complaint",
     [
@@ -104,6 +105,7 @@ def test_a_loop_that_is_sound_at_its_set_point_fails_elsewhere_in_the_range():
     )
 
 
+@pytest.mark.long
 def test_the_example_goes_from_the_log_to_the_loop(fit_once, monkeypatch, capsys):
     monkeypatch.setattr(kp.Oblique, "fit", fit_once)
     runpy.run_path(str(ROOT / "examples/log_to_loop.py"), run_name="__main__")

@@ -99,6 +99,7 @@ def test_each_task_follows_a_function_beside_its_yaml_and_exports_it(task, outpu
     assert "set_point" not in (tmp_path / "c/c.ino").read_text()
 
 
+@pytest.mark.long
 def test_a_reference_beyond_the_limits_fails_and_says_where(outputs, tmp_path):
     file = system(tmp_path, control={"reference": [[0, 0], [10, 9]], "u_max": 0.2}, runs=50)
     reason = run(outputs, tmp_path / "run", file, *QUICK, "task=mpc")["reason"]

@@ -44,6 +44,7 @@ def test_a_network_that_would_be_too_large_is_refused_by_name():
         kp.Oblique(recipe=kp.Recipe(hidden=1000, iterations=1)).fit(data)
 
 
+@pytest.mark.long
 def test_a_state_beside_the_circle_of_a_cosine_and_a_sine_returns_to_it():
     plant = kp.Plant(lambda x, u: [x[1], 5 * np.sin(x[0]) + u[0] - 0.2 * x[1]], 0.05, [3, 3], [2])
     runs = plant.simulate(40, 80)

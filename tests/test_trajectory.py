@@ -225,6 +225,7 @@ def test_a_step_without_a_set_point_needs_a_reference():
         kp.Servo(CART, [0]).step([0, 0])
 
 
+@pytest.mark.long
 def test_a_weak_pendulum_is_swung_up_with_no_horizon_given(pendulum, pendulum_model):
     law = kp.NMPC(pendulum_model, [0], reference=[np.pi], start=[0, 0], u_min=-0.5, u_max=0.5)
     for one, gain in ((law, 1), (law, 0.9), (law.compiled("float"), 1)):
@@ -318,6 +319,7 @@ def oven_model():
     return replace(kp.EDMD(degree=1).fit(kp.Trajectories(x, u, 1.0)), noise=np.full(2, 1e-3))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [kp.PID, *KINDS])
 @pytest.mark.parametrize("ramps", [False, True])
 def test_a_heater_and_a_cooler_never_run_together(oven_model, kind, ramps):

@@ -176,6 +176,7 @@ def test_a_refit_that_starts_from_the_last_fit_keeps_what_that_has_learned():
     assert errors[1] < errors[0] / 2
 
 
+@pytest.mark.long
 def test_a_study_that_was_stopped_goes_on_as_if_it_had_not_been(outputs, tmp_path, capsys):
     job = "system=duffing", "model=linear", "task=servo", "figures=false", "system.runs=9"
     job += "task.reference=[[0,0],[1,0.5],[2,0]]", "task.u_min=-5", "task.u_max=5"

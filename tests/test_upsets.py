@@ -27,6 +27,7 @@ def held(law, start, weather, steps=300):
     return np.array(x)[:, 0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
 @pytest.mark.parametrize("start", [-1.4, 0.2, 1.4])
 def test_a_measured_disturbance_leaves_no_error_from_any_start(room_model, kind, start):

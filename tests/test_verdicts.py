@@ -69,6 +69,7 @@ def test_the_runs_overshoot_is_the_one_in_its_response(outputs, tmp_path):
     assert 0 < run(outputs, tmp_path / "b", *DUFFING, "task=lqr")["overshoot"] < 0.3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["run", "time", "settled", "lag", "target_pos"])
 def test_a_users_column_never_stands_in_for_ours(outputs, tmp_path, name):
     job = noisy_log(tmp_path, (name, "u (true)"))
@@ -131,6 +132,7 @@ def test_a_design_that_fails_its_check_is_exported_only_on_demand(outputs, tmp_p
     assert subprocess.check_output(["make", "-s"], cwd=tmp_path / "c", text=True).count("PASS") == 2
 
 
+@pytest.mark.long
 def test_a_set_point_out_of_reach_fails_with_a_note(outputs, tmp_path):
     metrics = run(
         outputs, tmp_path, *QUICK, "task=servo", "task.R=null", "task.Q=null", "task.u_max=0.5"
