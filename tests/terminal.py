@@ -31,6 +31,14 @@ def eventually(holds, seconds=60):
         time.sleep(0.02)
 
 
+def ended(process):
+    """It may vanish at any moment, so it is asked only once."""
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 class Terminal:
     def __init__(self, command, folder, place, environment):
         self.master, slave = os.openpty()

@@ -18,6 +18,7 @@ import requests
 from omegaconf import OmegaConf
 from playwright.sync_api import sync_playwright
 from support import COMMAND, QUICK, command, logged, run
+from terminal import ended
 
 import koopilot as kp
 from koopilot.pipeline import compare
@@ -115,7 +116,7 @@ def test_a_stopped_sweep_takes_its_submitit_workers_with_it(outputs, tmp_path):
     workers = psutil.Process(job.pid).children(recursive=True)
     job.terminate()
     assert job.wait(60) == 130 and len(workers) >= 2
-    assert all(w.status() == psutil.STATUS_ZOMBIE for w in psutil.wait_procs(workers, 3)[1])
+    assert all(map(ended, psutil.wait_procs(workers, 3)[1]))
     assert [record.info.status for record in logged(outputs, tmp_path.name)] == ["KILLED"]
 
 
@@ -181,7 +182,7 @@ def test_the_ui_shows_each_verdict_however_one_gets_there(outputs, tmp_path):
     finally:
         ui.terminate()
     assert link.startswith("http://127.0.0.1:") and ui.wait(30) == 0
-    assert all(s.status() == psutil.STATUS_ZOMBIE for s in psutil.wait_procs(servers, 5)[1])
+    assert all(map(ended, psutil.wait_procs(servers, 5)[1]))
 
 
 def test_a_server_that_refuses_us_gives_a_message(tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from rigs_in_yaml import QUICK, REGISTERS, SAFE, built_bridge, log_of, rig, stored_pid
 from support import COMMAND
-from terminal import eventually, terminal
+from terminal import ended, eventually, terminal
 
 DT = 0.05
 PATH = {"PYTHONPATH": str(Path(__file__).parent)}
@@ -101,7 +101,7 @@ def test_each_way_of_stopping_ends_at_the_safe_input(link, stored, way, tmp_path
             job.says(said) if "serial" in block else None  # a board that hangs hears nothing
             hang.unlink() if "serial" in block else None
         eventually(lambda: inputs()[-1] == SAFE, 20)
-        eventually(lambda: not guard.is_running() or guard.status() == "zombie")
+        eventually(lambda: ended(guard))
         job.says(said)
     table = pd.read_csv(log_of(tmp_path / "outputs", "service"))
     logged = [u for u in table["u"] if u not in (0, SAFE)]
