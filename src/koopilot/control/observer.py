@@ -117,9 +117,8 @@ class Kalman(Observer):
         unlimited = np.full(frame.p, -np.inf), np.full(frame.p, np.inf)
         goal = Goal(np.arange(frame.n), np.eye(frame.n), unlimited)
         self.searches = iterations is None
-        self.along = rest_map(A, B, goal.track)[
-            :, frame.m :
-        ]  # ∂[s, v]/∂y at rest, by the linearisation
+        # ∂[s, v]/∂y at rest, by the linearisation
+        self.along = rest_map(A, B, goal.track)[:, frame.m :]
         self.rest = SteadyState.of(
             model, goal, searches=self.searches, iterations=iterations or ITERATIONS
         )

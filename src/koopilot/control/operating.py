@@ -27,9 +27,7 @@ class OperatingPoint(NamedTuple):
     A: Array
     B: Array
     process: Process
-    posterior_samples: tuple[
-        Process, ...
-    ]  # the model's posterior samples, at rest at the same set point
+    posterior_samples: tuple[Process, ...]  # each at rest at the same set point
     moved: int | None = None  # which of the tracked outputs is away from its median
 
 

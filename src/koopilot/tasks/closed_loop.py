@@ -252,10 +252,8 @@ class ControlTask(Task, Generic[C]):
         self, controller: C, scenario: Scenario, reference: Array, loop: Loop, checked: Check
     ) -> Result:
         frame, watched = controller.model.frame, controller.watched
-        unit, (target, deviations) = (
-            scenario.unit[watched],
-            _deviations(controller, scenario, reference, loop),
-        )
+        unit = scenario.unit[watched]
+        target, deviations = _deviations(controller, scenario, reference, loop)
         # No loop can hold a plant much more closely than its sensors can see it.
         mark = self.mark + 2 * float(np.max(scenario.noise(controller.model)[watched] / unit))
         errors = self._errors(deviations, controller)

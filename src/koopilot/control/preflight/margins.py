@@ -74,9 +74,8 @@ def linearised(controller: Controller, band: Band, rest: Target) -> Feedback:
     ) - following(point)
     A, B = np.hsplit(np.nan_to_num(jacobians.T / DIFFERENCE_STEP), [-frame.n])
     # What never changes, as a drift that no sensor corrects, would only add poles at 1.
-    live = (np.abs(np.c_[A - np.eye(len(A)), B]).max(axis=1) > DIFFERENCE_STEP) | (
-        np.arange(len(A)) < p
-    )
+    changes = np.abs(np.c_[A - np.eye(len(A)), B]).max(axis=1) > DIFFERENCE_STEP
+    live = changes | (np.arange(len(A)) < p)
     response, characteristic = band.response(
         A[live][:, live], B[live]
     )  # memory+ = A memory + B y, with v first

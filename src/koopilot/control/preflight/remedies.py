@@ -17,7 +17,8 @@ SPEEDS = 0.5, 2.0, 0.25  # few, since a design takes seconds. Most failed design
 def retunings(given: Mapping[str, Any], remedy: str) -> Iterator[Changes]:
     """The default design, and then that at other speeds.
 
-    There are none if the failure's own `remedy` blames the limits, the reference or the model.
+    There are none if the failure's own `remedy` is other than a richer log: a gentler design may
+    bear an uncertain model, but no tuning helps against a limit or a reference.
     """
     if remedy in ("", RICHER_LOG):
         defaults = {name: x for name, x in DEFAULTS.items() if given.get(name, x) != x}

@@ -28,9 +28,7 @@ class Channel:
     y: Array  # NaN where a reading is withheld
     u: Array
     first: Index  # for each row, the first of its run
-    characteristic_time: (
-        float  # the samples that the output takes to move by its standard deviation
-    )
+    characteristic_time: float  # the samples in which the output moves by a standard deviation
     noise: float  # roughly; it only sets the scale of the priors
 
     @cached_property
