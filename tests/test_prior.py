@@ -2,10 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 
 import koopilot as kp
-from koopilot.learning.two_stage import relevance
+from koopilot.learning.excitation import excitation
+from koopilot.learning.layers import in_float64
+from koopilot.learning.structure import as_logged
+from koopilot.learning.two_stage import entries, halving, relevance
+from koopilot.learning.two_stage.conversion import as_model
+from koopilot.learning.two_stage.problem import Problem
 
 EVERY = np.ones(4, bool)
 
@@ -39,6 +45,24 @@ def test_signals_are_sorted_into_curved_straight_and_irrelevant():
     assert (found.curved > 0).tolist() == [True, False, False, False]
     assert (found.linear[1:] > 0).tolist() == [True, False, False]
     assert np.sqrt(found.noise) == pytest.approx(0.05, rel=0.2)
+
+
+def test_an_effect_by_way_of_another_state_is_kept_though_one_step_hides_it_in_noise():
+    """A mass behind a lag. Within a sample, the force's state moves the position by about dt²/2."""
+    continuous = np.array([[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, -1, 1], [0, 0, 0, 0]])
+    truth, rng = scipy.linalg.expm(0.1 * continuous)[:3], np.random.default_rng(0)
+    x, u = [rng.normal(size=(40, 3))], 3 * rng.normal(size=(30, 40, 1))
+    for row in u:
+        x.append(np.c_[x[-1], row] @ truth.T)
+    y = np.swapaxes(x + 0.03 * rng.normal(size=np.shape(x)), 0, 1)
+    record = kp.Oblique()._prepared(kp.Trajectories(list(y), list(u.swapaxes(0, 1)), 0.1), True)
+    problem = Problem(record, kp.Recipe(), True, excitation(record), rng)
+    with in_float64():
+        (sparse,) = entries.sparse(problem, as_logged(record.rounded))
+        fit = halving.on_all_data(halving.trained(sparse, halving.TRAINING)).fits[0]
+    A = as_model(fit, None).linearisation[0]
+    assert A[0, 2] == pytest.approx(truth[0, 2], rel=0.4)
+    assert A[:, 0] == pytest.approx([1, 0, 0], abs=1e-12)  # the position still does not matter
 
 
 def quadrotor(x, u):

@@ -52,7 +52,29 @@ def relevances(
         linear, curved, size, noise = relevance(q, change / np.sqrt(usual), signals, *allowed)
         linear = usual * np.r_[linear[:read], np.ones(int(layout.constant))]
         found.append(Relevance(linear, curved[signals < width], usual * size, usual * noise))
-    return found
+    return _with_indirect_effects(found, layout)
+
+
+def _with_indirect_effects(priors: list[Relevance], layout: Layout) -> list[Relevance]:
+    """A force moves a position within one sample too, by way of the velocity.
+
+    Sampling turns the Jacobian J into J + J²/2 + …, whose second term is too small to show in a few
+    noisy pairs, yet adds up along a run. So it gets its variance from those of J. A signal that no
+    equation reads, or an angle, still has no linear effect.
+    """
+    read, angles = len(layout.read), [i for i, _ in layout.angles]
+    slopes = np.array([one.linear[:read] for one in priors])
+    for row, one in zip(slopes, priors, strict=True):
+        width = len(one.curved) - len(angles)
+        row[:width] += one.size * one.curved[:width]
+    states = layout.read[layout.read < len(priors)]
+    on_others = slopes[:, : len(states)] * (np.arange(len(priors))[:, None] != states)
+    indirect = on_others @ slopes[states] / 4
+    indirect[:, angles] = 0
+    return [
+        one._replace(linear=one.linear + np.pad(row, (0, int(layout.constant))))
+        for one, row in zip(priors, indirect, strict=True)
+    ]
 
 
 def first_stage(
