@@ -1,6 +1,6 @@
 """The default learner on random logs of five kinds, beside plain ARX and its own other candidates.
 
-Defaults were chosen on seeds 0 to 34, so the figures are taken on others. Two arguments may give
+Defaults were chosen on seeds 0 to 99, so the figures are taken on others. Two arguments may give
 the first seed and the count.
 """
 
@@ -19,7 +19,7 @@ from koopilot.learning.layers import in_float64
 from koopilot.learning.two_stage import findings, fit, halving
 from koopilot.learning.two_stage.problem import Problem
 
-FIRST, COUNT, WORKERS = 1000, 25, 2
+FIRST, COUNT, WORKERS = 1000, 60, 2
 MARKS = 1.3, 1.1  # of the test error: over the best candidate's, and over ARX's
 
 

@@ -15,7 +15,7 @@ from koopilot.learning import selection
 from koopilot.learning.excitation import excitation
 from koopilot.learning.layers import in_float64
 from koopilot.learning.structure import as_logged
-from koopilot.learning.two_stage import entries
+from koopilot.learning.two_stage import entries, halving, orders
 from koopilot.learning.two_stage.fit import chosen
 from koopilot.learning.two_stage.problem import Problem
 from koopilot.learning.two_stage.validation import OPEN_LOOP
@@ -88,6 +88,43 @@ def test_a_disturbance_that_shares_the_plants_poles_leaves_it_level_with_least_s
 def test_a_spike_that_no_model_foresees_does_not_excuse_a_worse_one():
     rmse = np.r_[np.full(11, 0.01), 1.0]
     assert selection.choice([judged(rmse, 50), judged(np.hypot(rmse, 0.01), 3)]).size == 50
+
+
+def test_the_lowest_order_within_a_standard_error_is_taken_however_slight_the_saving():
+    rmse, scatter = np.full(12, 0.1), np.resize([0.9, 1.1], 12)
+    field = [judged(rmse, 120), judged(1.02 * rmse * scatter, 100), judged(1.1 * rmse, 80)]
+    assert selection.smallest_within(1, field).size == 100
+    assert selection.choice(field).size == 120
+
+
+@pytest.mark.parametrize(("after_stage_2", "late"), [(0.1, False), (0.2, True)])
+def test_a_dead_time_must_still_gain_after_stage_2(monkeypatch, after_stage_2, late):
+    scatter = np.resize([0.98, 1.04], 12)
+    prompt, delayed = judged(0.3 * scatter, size=6), judged(np.full(12, 0.1), size=7)
+    trained = judged(after_stage_2 * scatter, size=6)
+    monkeypatch.setattr(halving, "briefly_trained", lambda one: trained if one is prompt else one)
+    assert orders._simplest([prompt, delayed]) is (delayed if late else trained)
+
+
+def test_an_unstable_plant_is_judged_only_as_far_as_it_can_be_predicted():
+    """Further on, the true model is as lost as one that has its pole in the wrong place."""
+
+    def fitted(pole):
+        dither, noise = np.random.default_rng(0).normal(size=(2, 600))
+        x = lfilter([0, 1], [1, -0.6], dither)
+        data = kp.Trajectories(x + 0.01 * noise, dither - (pole - 0.6) * x, 1.0)
+        record = kp.Oblique()._prepared(data, impute=True)
+        unnoticed = excitation(record)._replace(feedback=False)
+        problem = Problem(record, kp.Recipe(), True, unnoticed, np.random.default_rng(0))
+        return entries.linear(problem, as_logged(record.scaled))
+
+    with in_float64():
+        right, stable = fitted(1.2), fitted(0.9)
+        folds = zip(stable.fits, right.fits, strict=True)
+        wrong = replace(right, fits=tuple(replace(a, split=b.split) for a, b in folds))
+        assert selection.behind(wrong, right, 3)
+    assert right.problem.horizon == 12  # 1.2¹² < 10 < 1.2¹³
+    assert stable.problem.horizon == kp.Recipe.horizon
 
 
 def test_a_model_that_diverges_loses_though_it_is_twice_as_good_in_the_short_term():

@@ -10,6 +10,12 @@ from koopilot.data.samples import Samples, Windows
 CEILING = 10.0  # standard deviations; a diverged run counts as this far off
 GOOD_ENOUGH = 1e-3  # smaller errors make no difference to a loop, so they end a search
 STEPS, BUDGET = 200, 6000  # in one validation window, and in all of them
+MOST_GROWTH = 10.0  # of an unstable mode, over as much of a free run as means anything
+
+
+def predictable_steps(radius: float) -> int:
+    """For this spectral radius. Beyond them, a free run's error is mostly its start's, grown."""
+    return max(int(np.log(MOST_GROWTH) / np.log(max(radius, 1 + 1e-9))), 5)
 
 
 def score(residuals: Array, mask: Array) -> float:

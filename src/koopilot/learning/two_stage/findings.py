@@ -12,11 +12,10 @@ from koopilot.learning.two_stage.candidates import SHARED, SPARSE, Candidate
 from koopilot.learning.two_stage.conversion import as_disturbance, as_model
 from koopilot.learning.two_stage.fitted import WARM_UP
 from koopilot.learning.two_stage.validation import Validation
-from koopilot.learning.windows import score
+from koopilot.learning.windows import predictable_steps, score
 from koopilot.model.model import Model, Ranking
 
 FORGOTTEN = 0.05  # what is left of a mode that has died out
-MOST_GROWTH = 10.0  # of an unstable mode, over as much of a free run as means anything
 
 
 def documented(candidate: Candidate, final: Candidate, radius: float) -> Model:
@@ -27,7 +26,7 @@ def documented(candidate: Candidate, final: Candidate, radius: float) -> Model:
     problem, validation = candidate.problem, final.validations[0]
     record, frame, fit = problem.record, problem.record.frame, validation.fit
     model = as_model(fit, if_stable(final, radius))
-    steps = max(int(np.log(MOST_GROWTH) / np.log(max(radius, 1 + 1e-9))), 5)
+    steps = predictable_steps(radius)
     # These are the errors that `predict` would make, which estimates only hidden states.
     runs = [
         (

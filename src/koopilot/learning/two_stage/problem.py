@@ -11,6 +11,7 @@ from torch import Tensor
 from koopilot.checks import Array
 from koopilot.data.samples import FOLDS, Samples
 from koopilot.data.samples import Pairs as StatePairs
+from koopilot.learning import evidence
 from koopilot.learning.excitation import Excitation
 from koopilot.learning.invariants import beside_the_surface
 from koopilot.learning.layers import tensors
@@ -19,6 +20,7 @@ from koopilot.learning.recipe import Recipe
 from koopilot.learning.structure import Structure
 from koopilot.learning.two_stage.predictor import Layout
 from koopilot.learning.two_stage.projector import Pairs
+from koopilot.learning.windows import predictable_steps
 
 SHORT = 2700  # rows; a fifth of fewer tells networks apart too roughly
 PARTS = 3  # more folds did no better on short records, and take longer
@@ -48,12 +50,17 @@ class Problem:
 
     @cached_property
     def horizon(self) -> int:
-        """The steps in a window. The default stretches to suit a slow plant."""
+        """The steps in a window. The default is more for a slow plant, fewer for an unstable."""
         if self.recipe.horizon != Recipe.horizon:
             return self.recipe.horizon
-        return max(
-            self.recipe.horizon, CHARACTERISTIC_TIMES * int(self.record.characteristic_times.min())
-        )
+        slow = CHARACTERISTIC_TIMES * int(self.record.characteristic_times.min())
+        return min(max(self.recipe.horizon, slow), self.predictable)
+
+    @cached_property
+    def predictable(self) -> int:
+        """The steps for which a free run means anything, judging by least squares."""
+        poles = np.linalg.eigvals(evidence.linear_model(self.record).A)
+        return predictable_steps(np.abs(poles).max())
 
     def splits(self, structure: Structure) -> list["Split"]:
         """A log of a step or two is not split: what is held out would be all that it shows."""

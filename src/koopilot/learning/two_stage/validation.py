@@ -53,7 +53,7 @@ class Validation:
     def __init__(self, fit: Fit) -> None:
         split, problem, frame = fit.split, fit.split.problem, fit.net.frame
         self.fit, k = fit, warm_up(split)
-        steps = max(STEPS, 2 * problem.horizon) + k
+        steps = min(max(STEPS, 2 * problem.horizon), 2 * problem.predictable) + k
         windows, rows = approaches(split.structure.samples, split.held_out, steps)
         start, v, y, mask = windows
         self.batch = Batch.of(windows)._replace(lengths=mask.shape[1] - mask[:, ::-1, 0].argmax(1))
