@@ -11,6 +11,7 @@ from koopilot.control.controller import Tracking
 from koopilot.control.gains import Gains
 from koopilot.control.law import Law
 from koopilot.control.memory import Memory
+from koopilot.control.pid_terms import filtered, integrated
 from koopilot.control.settings import Settings
 from koopilot.control.specification import Specification
 from koopilot.control.trajectory.course import Course
@@ -61,8 +62,7 @@ class Loops(Law):
         y, h = memory.reading[self.track], memory.elapsed
         level, slope, last_r = (y, 0 * y, r[0]) if memory.smoothed is None else memory.smoothed
         kp, ki, kd, b, lag, slope_lag = self._gains(level)
-        change = (y - level) * h / (h + lag)
-        level, slope = level + change, slope + (change - h * slope) / (h + slope_lag)
+        level, slope = filtered(y, level, slope, h, lag, slope_lag)
         error = r[0] - level
         direct = kp * error - kd * slope
         if memory.integral is None:  # the plant was at rest at a set point of its own
@@ -71,9 +71,8 @@ class Loops(Law):
             integral = memory.integral - direct
         else:
             integral = memory.integral - kp * (1 - b) * (r[0] - last_r)
-        least = np.minimum(self.low - direct, integral)
-        most = np.maximum(self.high - direct, integral)
-        memory.integral = np.minimum(np.maximum(integral + h * ki * error, least), most)
+        room = self.low - direct, self.high - direct
+        memory.integral = integrated(integral, h * ki * error, *room)
         memory.smoothed, v = np.array([level, slope, r[0]]), self.idle.copy()
         v[self.inputs], off = direct + memory.integral, self.limits.inputs[0]
         for own, other, ratio in self._sides():

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from koopilot.checks import Array, Index
 from koopilot.control.gains import Gains, given_gains
+from koopilot.control.pid_terms import filtered, integrated
 
 
 class PlainPID:
@@ -65,13 +66,11 @@ class PlainPID:
             self._level, self._slope = np.where(np.isfinite(y), y, r), np.zeros(len(y))
             held = self.rest if applied is None else applied
             self._integral = held[self.inputs] - kp * (b - 1) * self._level
-        change = np.nan_to_num(y - self._level) * h / (h + lag)
-        self._level = self._level + change
-        self._slope = self._slope + (change - h * self._slope) / (h + slope_lag)
+        y = np.where(np.isfinite(y), y, self._level)
+        self._level, self._slope = filtered(y, self._level, self._slope, h, lag, slope_lag)
         direct = kp * (b * r - self._level) - kd * self._slope
-        least, most = self.limits[:, self.inputs] - direct
-        grown = self._integral + h * ki * (r - self._level)
-        self._integral = grown.clip(np.fmin(least, self._integral), np.fmax(most, self._integral))
+        room = self.limits[:, self.inputs] - direct
+        self._integral = integrated(self._integral, h * ki * (r - self._level), *room)
         u = self.rest.copy()
         u[self.inputs] = direct + self._integral
         return u.clip(*self.limits)
