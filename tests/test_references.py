@@ -165,8 +165,6 @@ def test_a_shipped_machine_follows_its_reference_and_so_does_its_c(machine, outp
     assert subprocess.run(["make", "-s"], cwd=tmp_path / "c").returncode == 0
     if machine == "quadrotor" and cortex_m.available():
         assert "PASS" in cortex_m.run(tmp_path / "c", "controller").output
-    if machine == "cart_pole" and 0.02 <= metrics["tracking_error"] < 0.03:
-        pytest.xfail("the model's error at the top leaves the cart 27 mm off")
     assert metrics["tracking_error"] < 0.02
 
 
