@@ -43,7 +43,14 @@ def test_the_yaml_recipes_are_the_python_ones():
 
 
 @pytest.mark.parametrize(
-    "system", ["duffing", "pendulum", "rtac", ROOT / "examples/two_tanks.yaml"]
+    "system",
+    [
+        "rtac",
+        *(
+            pytest.param(other, marks=pytest.mark.long)
+            for other in ("duffing", "pendulum", ROOT / "examples/two_tanks.yaml")
+        ),
+    ],
 )
 def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
     for task in TASKS:
