@@ -126,9 +126,10 @@ def test_the_command_swings_the_pole_up_and_logs_each_trial(outputs, tmp_path):
     metrics = run(outputs, tmp_path / "run", *words, f"export={tmp_path}/c", "precision=float")
     assert not cortex_m.available() or "PASS" in cortex_m.run(tmp_path / "c", "controller").output
     assert metrics["success"] and metrics["samples_used"] <= 7 * 101
-    count, (stored,) = metrics["trials"], logged(outputs, tmp_path.name)
+    (stored,) = logged(outputs, tmp_path.name)
     assert stored.data.metrics["trial_samples"] == metrics["samples_used"]
-    assert kp.load(tmp_path / "run" / f"trial-{count}-model.npz").lifting.size
+    best, tried = kp.load(tmp_path / "run" / "model.npz"), (tmp_path / "run").glob("trial-*.npz")
+    assert best.lifting.size and any(np.array_equal(kp.load(one).A, best.A) for one in tried)
     assert 'alt="trials"' in (tmp_path / "run" / "report.html").read_text("utf-8")
 
 
@@ -167,8 +168,11 @@ def test_the_prior_of_a_few_runs_is_the_textbook_gaussian_process():
 
 @pytest.mark.long
 def test_a_refit_that_starts_from_the_last_fit_keeps_what_that_has_learned():
-    """One iteration is too few to train new neurons."""
-    data, test = PENDULUM.simulate(60, 10, noise=1e-4), PENDULUM.simulate(9, 12, seed=1)
+    """One iteration is too few to train new neurons for a curve in two signals."""
+    plant = kp.Plant(
+        lambda x, u: [x[1], u[0] - 6 * np.sin(x[0]) * np.cos(x[1] / 2)], 0.05, [3, 6], [14]
+    )
+    data, test = plant.simulate(60, 10, noise=1e-4), plant.simulate(9, 12, seed=1)
     earlier = OnAllData().fit(data.pieces((k, 0, 10) for k in range(56)))
     brief = kp.Recipe(iterations=1)
     cold, warm = (OnAllData(recipe=brief, earlier=one).fit(data) for one in (None, earlier))
