@@ -11,6 +11,8 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import koopilot as kp
+from koopilot.learning.excitation import excitation
+from koopilot.learning.two_stage.problem import Problem
 from koopilot.pipeline.job import run_job
 from koopilot.pipeline.shipped import CONF
 from koopilot.pipeline.tracking import Store
@@ -41,6 +43,13 @@ def exact_model(A=A, B=B):
 def noisy_model(A=A, B=B, noise=0.01):
     """Those matrices, as if learned through sensors with this noise."""
     return replace(exact_model(A, B), noise=np.full(len(A), noise))
+
+
+def problem_of(data, seed=0, **known):
+    """What the default learner sets out to fit. `known` overrules what it finds of the test."""
+    record = kp.Oblique()._prepared(data, impute=True)
+    found = excitation(record)._replace(**known)
+    return Problem(record, kp.Recipe(), True, found, np.random.default_rng(seed))
 
 
 def closed_loop(controller, step, x, steps, *reference):

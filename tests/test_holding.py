@@ -85,6 +85,12 @@ def test_a_plain_pid_is_its_transfer_function_and_does_not_wind_up():
     assert held[-1] == 50 and pid.step([0], [-1])[0] < 30
 
 
+@pytest.mark.parametrize("reading", [np.nan, np.inf, -np.inf])
+def test_a_plain_pid_holds_the_last_reading_in_place_of_one_that_is_no_number(reading):
+    pid = PlainPID.of({"kp": 2}, np.array([0]), (["y"], ["u"]), 0.1, np.ones(1), np.c_[[-50.0, 50]])
+    assert [pid.step([y], [0])[0] for y in (0, 1, reading, 2)] == pytest.approx([1, -1, -1, -3])
+
+
 @pytest.mark.long
 def test_an_experiment_reaches_what_it_is_asked_to_or_says_why_not():
     def highest(cover, u_max=100):

@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
+from support import problem_of
 
 import koopilot as kp
-from koopilot.learning.excitation import excitation
 from koopilot.learning.layers import in_float64
 from koopilot.learning.structure import as_logged
 from koopilot.learning.two_stage import entries, halving, relevance
 from koopilot.learning.two_stage.conversion import as_model
-from koopilot.learning.two_stage.problem import Problem
 
 EVERY = np.ones(4, bool)
 
@@ -55,10 +54,9 @@ def test_an_effect_by_way_of_another_state_is_kept_though_one_step_hides_it_in_n
     for row in u:
         x.append(np.c_[x[-1], row] @ truth.T)
     y = np.swapaxes(x + 0.03 * rng.normal(size=np.shape(x)), 0, 1)
-    record = kp.Oblique()._prepared(kp.Trajectories(list(y), list(u.swapaxes(0, 1)), 0.1), True)
-    problem = Problem(record, kp.Recipe(), True, excitation(record), rng)
+    problem = problem_of(kp.Trajectories(list(y), list(u.swapaxes(0, 1)), 0.1))
     with in_float64():
-        (sparse,) = entries.sparse(problem, as_logged(record.rounded))
+        (sparse,) = entries.sparse(problem, as_logged(problem.record.rounded))
         fit = halving.on_all_data(halving.trained(sparse, halving.TRAINING)).fits[0]
     A = as_model(fit, None).linearisation[0]
     assert A[0, 2] == pytest.approx(truth[0, 2], rel=0.4)

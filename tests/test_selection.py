@@ -8,16 +8,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from support import ROOT
+from support import ROOT, problem_of
 
 import koopilot as kp
 from koopilot.learning import selection
-from koopilot.learning.excitation import excitation
 from koopilot.learning.layers import in_float64
 from koopilot.learning.structure import as_logged
 from koopilot.learning.two_stage import entries, halving, orders
-from koopilot.learning.two_stage.fit import chosen
-from koopilot.learning.two_stage.problem import Problem
 from koopilot.learning.two_stage.validation import OPEN_LOOP
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -47,6 +44,14 @@ def test_a_small_steady_gain_wins_and_a_larger_erratic_one_does_not():
     erratic = judged(rmse * np.resize([0.7, 1.3], 12), size=500)
     assert erratic.errors.criterion < small.errors.criterion - 0.01
     assert selection.choice([small, erratic]).size == 5
+
+
+def test_rounding_is_no_gain_however_steady():
+    """A network whose neurons are idle is its linear model but for the last bits."""
+    rmse = np.linspace(0.1, 0.2, 12)
+    linear, network = judged(rmse, size=5), judged((1 - 1e-12) * rmse, size=500)
+    assert not selection.behind(linear, network)
+    assert selection.choice([linear, network]) is linear
 
 
 def test_a_polynomial_with_delays_is_recovered_and_listed_beside_arx(tmp_path):
@@ -113,10 +118,8 @@ def test_an_unstable_plant_is_judged_only_as_far_as_it_can_be_predicted():
         dither, noise = np.random.default_rng(0).normal(size=(2, 600))
         x = lfilter([0, 1], [1, -0.6], dither)
         data = kp.Trajectories(x + 0.01 * noise, dither - (pole - 0.6) * x, 1.0)
-        record = kp.Oblique()._prepared(data, impute=True)
-        unnoticed = excitation(record)._replace(feedback=False)
-        problem = Problem(record, kp.Recipe(), True, unnoticed, np.random.default_rng(0))
-        return entries.linear(problem, as_logged(record.scaled))
+        problem = problem_of(data, feedback=False)
+        return entries.linear(problem, as_logged(problem.record.scaled))
 
     with in_float64():
         right, stable = fitted(1.2), fitted(0.9)
@@ -155,25 +158,3 @@ def test_its_controller_holds_a_set_point_in_python_and_in_c():
         assert compiled.step(y[-1], 0.5)[0] == pytest.approx(u[-1], abs=1e-5)
         y.append(0.5 * y[-1] - 0.3 * y[-2] + u[-1] + 0.4 * u[-2] * y[-1])
     assert y[-1] == pytest.approx(0.5, abs=0.01)
-
-
-def test_a_model_that_strays_from_the_record_loses_to_a_linear_one_that_does_not():
-    def fitted(gain):
-        u = np.random.default_rng(0).uniform(-1, 1, 60).repeat(10)
-        learner, y = kp.Oblique(), lfilter([0, gain], [1, -0.9], u)
-        record = learner._prepared(kp.Trajectories(y, u, 1.0), impute=True)
-        problem = Problem(
-            record, learner.recipe, True, excitation(record), np.random.default_rng(0)
-        )
-        return entries.linear(problem, as_logged(record.scaled))
-
-    with in_float64():
-        right, reversed_ = fitted(1), fitted(-1)
-        folds = zip(reversed_.fits, right.fits, strict=True)
-        wrong = replace(right, fits=tuple(replace(a, split=b.split) for a, b in folds))
-        assert wrong.strays and not right.strays
-    linear, network = judged(np.full(12, 0.2)), judged(np.full(12, 0.1), size=50)
-    linear.problem, linear.strays = right.problem, False
-    for strays, winner in ((False, network), (True, linear)):
-        network.strays = strays
-        assert chosen([linear], [network]) is winner

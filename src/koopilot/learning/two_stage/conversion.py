@@ -8,6 +8,7 @@ from koopilot.checks import Array
 from koopilot.learning.assembly import STARTS, assemble
 from koopilot.learning.projection import project
 from koopilot.learning.structure import Tap
+from koopilot.learning.two_stage.extrapolation import bounded
 from koopilot.learning.two_stage.fitted import Fit
 from koopilot.learning.two_stage.predictor import Predictor
 from koopilot.model.disturbance import Disturbance
@@ -16,7 +17,6 @@ from koopilot.model.lifting import FAR, ExtrapolationBounds, Lifting
 from koopilot.model.model import Model
 
 SUBSETS = 200  # that are tried for the states that a model keeps
-LEEWAY = 0.5  # the extrapolation bounds stand this share of the data's range beyond the data
 
 
 def as_model(fit: Fit, radius: float | None) -> Model:
@@ -30,9 +30,7 @@ def as_model(fit: Fit, radius: float | None) -> Model:
     # Products grow without bound, so they need the bound whether the plant is stable or not.
     radius = radius or (np.inf if net.layer.activation == "monomials" else None)
     if radius and net.layer.size and not frame.turns:
-        change = _bounded(
-            change, net.frame, visited, following[:, :order] - visited[:, :order], radius
-        )
+        change = bounded(change, net.frame, visited, radius)
     linear, drift, g = _separated(net, change)
 
     # Prediction never reads the feature rows of [A B]. They are fitted by least squares.
@@ -114,26 +112,3 @@ def _with_taps(frame: Frame, taps: tuple[Tap, ...]) -> tuple[Frame, np.ndarray]:
     oldest = tuple(max(age + lead for i, age in taps if i == own) for own in range(frame.p))
     frame = replace(frame, dead_times=oldest) if any(oldest) else frame
     return frame, np.array([frame.input_place(i, age + lead) for i, age in taps], int)
-
-
-def _bounded(
-    change: Lifting, frame: Frame, visited: Array, changes: Array, radius: float
-) -> Lifting:
-    """Well beyond the data, go on as the linear model that fits the network best within them.
-
-    The predictor is then a stable linear model plus a bounded term, so that no bounded input can
-    drive a run away.
-    """
-    centred, A = visited - visited.mean(axis=0), frame.shift_matrix()[:, : frame.m]
-    beyond = project(centred, changes, centred, 1e-9 * np.eye(visited.shape[1])).T
-    stay, shrinking = A[: frame.order].copy(), 1e-4
-    A[: frame.order] += beyond[: frame.m].T
-    while np.abs(np.linalg.eigvals(A)).max() > (1 + radius) / 2:
-        A[: frame.order], shrinking = (1 - shrinking) * A[: frame.order], 1.5 * shrinking
-    beyond[: frame.m] = (A[: frame.order] - stay).T
-    low, high = visited.min(axis=0), visited.max(axis=0)
-    low, high = (
-        np.minimum(low - LEEWAY * (high - low), 0),
-        np.maximum(high + LEEWAY * (high - low), 0),
-    )
-    return replace(change, bounds=ExtrapolationBounds(low, high, np.zeros(len(low), bool), beyond))

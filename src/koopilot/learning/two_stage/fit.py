@@ -44,7 +44,7 @@ def candidates(
 ) -> tuple[list[Candidate], list[Candidate], Process | None]:
     """The linear ones, the others, and the transfer functions if the structure was searched for."""
     record, recipe, rich, process = problem.record, problem.recipe, problem.excitation.rich, None
-    if auto and not evidence.exact(evidence.linear_model(record), record):
+    if auto and not evidence.exact(problem.least_squares, record):
         process = Process(record, int(problem.excitation.feedthrough))
     linear = search.linear_models(problem, process)
     needless = selection.best(linear).free_error < selection.EXACT or not rich
@@ -57,12 +57,8 @@ def candidates(
 
 
 def chosen(linear: list[Candidate], nonlinear: list[Candidate]) -> Candidate:
-    """No model that strays from the record is preferred to a linear one that does not."""
-    if not linear[0].problem.recipe.fallback:
-        return selection.choice(nonlinear or linear)
-    if nonlinear and not selection.choice(linear).strays:
-        nonlinear = [one for one in nonlinear if not one.strays]
-    return selection.choice(linear + nonlinear)
+    fallback = linear[0].problem.recipe.fallback
+    return selection.choice(linear + nonlinear if fallback else nonlinear or linear)
 
 
 def finished(winner: Candidate, baseline: Candidate, process: Process | None) -> Model:

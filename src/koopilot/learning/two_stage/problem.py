@@ -21,6 +21,7 @@ from koopilot.learning.structure import Structure
 from koopilot.learning.two_stage.predictor import Layout
 from koopilot.learning.two_stage.projector import Pairs
 from koopilot.learning.windows import predictable_steps
+from koopilot.model.model import Model
 
 SHORT = 2700  # rows; a fifth of fewer tells networks apart too roughly
 PARTS = 3  # more folds did no better on short records, and take longer
@@ -59,8 +60,11 @@ class Problem:
     @cached_property
     def predictable(self) -> int:
         """The steps for which a free run means anything, judging by least squares."""
-        poles = np.linalg.eigvals(evidence.linear_model(self.record).A)
-        return predictable_steps(np.abs(poles).max())
+        return predictable_steps(np.abs(np.linalg.eigvals(self.least_squares.A)).max())
+
+    @cached_property
+    def least_squares(self) -> Model:
+        return evidence.linear_model(self.record)
 
     def splits(self, structure: Structure) -> list["Split"]:
         """A log of a step or two is not split: what is held out would be all that it shows."""
