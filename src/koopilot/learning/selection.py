@@ -79,9 +79,9 @@ def best(candidates: Iterable[C]) -> C:
 
 
 def behind(one: Judged, leader: Judged, sigmas: float = 1.0) -> bool:
-    """Whether it is worse by more than so many standard errors."""
+    """Whether it is worse by more than so many standard errors, and by more than rounding."""
     gap = one.errors.criterion - leader.errors.criterion
-    return gap > sigmas * one.errors.standard_error(leader.errors)
+    return gap > sigmas * one.errors.standard_error(leader.errors) + EXACT
 
 
 def smallest_within(sigmas: float, candidates: Iterable[C]) -> C:
