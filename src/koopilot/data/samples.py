@@ -14,6 +14,8 @@ from koopilot.checks import Array, Index
 from koopilot.data.trajectories import Trajectories
 
 FOLDS = 5
+SOME_ROWS = 3000  # stand for a long record in a regression: they tell a correlation to 0.02
+MOST_ROWS = 100_000  # in a last fit, which keeps its time and memory in bounds
 
 
 class Pairs(NamedTuple):

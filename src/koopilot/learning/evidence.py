@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.data.samples import Samples, Windows
+from koopilot.data.samples import SOME_ROWS, Samples, Windows
 from koopilot.learning.assembly import Fitted, annotated, assemble, standardised
 from koopilot.learning.noise import ORDER, sensor_noise
 from koopilot.learning.preparation import Record
@@ -17,9 +17,8 @@ from koopilot.model.lifting import Lifting
 from koopilot.model.model import Model, Predictor
 from koopilot.model.trust import COVERAGE
 
-PAIRS = 3000
 LAGS = 5  # an input that is rich enough to tell models apart is not a mix of so few earlier values
-FEWEST_MOVES = 3
+FEWEST_CROSSINGS = 3  # of its range, by an input that is rich enough
 
 
 def validated(model: Fitted, held_out: Samples) -> Fitted:
@@ -59,7 +58,7 @@ def spread(runs: list[tuple[Array, Array]], frame: Frame) -> Array:
 
 def noise_of(model: Predictor, samples: Samples) -> Array:
     """The sensors' noise, from samples measured from the model's equilibrium."""
-    windows = samples.windows(ORDER + 1, 2 * PAIRS, np.random.default_rng(0))
+    windows = samples.windows(ORDER + 1, 2 * SOME_ROWS, np.random.default_rng(0))
     residuals = np.where(windows.mask, _residuals(model, windows), np.nan)
     return model.frame.x_scale * sensor_noise(standardised(samples, model.frame), residuals)
 
@@ -67,7 +66,7 @@ def noise_of(model: Predictor, samples: Samples) -> Array:
 def linear_model(record: Record) -> Model:
     """Least squares with the same delays and no features."""
     scaled, frame = record.scaled, record.frame
-    s, v, following = scaled.pairs(scaled.draw(PAIRS, np.random.default_rng(0)))
+    s, v, following = scaled.pairs(scaled.draw(SOME_ROWS, np.random.default_rng(0)))
     psi, none = np.c_[s, v, np.ones(len(s))], np.zeros((frame.m, 0))
     return assemble(frame, Lifting.plain("sin", none, np.zeros(0)), project(psi, following, psi))
 
@@ -81,16 +80,16 @@ def exact(model: Predictor, record: Record) -> bool:
 def input_flaws(record: Record) -> list[str]:
     """Ways in which the inputs may have been too poor to tell one model from another."""
     scaled, frame, rng = record.scaled, record.frame, np.random.default_rng(0)
-    rows, found = scaled.draw(PAIRS, rng, min(2, scaled.longest - 1)), []
+    rows, found = scaled.draw(SOME_ROWS, rng, min(2, scaled.longest - 1)), []
     x, u = scaled.x, scaled.u
     for i, name in enumerate(frame.input_names):
         lag = _lag_to_move(scaled, i)
-        spaced = scaled.draw(PAIRS, rng, LAGS * lag)
+        spaced = scaled.draw(SOME_ROWS, rng, LAGS * lag)
         travel = np.abs(np.diff(u[scaled.rows(), i])).sum() / np.ptp(u[scaled.rows(), i])
         if _tied(u[rows], i):
             found.append(f"{name!r} moves only in step with the other inputs")
-        elif travel < FEWEST_MOVES:
-            found.append(f"{name!r} crosses its range fewer than {FEWEST_MOVES} times")
+        elif travel < FEWEST_CROSSINGS:
+            found.append(f"{name!r} crosses its range fewer than {FEWEST_CROSSINGS} times")
         elif _explained(u[rows, i], np.c_[x[rows], x[rows - 1], x[rows - 2], u[rows - 1]], 1e-9):
             found.append(f"{name!r} is all feedback, with no excitation added")
         elif _explained(u[spaced, i], u[spaced[:, None] - lag * np.arange(1, LAGS + 1), i], 1e-6):
@@ -100,7 +99,7 @@ def input_flaws(record: Record) -> list[str]:
 
 def inputs_tied(record: Record) -> bool:
     """Whether one moves only in step with the others, so that no fit can tell them apart."""
-    u = record.scaled.u[record.scaled.draw(PAIRS, np.random.default_rng(0))]
+    u = record.scaled.u[record.scaled.draw(SOME_ROWS, np.random.default_rng(0))]
     return any(_tied(u, i) for i in range(u.shape[1]))
 
 
@@ -118,7 +117,7 @@ def _residuals(model: Predictor, windows: Windows) -> Array:
 
 def _lag_to_move(scaled: Samples, i: int) -> int:
     """Samples until input i has changed by half its standard deviation."""
-    lag, u = 1, scaled.u[: 10 * PAIRS, i]
+    lag, u = 1, scaled.u[: 10 * SOME_ROWS, i]
     while 4 * LAGS * lag < scaled.longest and np.mean((u[lag:] - u[:-lag]) ** 2) < 0.25:
         lag *= 2
     return lag

@@ -7,11 +7,11 @@ import numpy as np
 
 from koopilot.checks import Array
 from koopilot.data.direction import FEWEST_MOVES, levels, moves
-from koopilot.data.samples import Samples
+from koopilot.data.samples import SOME_ROWS, Samples
 from koopilot.learning.preparation import Record
 from koopilot.learning.projection import project
 
-DEPTH, ROWS, REWEIGHTINGS = 20, 3000, 8  # of a regression on the past
+DEPTH, REWEIGHTINGS = 20, 8  # of a regression on the past
 USUAL = 0.85  # the quantile of its errors that counts: set points and outliers are rarer
 FORETOLD = 1e-4  # of an input's standard deviation: sensor noise moves any controller by more
 GOVERNED = 0.5  # of an input's innovation is left, at most, if the readings set it
@@ -67,7 +67,7 @@ def _same_sample(samples: Samples, settable: int) -> tuple[bool, bool]:
     depth = min(DEPTH, samples.longest // 5, len(samples) // (10 * (n + u.shape[1])))
     if depth < 2:
         return False, False
-    rows = samples.draw(ROWS, np.random.default_rng(0), depth)
+    rows = samples.draw(SOME_ROWS, np.random.default_rng(0), depth)
     past_y, past_u = (signal[rows[:, None] - np.arange(1, depth + 1)] for signal in (y, u))
     own_past = np.c_[past_u.reshape(len(rows), -1), np.ones(len(rows))]
     past, now = np.c_[past_y.reshape(len(rows), -1), own_past], u[rows, :settable]

@@ -11,13 +11,12 @@ import math
 import numpy as np
 
 from koopilot.checks import Array
-from koopilot.data.samples import Samples
+from koopilot.data.samples import SOME_ROWS, Samples
 from koopilot.data.trajectories import Trajectories
 from koopilot.learning.assembly import with_findings
 from koopilot.model.model import Model
 
 ORDER = 6
-ROWS = 3000
 FEWEST_LEVELS = 4
 CLEAN = 3e-4  # of the standard deviation: a lower estimate is the method's floor, not the sensor's
 NORMAL_QUANTILES = {0.05: 0.0627, 0.5: 0.6745}  # of |x| for a standard normal x
@@ -29,7 +28,7 @@ def sensor_noise(samples: Samples, residuals: Array | None = None) -> Array:
     `residuals` (runs, steps, n) are a model's free-run errors on it, NaN past a run's end.
     """
     y, order = samples.readings, min(ORDER, samples.longest)
-    last = samples.draw(ROWS, np.random.default_rng(0), order - 1) + 1
+    last = samples.draw(SOME_ROWS, np.random.default_rng(0), order - 1) + 1
     signals = [y[last[:, None] + np.arange(-order, 1)]]
     steps = 0 if residuals is None else np.isfinite(residuals).all(axis=2).sum(axis=1).max()
     if residuals is not None and steps > 1:  # the errors of short runs allow a lower order only
@@ -37,7 +36,7 @@ def sensor_noise(samples: Samples, residuals: Array | None = None) -> Array:
             residuals, min(order + 1, steps), axis=1
         )
         stretches = stretches.reshape(-1, *stretches.shape[2:]).mT
-        stretches = stretches[np.isfinite(stretches).all(axis=(1, 2))][:ROWS]
+        stretches = stretches[np.isfinite(stretches).all(axis=(1, 2))][:SOME_ROWS]
         signals += [stretches] * (len(stretches) > 10)
     quiet, typical = np.min([_bounds(signal) for signal in signals], axis=0)
     counts = np.array([_count(column) for column in y[last].T])
@@ -54,7 +53,7 @@ def with_resolutions(model: Model, data: Trajectories) -> Model:
     """The count of each sensor that is coarser than its noise goes into `training.choices`."""
     if model.noise is None:
         return model
-    counts = enumerate(map(_count, max(data.states, key=len)[:ROWS].T))
+    counts = enumerate(map(_count, max(data.states, key=len)[:SOME_ROWS].T))
     coarse = {f"resolution_{i}": count for i, count in counts if count > model.noise[i] > 0}
     return with_findings(model, coarse) if coarse else model
 

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopilot.checks import Array
+from koopilot.data.samples import MOST_ROWS
 from koopilot.learning.evidence import validated
 from koopilot.learning.learner import Learner
 from koopilot.learning.preparation import Record
 from koopilot.model.lifting import Lifting
 from koopilot.model.model import NonlinearModel, Training
-
-MOST_PAIRS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,9 +24,7 @@ class DirectLearner(Learner[NonlinearModel]):
     def _fit(self, record: Record) -> NonlinearModel:
         frame = record.frame
         training, held_out = record.scaled.split(0)[0], record.samples.split(0)[1]
-        s, v, following = training.pairs(
-            training.draw(MOST_PAIRS, np.random.default_rng(self.seed))
-        )
+        s, v, following = training.pairs(training.draw(MOST_ROWS, np.random.default_rng(self.seed)))
         change = (following - s)[:, : frame.n]
         std = np.sqrt(np.mean(change**2, axis=0))
         per_unit, models = 1 / np.r_[frame.s_scale, frame.u_scale], []

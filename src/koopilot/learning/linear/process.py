@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from koopilot.checks import Index
-from koopilot.data.samples import Samples
+from koopilot.data.samples import MOST_ROWS, SOME_ROWS, Samples
 from koopilot.learning.linear import posterior
 from koopilot.learning.linear.likelihood import Channel
 from koopilot.learning.linear.realisation import Realisation
@@ -15,10 +15,8 @@ from koopilot.learning.linear.transfer import Transfer
 from koopilot.learning.preparation import Record
 from koopilot.learning.structure import Tap, tapped
 
-ROWS = 3000  # in the search for one output and one input; more of either share them
-FEWEST_ROWS = 1500
+FEWEST_ROWS = 1500  # in the search, however many outputs and inputs share it
 CHARACTERISTIC_TIMES = 10  # the least that those rows span
-ALL_ROWS = 100_000  # in the last fit
 # A finer reading is dithered to this share of its standard deviation. Else the fit would spend its
 # few parameters on details from one sample to the next that make no difference to a loop.
 LEAST_NOISE = 1e-3
@@ -32,7 +30,7 @@ class Process:
     def __init__(self, record: Record, lead: int) -> None:
         self.record, self.lead, frame = record, lead, record.frame
         rows = max(
-            ROWS // (frame.n * max(frame.p, 1)),
+            SOME_ROWS // (frame.n * max(frame.p, 1)),
             FEWEST_ROWS,
             CHARACTERISTIC_TIMES * record.characteristic_times.min(),
         )
@@ -90,7 +88,7 @@ class Process:
         """Fitted again with these readings withheld."""
         withheld = np.isin(self._rows, held_out.rows() + 1)
         if withheld.mean() > 1 / 2:  # then the search saw little else of a long record
-            rows = np.setdiff1d(_liveliest(self.record.rounded, ALL_ROWS), held_out.rows() + 1)
+            rows = np.setdiff1d(_liveliest(self.record.rounded, MOST_ROWS), held_out.rows() + 1)
             return self._fitted_to([self._channel(i, rows) for i in range(self.record.frame.n)])
         channels = [one.channel for one in self.transfers]
         return self._fitted_to(
@@ -99,7 +97,7 @@ class Process:
 
     @cached_property
     def on_all_data(self) -> list[Transfer]:
-        rows = _liveliest(self.record.rounded, ALL_ROWS)
+        rows = _liveliest(self.record.rounded, MOST_ROWS)
         return self._fitted_to([self._channel(i, rows) for i in range(self.record.frame.n)])
 
     def draws(self, count: int, rng: np.random.Generator) -> list[list[Transfer]]:

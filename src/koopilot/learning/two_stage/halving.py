@@ -10,6 +10,7 @@ from dataclasses import replace
 from itertools import zip_longest
 from typing import NamedTuple
 
+from koopilot.data.samples import MOST_ROWS
 from koopilot.learning import selection
 from koopilot.learning.two_stage import families, stage2
 from koopilot.learning.two_stage.candidates import SHARED, SPARSE, Candidate
@@ -35,7 +36,6 @@ LINEAR_MODELS = Budget(2, 5000, 0.3, (1,))
 TRAINING = Budget(2, 5000, 0.6, (1,))
 FINISHING = Budget(1, 24_000, 1, (1, LONG))
 SHORT_WINDOW = 1 / 7  # horizons. A network begins on these, whose loss has fewer local minima
-ALL_ROWS = 100_000  # the most in the last descent
 PATIENCE = 2  # tries in a row without a gain
 LUCK = 0.5  # standard errors: about what the best of a few iterates gains by chance
 OUT = 3.0  # standard errors behind the leader, at which a candidate is dropped
@@ -107,7 +107,7 @@ def on_all_data(winner: Candidate) -> Candidate:
     if not unfinished or begun.free_error < GOOD_ENOUGH:
         return begun
     filtered = winner.descent.filtered if winner.descent else problem.recipe.disturbance
-    rows = min(2 * len(whole.training), ALL_ROWS)
+    rows = min(2 * len(whole.training), MOST_ROWS)
     last = Descent(filtered, LONG, rows, problem.recipe.iterations)
     if 2 * stage2.affordable(begun.fits[0], last, begun.size).rows < min(rows // 2, FINISHING.rows):
         return begun  # it has been trained on more rows than it could be now
