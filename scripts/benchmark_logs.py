@@ -33,7 +33,7 @@ def outcome(seed: int) -> tuple[str, float, float]:
     with in_float64(), np.errstate(all="ignore"):
         linear, nonlinear, _ = fit.candidates(problem, learner.delays == "auto")
         families = {one.family: one for one in selection.ranked(linear + nonlinear)[::-1]}
-        radius = findings.pole_radius(selection.choice(linear))
+        radius = findings.pole_radius(fit.chosen(linear, []))
         errors = [
             log.error(findings.documented(one, halving.on_all_data(one), radius).predict)
             for one in dict.fromkeys([fit.chosen(linear, nonlinear), *families.values()])

@@ -15,6 +15,7 @@ from koopilot.learning import selection
 from koopilot.learning.layers import in_float64
 from koopilot.learning.structure import as_logged
 from koopilot.learning.two_stage import entries, halving, orders
+from koopilot.learning.two_stage.fit import chosen
 from koopilot.learning.two_stage.validation import OPEN_LOOP
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -25,6 +26,12 @@ def judged(rmse, size=1):
     variances = np.tile(np.square(rmse)[:, None, None], (1, 5, 1))
     errors = selection.Errors(variances, np.ones(5), np.full(5, 10.0))
     return SimpleNamespace(errors=errors, size=size)
+
+
+def on_the_record_of(own, other):
+    """The other candidate's predictors, judged on this one's folds."""
+    folds = zip(other.fits, own.fits, strict=True)
+    return replace(own, fits=tuple(replace(a, split=b.split) for a, b in folds))
 
 
 def test_the_standard_error_is_the_scatter_of_a_difference_between_records():
@@ -123,9 +130,7 @@ def test_an_unstable_plant_is_judged_only_as_far_as_it_can_be_predicted():
 
     with in_float64():
         right, stable = fitted(1.2), fitted(0.9)
-        folds = zip(stable.fits, right.fits, strict=True)
-        wrong = replace(right, fits=tuple(replace(a, split=b.split) for a, b in folds))
-        assert selection.behind(wrong, right, 3)
+        assert selection.behind(on_the_record_of(right, stable), right, 3)
     assert right.problem.horizon == 12  # 1.2¹² < 10 < 1.2¹³
     assert stable.problem.horizon == kp.Recipe.horizon
 
@@ -158,3 +163,32 @@ def test_its_controller_holds_a_set_point_in_python_and_in_c():
         assert compiled.step(y[-1], 0.5)[0] == pytest.approx(u[-1], abs=1e-5)
         y.append(0.5 * y[-1] - 0.3 * y[-2] + u[-1] + 0.4 * u[-2] * y[-1])
     assert y[-1] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_model_with_the_wrong_sign_strays_from_the_record():
+    def fitted(gain):
+        u = np.random.default_rng(0).uniform(-1, 1, 60).repeat(10)
+        problem = problem_of(kp.Trajectories(lfilter([0, gain], [1, -0.9], u), u, 1.0))
+        return entries.linear(problem, as_logged(problem.record.scaled))
+
+    with in_float64():
+        right = fitted(1)
+        assert on_the_record_of(right, fitted(-1)).strays and not right.strays
+
+
+@pytest.mark.parametrize(
+    ("straying", "winner"),
+    [
+        ((), "network"),
+        (("network",), "trained"),
+        (("network", "trained"), "plain"),
+        (("network", "trained", "plain"), "network"),  # as an integrator's models all may
+    ],
+)
+def test_a_model_that_strays_loses_to_a_plain_linear_one_that_does_not(straying, winner):
+    field = {}
+    for name, rmse in {"plain": 0.3, "trained": 0.2, "network": 0.1}.items():
+        field[name] = one = judged(np.full(12, rmse))
+        one.problem = SimpleNamespace(recipe=kp.Recipe())
+        one.descent, one.strays = name != "plain", name in straying
+    assert chosen([field["plain"], field["trained"]], [field["network"]]) is field[winner]

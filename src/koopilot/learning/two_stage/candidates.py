@@ -13,7 +13,7 @@ from koopilot.learning.structure import Structure
 from koopilot.learning.two_stage.fitted import Fit
 from koopilot.learning.two_stage.problem import Problem, Split
 from koopilot.learning.two_stage.stage2 import Descent
-from koopilot.learning.two_stage.validation import Validation
+from koopilot.learning.two_stage.validation import Validation, strays
 from koopilot.learning.windows import score
 
 log = logging.getLogger(__name__)
@@ -87,6 +87,11 @@ class Candidate:
     @cached_property
     def free_error(self) -> float:
         return float(np.mean([score(one.free_residuals, one.mask) for one in self.validations]))
+
+    @cached_property
+    def strays(self) -> bool:
+        """On most of the folds."""
+        return 2 * sum(map(strays, self.fits)) > len(self.fits)
 
     def each(self, change: Callable[[Fit], Fit]) -> "Candidate":
         return replace(self, fits=tuple(map(change, self.fits)))

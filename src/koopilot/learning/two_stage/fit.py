@@ -27,7 +27,7 @@ def fit(record: Record, recipe: Recipe, two_stages: bool, auto: bool, seed: int)
     with in_float64(), progress.shown():
         linear, nonlinear, process = candidates(problem, auto)
         winner = with_terms(chosen(linear, nonlinear))
-        baseline = winner if winner.linear else selection.choice(linear)
+        baseline = winner if winner.linear else chosen(linear, [])
         model = finished(winner, baseline, process)
         model = annotated(model, candidates=table(linear + nonlinear, winner))
         if winner.trainable and not stage2.within_reach(winner.fits[0]):
@@ -57,8 +57,14 @@ def candidates(
 
 
 def chosen(linear: list[Candidate], nonlinear: list[Candidate]) -> Candidate:
-    fallback = linear[0].problem.recipe.fallback
-    return selection.choice(linear + nonlinear if fallback else nonlinear or linear)
+    """No model that strays from the record is preferred to a plain linear one that does not."""
+    if nonlinear and not linear[0].problem.recipe.fallback:
+        return selection.choice(nonlinear)
+    plain = [one for one in linear if not one.descent]
+    trained = [one for one in linear if one.descent] + nonlinear
+    if trained and not selection.choice(plain).strays:
+        trained = [one for one in trained if not one.strays]
+    return selection.choice(plain + trained)
 
 
 def finished(winner: Candidate, baseline: Candidate, process: Process | None) -> Model:

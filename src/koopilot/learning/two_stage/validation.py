@@ -31,6 +31,18 @@ def warm_up(split: Split) -> int:
     return min(WARM_UP if split.layout.frame.n == 1 else WARM_UP // 2, split.held_out.longest // 3)
 
 
+def strays(fit: Fit) -> bool:
+    """Whether one free run along the record's longest run predicts an output worse than its mean.
+
+    Windows are too short to show a slow drift, or a second equilibrium that a network has made up.
+    """
+    samples = fit.split.structure.samples
+    first, end = samples.spans[np.diff(samples.spans).argmax(), :, None]
+    start, v, y, _ = samples.stretches(first, end, samples.longest)
+    residuals = recurrence.free_run(fit.net, start, v)[0, 1:, : y.shape[2]] - y[0]
+    return not np.all(np.mean(np.fmin(np.abs(residuals), CEILING) ** 2, axis=0) < 1)
+
+
 class Validation:
     """Windows on the held-out rows.
 
