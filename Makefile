@@ -9,7 +9,7 @@ METHODS := $(RUN) -m launcher=parallel resume=true study=methods figures=false '
 	system=quadrotor,car,arm,cart_pole \
 	model=oblique,linear,examples/methods/deep_koopman.yaml,examples/methods/bilinear_edmd.yaml
 
-.PHONY: run test test-long lint ui reproduce benchmark benchmark-measured benchmark-population benchmark-trials methods slurm
+.PHONY: run test test-long bytecode lint ui reproduce benchmark benchmark-measured benchmark-population benchmark-trials methods slurm
 
 run: .venv/.installed
 	$(RUN) system=rtac model=oblique task=mpc
@@ -17,11 +17,15 @@ run: .venv/.installed
 # The two workers already keep two cores busy.
 test test-long: export OMP_NUM_THREADS = 1
 
-test: .venv/.dev
+test: .venv/.dev bytecode
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not long"
 
-test-long: .venv/.dev
+test-long: .venv/.dev bytecode
 	$(BIN)/python -m pytest -n 2 -m long
+
+# Where Python is told not to store it, each command that a test starts would take a second more.
+bytecode: .venv/.dev
+	$(BIN)/python -m compileall -q src
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

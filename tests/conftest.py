@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -12,6 +13,11 @@ from koopilot.pipeline.cache import model_path
 from koopilot.pipeline.tracking import Store
 from koopilot.systems.benchmarks import duffing
 from koopilot.systems.rigs import flexible_arm
+
+
+def pytest_collection_finish():
+    """Else each full garbage collection goes through all that PyTorch and MLflow have imported."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -95,7 +95,7 @@ def test_refusals(model, design, cause):
         design(model)
 
 
-@pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, kp.NMPC])
+@pytest.mark.parametrize("kind", [kp.Servo, kp.MPC, pytest.param(kp.NMPC, marks=pytest.mark.long)])
 def test_a_refused_step_leaves_no_trace_and_reset_forgets(kind):
     model = kp.EDMD(degree=2, delays=1, ridge=1.0).fit(linear_data(noise=0.05))
     hurt, calm = kind(model, [0]), kind(model, [0])
