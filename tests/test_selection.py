@@ -15,7 +15,7 @@ from koopilot.learning import selection
 from koopilot.learning.layers import in_float64
 from koopilot.learning.structure import as_logged
 from koopilot.learning.two_stage import entries, halving, orders
-from koopilot.learning.two_stage.fit import chosen
+from koopilot.learning.two_stage.fit import _why_linear, chosen
 from koopilot.learning.two_stage.validation import OPEN_LOOP
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -192,3 +192,11 @@ def test_a_model_that_strays_loses_to_a_plain_linear_one_that_does_not(straying,
         one.problem = SimpleNamespace(recipe=kp.Recipe())
         one.descent, one.strays = name != "plain", name in straying
     assert chosen([field["plain"], field["trained"]], [field["network"]]) is field[winner]
+
+
+@pytest.mark.parametrize(("rmse", "reason"), [(0.1, "strays from"), (0.3, "no nonlinear model")])
+def test_the_notice_blames_straying_only_where_that_cost_a_network_the_choice(rmse, reason):
+    linear, network = judged(np.full(12, 0.2)), judged(np.full(12, rmse))
+    linear.problem, linear.free_error = SimpleNamespace(excitation=SimpleNamespace(rich=True)), 0.2
+    network.strays = True
+    assert reason in _why_linear(linear, [network])

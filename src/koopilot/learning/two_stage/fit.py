@@ -94,6 +94,8 @@ def _why_linear(winner: Candidate, nonlinear: list[Candidate]) -> str:
         return "the log has too few moves to show a nonlinearity"
     if winner.free_error < selection.EXACT:
         return "it is exact"
+    if any(selection.behind(winner, one) and one.strays for one in nonlinear):
+        return "a nonlinear model validates better, but strays from the record in a long free run"
     if nonlinear:
         return "no nonlinear model predicts held-out data clearly better"
     return "the log shows no nonlinearity"
