@@ -45,11 +45,11 @@ def noisy_model(A=A, B=B, noise=0.01):
     return replace(exact_model(A, B), noise=np.full(len(A), noise))
 
 
-def problem_of(data, seed=0, **known):
+def problem_of(data, **known):
     """What the default learner sets out to fit. `known` overrules what it finds of the test."""
     record = kp.Oblique()._prepared(data, impute=True)
     found = excitation(record)._replace(**known)
-    return Problem(record, kp.Recipe(), True, found, np.random.default_rng(seed))
+    return Problem(record, kp.Recipe(), True, found, np.random.default_rng(0))
 
 
 def closed_loop(controller, step, x, steps, *reference):

@@ -22,6 +22,7 @@ from koopilot.learning.two_stage.predictor import Layout
 from koopilot.learning.two_stage.projector import Pairs
 from koopilot.learning.windows import predictable_steps
 from koopilot.model.model import Model
+from koopilot.model.response import spectral_radius
 
 SHORT = 2700  # rows; a fifth of fewer tells networks apart too roughly
 PARTS = 3  # more folds did no better on short records, and take longer
@@ -60,7 +61,7 @@ class Problem:
     @cached_property
     def predictable(self) -> int:
         """The steps for which a free run means anything, judging by least squares."""
-        return predictable_steps(np.abs(np.linalg.eigvals(self.least_squares.A)).max())
+        return predictable_steps(spectral_radius(self.least_squares))
 
     @cached_property
     def least_squares(self) -> Model:
