@@ -64,6 +64,7 @@ benchmark-measured: .venv/.installed .venv/jax/.installed
 benchmark-population: .venv/.installed
 	$(BIN)/python scripts/benchmark_population.py
 	$(BIN)/python scripts/benchmark_logs.py
+	$(BIN)/python scripts/benchmark_servos.py
 	$(BIN)/python scripts/benchmark_verdicts.py
 	$(BIN)/python scripts/benchmark_experiment.py
 

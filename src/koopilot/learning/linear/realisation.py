@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.signal import lfilter
 
 from koopilot.checks import Array
@@ -22,6 +23,7 @@ from koopilot.learning.linear.transfer import Transfer
 from koopilot.learning.structure import Structure, Tap, tapped
 
 SLACK = 0.1  # of a state's usual change: how far the smoother may depart from the model in a step
+MASS_SLACK = (1e-3, 1.0)  # the same, for a position and its speed: only the second gives way
 
 
 class Block(NamedTuple):
@@ -33,15 +35,21 @@ class Block(NamedTuple):
 
 
 class Realisation:
-    """`lead` is 1 if the transfer functions were fitted to the next sample's inputs."""
+    """`lead` is 1 if the transfer functions were fitted to the next sample's inputs.
 
-    def __init__(self, transfers: list[Transfer], samples: Samples, lead: int) -> None:
+    With MASS_SLACK, whatever the model misses is put down to a force. The hidden state is then the
+    true speed, which friction depends on, and not the speed that a linear model would have.
+    """
+
+    def __init__(
+        self, transfers: list[Transfer], samples: Samples, lead: int, slack: ArrayLike = SLACK
+    ) -> None:
         self.lead, blocks = lead, [block(one) for one in transfers]
         taps = tuple(sorted({tap for one in blocks for tap in self._taps(one)}))
         states, constants = [], []
         for transfer, one, y in zip(transfers, blocks, samples.x.T, strict=True):
             drive = tapped(samples, self._taps(one)) @ one.B.T
-            x, constant = _smoothed(one.A, drive, y, samples, transfer)
+            x, constant = _smoothed(one.A, drive, y, samples, transfer, slack)
             states.append(x)
             constants += [*np.zeros(len(one.A) - 1), constant]
         outputs = np.cumsum([0, *(len(one.A) for one in blocks)])
@@ -95,7 +103,7 @@ def _power(exponent: int) -> Array:
 
 
 def _smoothed(
-    A: Array, drive: Array, y: Array, samples: Samples, transfer: Transfer
+    A: Array, drive: Array, y: Array, samples: Samples, transfer: Transfer, slack: ArrayLike
 ) -> tuple[Array, float]:
     """The states, and the constant c, that best fit both the readings and the model.
 
@@ -109,7 +117,7 @@ def _smoothed(
     last = np.tile(np.eye(order)[-1], len(rows))
     changes = transfer.channel.characteristic_time ** -np.arange(1.0, order + 1)
     for _ in range(2):
-        weights = np.tile(1 / (SLACK * changes), len(rows))
+        weights = np.tile(1 / np.multiply(slack, changes), len(rows))
         problem = scipy.sparse.vstack([scipy.sparse.diags_array(weights) @ motion, sensor]).tocsr()
         sides = np.c_[
             np.r_[weights * drive[rows].ravel(), y / transfer.channel.noise],

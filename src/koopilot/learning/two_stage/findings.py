@@ -86,8 +86,12 @@ def pole_radius(linear: Candidate) -> float:
 
 
 def if_stable(candidate: Candidate, radius: float) -> float | None:
-    """The radius, if such a mode dies out within half a run, so that the record shows it."""
-    return radius if radius < FORGOTTEN ** (2 / candidate.problem.record.samples.longest) else None
+    """The radius, if such a mode dies out within half a run, so that the record shows it.
+
+    A linear model may take friction for a spring, so a network that integrates overrules it.
+    """
+    dies_out = radius < FORGOTTEN ** (2 / candidate.problem.record.samples.longest)
+    return radius if dies_out and not candidate.fits[0].integrates else None
 
 
 def _rms(runs: list[tuple[Array, Array]], steps: int | None) -> Array:

@@ -45,6 +45,15 @@ class Fit:
         """Rows [s, v] from all over the record. Hidden states are known only where it has run."""
         return self.visited if self.net.frame.hidden else self.split.sample_rows
 
+    @property
+    def integrates(self) -> bool:
+        """Whether the mean Jacobian has a pole that the longest run cannot tell from 1."""
+        net, m = self.net, self.net.frame.m
+        w, A = torch.from_numpy(self.visited[:AVERAGED, net.layout.read]), net.layout.shift[:, :m]
+        A = torch.cat([net.jacobian(w).mean(0)[:, :m], A[net.frame.order :]])
+        poles = np.linalg.eigvals(A.detach().nan_to_num(0, 0, 0).numpy())
+        return bool(np.abs(poles - 1).min() * self.split.problem.record.samples.longest < 1)
+
     def through(self, guess: Array, y: Array, v: Array) -> Array:
         """The most probable states at the readings y, as `Model.predict` would estimate them."""
         net, rounds = self.net, 3 if self.net.layer.size else 1

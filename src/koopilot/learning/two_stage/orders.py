@@ -4,15 +4,19 @@ from dataclasses import replace
 from functools import partial
 
 from koopilot.learning import selection
+from koopilot.learning.linear.process import Process
 from koopilot.learning.structure import Tap
 from koopilot.learning.two_stage import entries, families, halving
-from koopilot.learning.two_stage.candidates import LINEAR, PROCESS, Candidate
+from koopilot.learning.two_stage.candidates import LINEAR, Candidate
 from koopilot.learning.two_stage.families import Design
+from koopilot.learning.two_stage.problem import Problem
 
 MOST_STATES = 13  # hidden ones, that stage 2 can afford under a network
 
 
-def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candidate]:
+def shared_networks(
+    linear: list[Candidate], to_beat: Candidate, process: Process
+) -> list[Candidate]:
     """Those that improve on their linear model: one design on each, then the others on the best.
 
     A linear model may spend states on a curve, so the orders are tried from the lowest. But no
@@ -23,8 +27,9 @@ def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candida
     first, *others = entries.designs(problem)
     measured = [one for one in linear if one.family == LINEAR and not one.structure.hidden]
     bases, orders = [selection.choice(measured)], _by_order(linear)
-    if problem.record.frame.n == 1:  # with more outputs, the process model has each mode many times
-        bases += [entries.linear(problem, one.structure) for one in linear if one.family == PROCESS]
+    # With more outputs, the process model has each mode many times.
+    if problem.record.frame.n == 1 and process.steerable:
+        bases.append(process_base(problem, process))
     networks, tried = {base: network_on(base, first) for base in bases}, dict[int, Candidate]()
     for ladder in (orders, [k for k in orders if not halving.out(orders[k], leader)]):
         idle = 0
@@ -45,6 +50,22 @@ def shared_networks(linear: list[Candidate], to_beat: Candidate) -> list[Candida
     # A state that the plant lacks has dynamics that no data pin down, and a loop may excite them.
     base = gained[selection.smallest_within(1, gained)]
     return field + [network_on(base, design) for design in others]
+
+
+def process_base(problem: Problem, process: Process) -> Candidate:
+    """The linear model on a single output's states that suit a network best, by its stage 1.
+
+    Those are the process model's, or a mass's at the delays up to one that is clearly worse.
+    """
+    designs = entries.designs(problem)
+    design = designs[0]._replace(sees_input=any(one.sees_input for one in designs))
+    best = entries.shared(problem, process.realisation.structure, design)
+    for structure in process.as_a_mass():
+        network = entries.shared(problem, structure, design)
+        if selection.behind(network, best):
+            break
+        best = selection.best([best, network])
+    return entries.linear(problem, best.structure)
 
 
 def network_on(base: Candidate, design: Design) -> Candidate:

@@ -58,6 +58,11 @@ class Problem:
         slow = CHARACTERISTIC_TIMES * int(self.record.characteristic_times.min())
         return min(max(self.recipe.horizon, slow), self.predictable)
 
+    @property
+    def slowness(self) -> float:
+        """How many rows say as much of the plant's motion as one does at the usual horizon."""
+        return max(self.horizon / Recipe.horizon, 1)
+
     @cached_property
     def predictable(self) -> int:
         """The steps for which a free run means anything, judging by least squares."""

@@ -69,7 +69,7 @@ def on_any_structure(linear: list[Candidate], process: Process) -> list[Candidat
         return []
     if process.realisation.structure.integrating and process.explains_all:
         # A network that read the output's level would move the pole off 1, and drift without bound.
-        base = entries.linear(problem, process.realisation.structure)
+        base = orders.process_base(problem, process)
         field = [orders.network_on(base, design) for design in entries.designs(problem)]
     else:
         low = arx[:LOW_ORDERS]
@@ -77,7 +77,7 @@ def on_any_structure(linear: list[Candidate], process: Process) -> list[Candidat
         structure = selection.choice(field or low[:1]).structure
         field += map(halving.briefly_trained, entries.sparse(problem, structure))
         if not halving.good_enough(field):
-            field += orders.shared_networks(linear, selection.best(linear + field))
+            field += orders.shared_networks(linear, selection.best(linear + field), process)
     hopeless = halving.out([one for one in field if one.trainable], selection.best(linear + field))
     if halving.good_enough(field) or (problem.recipe.fallback and hopeless):
         return field

@@ -135,8 +135,9 @@ def affordable(fit: Fit, descent: Descent, weights: int) -> Descent:
     # J'J, the sensitivities and the run itself, each weighted by the time that it takes.
     per_row = size * (n * size + 5 * order * split.layout.remembered + 80 * order) + 40_000
     work, solving = min(WORK * descent.rows, MOST_WORK) / split.folds, 3 * size**3
+    wanted = round(descent.rows * split.problem.slowness)
     rows = max(
-        min(descent.rows, int((work / descent.iterations - solving) / per_row)),
+        min(wanted, int((work / descent.iterations - solving) / per_row)),
         min(descent.rows, READINGS_PER_WEIGHT * size // n),
         0 if descent.filtered else 3 * split.problem.horizon,
     )
