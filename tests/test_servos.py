@@ -11,7 +11,7 @@ import koopilot as kp
 from koopilot.learning.layers import in_float64
 from koopilot.learning.linear.process import Process
 from koopilot.learning.structure import as_logged
-from koopilot.learning.two_stage import entries, stage2
+from koopilot.learning.two_stage import entries, findings, stage2
 
 sys.path.insert(0, str(ROOT / "scripts"))
 from servo_population import Servo
@@ -71,3 +71,12 @@ def test_a_servo_is_predicted_along_another_path_and_beyond_its_travel():
     predicted = model.predict(position[:20], drive[: len(position) - 1])
     assert np.sqrt(np.mean((predicted - position) ** 2)) < 0.05 * position.std()
     assert abs(sum(model.frame.dead_times) - SERVO.delay) <= 1
+
+
+@pytest.mark.parametrize("pole, radius", [(1.0, None), (0.9, 0.8)])
+def test_a_model_that_integrates_is_not_taken_for_stable(pole, radius):
+    u = np.random.default_rng(0).normal(size=500)
+    problem = problem_of(kp.Trajectories(lfilter([0, 1], [1, -pole], u), u, 1.0))
+    with in_float64():
+        candidate = entries.linear(problem, as_logged(problem.record.scaled))
+        assert findings.if_stable(candidate, 0.8) == radius
