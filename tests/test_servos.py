@@ -35,9 +35,10 @@ def test_a_stiff_controller_is_not_taken_for_feedthrough(step, delay):
     assert found.feedback and not found.feedthrough
 
 
-def test_feedthrough_that_sets_a_clean_reading_is_not_taken_for_a_controller():
+@pytest.mark.parametrize("poles", [[0.7], [0.9 + 0.3j, 0.9 - 0.3j, 0.6 + 0.6j, 0.6 - 0.6j]])
+def test_feedthrough_that_sets_a_clean_reading_is_not_taken_for_a_controller(poles):
     u, noise = np.random.default_rng(0).normal(size=(2, 1000))
-    y = lfilter([0.5, 0.3], [1, -0.7], u) + 0.01 * noise
+    y = lfilter([0.5, 0.3], np.poly(poles).real, u) + 0.01 * noise
     found = problem_of(kp.Trajectories(y, u, 1.0)).excitation
     assert found.feedthrough and not found.feedback
 

@@ -19,7 +19,7 @@ CORRELATED = 0.15  # and at least four standard errors
 JUMPS = 0.98  # the quantile from which an innovation is a jump
 STANDS_OUT = 4.0  # times the usual innovation: more than a relay could have been tripped by
 ONWARD = 0.1  # of a feedthrough: the least response in the sample after it
-SLIGHT = 0.1  # a gain in standard deviations: less is likelier a controller's of over 10, inverted
+SLIGHT = 0.01  # standard deviations: a feedthrough that moves a reading less is no great loss
 
 
 class Excitation(NamedTuple):
@@ -95,8 +95,8 @@ def _same_sample(samples: Samples, settable: int) -> tuple[bool, bool]:
     next_sample = weights[depth * n + i, output] / at_once
     # A band-limited input also leaves a small trace of either sign ahead of its response.
     onward = next_sample > ONWARD or (next_sample < -1 and not governed)
-    # Along a smooth path nothing else moves a governed input, so its later effect is unknown.
-    plausible = abs(at_once) > SLIGHT or not governed
+    # A stiff controller along a smooth path looks just like a slight feedthrough, turned around.
+    plausible = e.std() > SLIGHT or not governed
     direct = bool(onward and plausible and on_jumps / at_once > 1 / 2)
     return not direct, direct
 
