@@ -29,7 +29,7 @@ def shared_networks(
     bases, orders = [selection.choice(measured)], _by_order(linear)
     # With more outputs, the process model has each mode many times.
     if problem.record.frame.n == 1 and process.steerable:
-        bases.append(process_base(problem, process))
+        bases += process_bases(problem, process)
     networks, tried = {base: network_on(base, first) for base in bases}, dict[int, Candidate]()
     for ladder in (orders, [k for k in orders if not halving.out(orders[k], leader)]):
         idle = 0
@@ -52,20 +52,22 @@ def shared_networks(
     return field + [network_on(base, design) for design in others]
 
 
-def process_base(problem: Problem, process: Process) -> Candidate:
-    """The linear model on a single output's states that suit a network best, by its stage 1.
+def process_bases(problem: Problem, process: Process) -> list[Candidate]:
+    """Linear models on a single output's states: the process model's, and perhaps then a mass's.
 
-    Those are the process model's, or a mass's at the delays up to one that is clearly worse.
+    The mass is offered if a network's stage 1 does better on it, at the delay where that does best.
+    It draws from a generator of its own, so that trying it changes no other candidate.
     """
-    designs = entries.designs(problem)
+    aside, designs = replace(problem, rng=problem.rng.spawn(1)[0]), entries.designs(problem)
     design = designs[0]._replace(sees_input=any(one.sees_input for one in designs))
-    best = entries.shared(problem, process.realisation.structure, design)
+    best = own = entries.shared(aside, process.realisation.structure, design)
     for structure in process.as_a_mass():
-        network = entries.shared(problem, structure, design)
+        network = entries.shared(aside, structure, design)
         if selection.behind(network, best):
             break
         best = selection.best([best, network])
-    return entries.linear(problem, best.structure)
+    masses = [] if best is own else [entries.linear(aside, best.structure)]
+    return [entries.linear(problem, own.structure), *masses]
 
 
 def network_on(base: Candidate, design: Design) -> Candidate:

@@ -69,7 +69,7 @@ def on_any_structure(linear: list[Candidate], process: Process) -> list[Candidat
         return []
     if process.realisation.structure.integrating and process.explains_all:
         # A network that read the output's level would move the pole off 1, and drift without bound.
-        base, designs = orders.process_base(problem, process), entries.designs(problem)
+        base, designs = orders.process_bases(problem, process)[-1], entries.designs(problem)
         # It gets no extrapolation bounds, so all designs use the first activation: swish, which
         # goes straight on beyond the data.
         designs = [one._replace(activation=designs[0].activation) for one in designs]
