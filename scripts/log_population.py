@@ -11,6 +11,7 @@ import population
 import scipy.linalg
 import scipy.signal
 from machine_population import FAMILIES
+from population import log_uniform
 from population_loops import Law, Truth, allowed_error, finite, truth_of
 
 import koopilot as kp
@@ -52,20 +53,20 @@ def single_loop(seed: int, rng: np.random.Generator) -> Log:
 
 def several_inputs(seed: int, rng: np.random.Generator) -> Log:
     shape = int(rng.integers(2, 5)), int(rng.integers(2, 4))
-    return _coupled("several inputs", rng, *shape, int(_log_uniform(rng, 500, 2500)), 15)
+    return _coupled("several inputs", rng, *shape, int(log_uniform(rng, 500, 2500)), 15)
 
 
 def short_log(seed: int, rng: np.random.Generator) -> Log:
     return _coupled(
-        "short log", rng, int(rng.integers(1, 3)), 1, int(_log_uniform(rng, 100, 500)), 5
+        "short log", rng, int(rng.integers(1, 3)), 1, int(log_uniform(rng, 100, 500)), 5
     )
 
 
 def whole_state(seed: int, rng: np.random.Generator) -> Log:
     """A machine's short runs from all over its box."""
     name = str(rng.choice(list(FAMILIES)))
-    plant, runs = _machine(name), int(_log_uniform(rng, 15, 100))
-    noise = _log_uniform(rng, 0.001, 0.02)
+    plant, runs = _machine(name), int(log_uniform(rng, 15, 100))
+    noise = log_uniform(rng, 0.001, 0.02)
     data, test = (
         plant.simulate(runs, 12, noise=noise, seed=seed, hold=2),
         plant.simulate(TESTS, 11, seed=seed + 1, hold=2),
@@ -79,8 +80,8 @@ def whole_state(seed: int, rng: np.random.Generator) -> Log:
 def under_feedback(seed: int, rng: np.random.Generator) -> Log:
     """An unstable machine, held by LQR on noisy readings while a dither shakes it."""
     name = str(rng.choice(["quadrotor", "ball and beam", "cart-pole", "pendulum"]))
-    plant, rows = _machine(name), int(_log_uniform(rng, 300, 1500))
-    noise, rest = _log_uniform(rng, 0.001, 0.01) * plant.box, np.zeros(plant.n)
+    plant, rows = _machine(name), int(log_uniform(rng, 300, 1500))
+    noise, rest = log_uniform(rng, 0.001, 0.01) * plant.box, np.zeros(plant.n)
     rest[list(FAMILIES[name].angles)] = np.pi
     steps = 1e-6 * np.eye(plant.n + plant.p)
     moved = plant.step(rest + steps[:, : plant.n], plant.u_eq + steps[:, plant.n :])
@@ -148,7 +149,7 @@ def arx(log: Log) -> Callable[[Array, Array], Array]:
 
 def _coupled(kind: str, rng: np.random.Generator, n: int, p: int, rows: int, slowest: float) -> Log:
     """Random modes, behind curved valves or before curved sensors, and perhaps a disturbance."""
-    rates = 1 / _log_uniform(rng, 1.5, slowest, int(rng.integers(1, n + 2)))
+    rates = 1 / log_uniform(rng, 1.5, slowest, int(rng.integers(1, n + 2)))
     poles = np.exp(-rates + 1j * rates * rng.uniform(0, 3, len(rates)))
     B = rng.normal(size=(len(poles), p, 2)) @ [1, 1j] * np.sqrt(rates)[:, None]
     C = rng.normal(size=(len(poles), n, 2)) @ [1, 1j]
@@ -157,8 +158,8 @@ def _coupled(kind: str, rng: np.random.Generator, n: int, p: int, rows: int, slo
         population.CURVES[rng.choice(list(population.CURVES)[1:3])],
     )
     noise, disturbed = (
-        _log_uniform(rng, 0.003, 0.08),
-        _log_uniform(rng, 0.02, 0.3) * (rng.random() < 0.5),
+        log_uniform(rng, 0.003, 0.08),
+        log_uniform(rng, 0.02, 0.3) * (rng.random() < 0.5),
     )
 
     def respond(u: Array) -> Array:
@@ -216,9 +217,3 @@ def _machine(name: str) -> kp.Plant:
 def _steps(rng: np.random.Generator, rows: int, count: int, hold: float) -> Array:
     changes = np.cumsum(rng.random((rows, count)) < 1 / max(hold, 1), axis=0, dtype=np.intp)
     return np.take_along_axis(rng.uniform(-1, 1, (rows + 1, count)), changes, axis=0)
-
-
-def _log_uniform(
-    rng: np.random.Generator, low: float, high: float, count: int | None = None
-) -> Any:
-    return np.exp(rng.uniform(np.log(low), np.log(high), count))

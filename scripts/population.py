@@ -5,6 +5,7 @@ Time is counted in samples, and the input's range is -1 to 1. `case(seed)` is al
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.signal
@@ -146,12 +147,12 @@ def case(seed: int) -> Case:
     shares = {"drift": 0.4, "counts": 0.3, "spikes": 0.15}
     faults = tuple(name for name, share in shares.items() if rng.random() < share)
 
-    noise, errors = size * _log_uniform(rng, 0.002, 0.03), rng.normal(size=rows)
-    count = size * _log_uniform(rng, 0.005, 0.05) * ("counts" in faults)
+    noise, errors = size * log_uniform(rng, 0.002, 0.03), rng.normal(size=rows)
+    count = size * log_uniform(rng, 0.005, 0.05) * ("counts" in faults)
     sensor = Sensor(noise, count, 2 * size * ("spikes" in faults))
     errors = noise * errors + sensor.spikes(rng, rows)
-    pole = np.exp(-1 / (plant.pace * _log_uniform(rng, 2, 20)))
-    strength = abs(step[1] - step[0]) * _log_uniform(rng, 0.01, 0.05 if test == "bumps" else 0.2)
+    pole = np.exp(-1 / (plant.pace * log_uniform(rng, 2, 20)))
+    strength = abs(step[1] - step[0]) * log_uniform(rng, 0.01, 0.05 if test == "bumps" else 0.2)
     drift = Drift(pole, strength * ("drift" in faults))
     logged = []
 
@@ -167,8 +168,8 @@ def case(seed: int) -> Case:
 
 def _plant(rng: np.random.Generator) -> Plant:
     dynamics = str(rng.choice(list(DYNAMICS), p=list(DYNAMICS.values())))
-    pace, share, numerator = _log_uniform(rng, 5, 80), _log_uniform(rng, 0.05, 1), [1.0]
-    lags, swing = int(rng.integers(3, 6)), _log_uniform(rng, 0.1, 0.7)
+    pace, share, numerator = log_uniform(rng, 5, 80), log_uniform(rng, 0.05, 1), [1.0]
+    lags, swing = int(rng.integers(3, 6)), log_uniform(rng, 0.1, 0.7)
     factors = {
         "one lag": [[pace, 1]],
         "two lags": [[pace, 1], [share * pace, 1]],
@@ -184,10 +185,10 @@ def _plant(rng: np.random.Generator) -> Plant:
     denominator = np.ones(1)
     for factor in factors:
         denominator = np.convolve(denominator, factor)
-    gain = rng.choice([-1, 1], p=[0.2, 0.8]) * _log_uniform(rng, 0.1, 100)
+    gain = rng.choice([-1, 1], p=[0.2, 0.8]) * log_uniform(rng, 0.1, 100)
     plant = Plant(dynamics, np.array(numerator), denominator, 0, pace, gain=gain, level=3 * gain)
     longest = 2.0 if plant.stable else 0.5 if dynamics == "integrator" else 0.1
-    dead_time = pace * longest * _log_uniform(rng, 0.03, 1) * (rng.random() < 0.7)
+    dead_time = pace * longest * log_uniform(rng, 0.03, 1) * (rng.random() < 0.7)
     plant = replace(plant, dead_time=round(SUBSTEPS * dead_time) / SUBSTEPS)
     if not plant.stable or rng.random() < 0.5:
         return plant
@@ -206,15 +207,15 @@ def _bumps(plant: Plant, rng: np.random.Generator) -> tuple[Law, int, tuple[floa
     levels = [level, rest, level][: rng.integers(1, 4)]
     if plant.integrators:
         levels = [level, 0, -level, 0] if plant.integrators == 1 else [level, -level, -level, level]
-    before = int(_log_uniform(rng, 1, 60))
+    before = int(log_uniform(rng, 1, 60))
     hold = int(plant.dead_time + plant.pace * rng.uniform(3, 8) / (1 + 3 * (plant.integrators > 1)))
     inputs = np.r_[np.full(before, rest), np.repeat(levels, max(hold, 15))]
     return lambda k, y: inputs[k], len(inputs), (rest, level)
 
 
 def _random_steps(plant: Plant, rng: np.random.Generator) -> tuple[Law, int, tuple[float, float]]:
-    hold = plant.pace * _log_uniform(rng, 0.5, 2)
-    rows = int(np.clip(plant.patience * _log_uniform(rng, 8, 40), 400, 4000))
+    hold = plant.pace * log_uniform(rng, 0.5, 2)
+    rows = int(np.clip(plant.patience * log_uniform(rng, 8, 40), 400, 4000))
     inputs = rng.uniform(-1, 1, rows)[np.cumsum(rng.random(rows) < 1 / hold)]
     return lambda k, y: inputs[k], rows, _covered_step(plant, rng)
 
@@ -222,8 +223,8 @@ def _random_steps(plant: Plant, rng: np.random.Generator) -> tuple[Law, int, tup
 def _in_service(plant: Plant, rng: np.random.Generator) -> tuple[Law, int, tuple[float, float]]:
     """Under a PID whose set point is moved now and then, and is not logged."""
     gain, integral, derivative = _pid(plant, rng)
-    hold = plant.patience * _log_uniform(rng, 0.7, 2) * (1 + (not plant.stable))
-    rows = int(np.clip(hold * _log_uniform(rng, 8, 25), 500, 4000))
+    hold = plant.patience * log_uniform(rng, 0.7, 2) * (1 + (not plant.stable))
+    rows = int(np.clip(hold * log_uniform(rng, 8, 25), 500, 4000))
     reach = 0.7 if plant.stable else 0.15 if plant.dynamics == "unstable" else 0.4
     spread = np.linspace(-reach, reach, int(rows / hold) + 1)
     goals = np.array([CURVES[plant.sensor](goal) for goal in rng.permutation(spread)])
@@ -260,5 +261,5 @@ def _covered_step(plant: Plant, rng: np.random.Generator) -> tuple[float, float]
     return (before, before + size) if rng.random() < 0.5 else (-before, -before - size)
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+def log_uniform(rng: np.random.Generator, low: float, high: float, count: int | None = None) -> Any:
+    return np.exp(rng.uniform(np.log(low), np.log(high), count))

@@ -4,14 +4,15 @@ The plant integrates, the encoder is fine, and the drive is all but a function o
 test is another path with pulses added to the drive, predicted in one free run.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from log_population import WARM_UP
+from population import log_uniform
 
 import koopilot as kp
 from koopilot.checks import Array
-
-WARM_UP = 20  # rows of the test that a model is shown
 
 
 class Servo(NamedTuple):
@@ -65,10 +66,7 @@ class ServoLog(NamedTuple):
 
 def log(seed: int) -> ServoLog:
     rng = np.random.default_rng([seed, 27])
-
-    def between(low: float, high: float) -> float:
-        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
+    between = partial(log_uniform, rng)
     lag, coulomb = between(30, 400), between(0.2, 1.5)
     servo = Servo(
         lag=lag,
