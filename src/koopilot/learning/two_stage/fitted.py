@@ -48,10 +48,8 @@ class Fit:
     @property
     def integrates(self) -> bool:
         """Whether the mean Jacobian has a pole that the longest run cannot tell from 1."""
-        net, m = self.net, self.net.frame.m
-        w, A = torch.from_numpy(self.visited[:AVERAGED, net.layout.read]), net.layout.shift[:, :m]
-        A = torch.cat([net.jacobian(w).mean(0)[:, :m], A[net.frame.order :]])
-        poles = np.linalg.eigvals(A.detach().nan_to_num(0, 0, 0).numpy())
+        w = torch.from_numpy(self.visited[:AVERAGED, self.net.layout.read])
+        poles = np.linalg.eigvals(self.net.mean_transition(w).nan_to_num(0, 0, 0).numpy())
         return bool(np.abs(poles - 1).min() * self.split.problem.record.samples.longest < 1)
 
     def through(self, guess: Array, y: Array, v: Array) -> Array:
@@ -84,8 +82,7 @@ def kalman_gain(split: Split, net: Predictor) -> Tensor:
     """Of the filter that takes the one-step errors for process noise."""
     layout, n, size = split.layout, net.frame.n, split.layout.remembered
     w, residuals = layout.arguments(*tensors(*split.sample[:2])), _residuals(split, net)
-    A = layout.shift[:size, :size].numpy().copy()
-    A[: len(net.K)] = net.jacobian(w[:AVERAGED]).mean(0)[:, :size].numpy()
+    A = net.mean_transition(w[:AVERAGED]).numpy()
     process = np.pad(residuals.T @ residuals / len(w), (0, size - len(net.K))) + 1e-14 * np.eye(
         size
     )

@@ -188,11 +188,17 @@ class Predictor:
         curved = self.layout.scattered(self.layer.jacobians(w[:, : self.layer.width], self.V))
         return curved + self.step_matrix[: self.frame.order]
 
+    def mean_transition(self, w: Tensor) -> Tensor:
+        """A = ∂s+/∂s, averaged over these rows, without the entries that are earlier inputs."""
+        size = self.layout.remembered
+        shifts = self.layout.shift[self.frame.order : size, :size]
+        return torch.cat([self.jacobian(w).mean(0)[:, :size], shifts]).detach()
+
     def filter_radius(self, w: Tensor) -> float:
         """The spectral radius of the filter's error, for the mean Jacobians at these rows."""
-        size, (order, n) = self.layout.remembered, self.M.shape
-        step = torch.block_diag(self.layout.shift[:size, :size], self.layout.leak * torch.eye(n))
-        step[:order] = torch.cat([self.jacobian(w).mean(0)[:, :size], self.M], dim=1)
+        order, n = self.M.shape
+        step = torch.block_diag(self.mean_transition(w), self.layout.leak * torch.eye(n))
+        step[:order, -n:] = self.M
         closed = step - torch.cat([self.L, torch.eye(n)]) @ step[:n]
         return float(np.abs(np.linalg.eigvals(closed.nan_to_num(0, 0, 0).numpy())).max())
 
