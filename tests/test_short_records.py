@@ -15,17 +15,29 @@ def valve(u, pushes):
     return y
 
 
-@pytest.mark.long
-def test_a_short_disturbed_record_keeps_its_nonlinearity_and_can_be_steered():
+def learned_valve(seed=0):
+    """The model, and its error on fresh inputs over that of the linear model."""
     rng = np.random.default_rng(0)
     u, fresh = rng.uniform(-1, 1, (2, 100)).repeat(5, axis=1)
     data = kp.Trajectories(valve(u, 0.03 * rng.normal(size=500)), u, 1.0)
-    model = kp.Oblique(delays="auto", recipe=kp.Recipe(hidden=8, restarts=1)).fit(data)
+    model = kp.Oblique(delays="auto", recipe=kp.Recipe(hidden=8, restarts=1), seed=seed).fit(data)
     truth = valve(fresh, np.zeros(500))
     ours, linear = (
         np.std(one.predict(truth[:10], fresh[:-1])[:, 0] - truth) for one in (model, model.linear)
     )
-    assert ours < linear / 2
+    return model, ours / linear
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_the_last_fit_to_a_short_record_does_not_learn_its_disturbance(seed):
+    assert learned_valve(seed)[1] < 1 / 2
+
+
+@pytest.mark.long
+def test_a_short_disturbed_record_keeps_its_nonlinearity_and_can_be_steered():
+    model, ratio = learned_valve()
+    assert ratio < 1 / 2
 
     past = [0.0]
 

@@ -8,6 +8,7 @@ errors that a filter hides. So the two take turns, and validation says which sui
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import zip_longest
+from math import ceil
 from typing import NamedTuple
 
 from koopilot.data.samples import MOST_ROWS
@@ -39,6 +40,7 @@ SHORT_WINDOW = 1 / 7  # horizons. A network begins on these, whose loss has fewe
 PATIENCE = 2  # tries in a row without a gain
 LUCK = 0.5  # standard errors: about what the best of a few iterates gains by chance
 OUT = 3.0  # standard errors behind the leader, at which a candidate is dropped
+UNWATCHED = 0.2  # of the iterations, on all of a short record: more would fit its disturbance
 RECOVERING = 0.02  # an iterate that gains so much on the one before is given time
 
 
@@ -92,7 +94,7 @@ def briefly_trained(start: Candidate) -> Candidate:
 
 
 def on_all_data(winner: Candidate) -> Candidate:
-    """Fitted to the whole record, by the loss that validation chose.
+    """Fitted to the whole record: on the innovations, and then on short free runs.
 
     A network goes on from its best fold. A new one would be another, that nothing has validated.
     """
@@ -102,18 +104,15 @@ def on_all_data(winner: Candidate) -> Candidate:
     if (problem.short and not network) or not options:
         fresh = stage2.with_filter(winner.start(whole))
         options.append(replace(fresh, losses=winner.fits[0].losses))
-    begun = selection.best(replace(winner, fits=(fit,)) for fit in options)
-    unfinished = winner.descent or (network and problem.short and winner.trainable)
-    if not unfinished or begun.free_error < GOOD_ENOUGH:
-        return begun
-    filtered = winner.descent.filtered if winner.descent else problem.recipe.disturbance
-    rows = min(2 * len(whole.training), MOST_ROWS)
-    last = Descent(filtered, LONG, rows, problem.recipe.iterations)
-    if 2 * stage2.affordable(begun.fits[0], last, begun.size).rows < min(rows // 2, FINISHING.rows):
-        return begun  # it has been trained on more rows than it could be now
-    *_, fit = begun.fits[0], *stage2.iterates(begun.fits[0], last)
-    finished = replace(begun, fits=(fit if last.filtered else stage2.with_filter(fit),))
-    return begun if selection.behind(finished, begun) else finished
+    final = selection.best(replace(winner, fits=(fit,)) for fit in options)
+    if not (winner.descent or (network and winner.trainable)) or final.free_error < GOOD_ENOUGH:
+        return final
+    rows, iterations = min(2 * len(whole.training), MOST_ROWS), problem.recipe.iterations
+    if problem.short:
+        iterations = ceil(UNWATCHED * iterations)
+    if problem.recipe.disturbance:
+        final = _unless_worse(final, Descent(True, LONG, rows, iterations))
+    return _unless_worse(final, Descent(False, SHORT_WINDOW, rows, iterations))
 
 
 def with_terms(candidate: Candidate) -> Candidate:
@@ -153,6 +152,17 @@ def _after(candidate: Candidate, *descents: Descent) -> Candidate:
     for kept, tried in zip(best.fits, last.fits, strict=True):
         kept.losses.update(tried.losses)  # so the curve shows all that was tried
     return best
+
+
+def _unless_worse(begun: Candidate, descent: Descent) -> Candidate:
+    """At the end of a descent on the whole record, where nothing is held out to stop it."""
+    (fit,) = begun.fits
+    affordable = stage2.affordable(fit, descent, begun.size)
+    if 2 * affordable.rows < min(descent.rows // 2, FINISHING.rows):
+        return begun  # it has been trained on more rows than it could be now
+    *_, fit = fit, *stage2.iterates(fit, descent)
+    moved = replace(begun, fits=(fit if descent.filtered else stage2.with_filter(fit),))
+    return begun if selection.behind(moved, begun) else moved
 
 
 def _instrumented(candidate: Candidate) -> Candidate:
