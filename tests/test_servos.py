@@ -9,6 +9,7 @@ from support import ROOT, problem_of
 
 import koopilot as kp
 from koopilot.learning.layers import in_float64
+from koopilot.learning.linear.mass import as_a_mass
 from koopilot.learning.linear.process import Process
 from koopilot.learning.structure import as_logged
 from koopilot.learning.two_stage import entries, findings, stage2
@@ -46,14 +47,19 @@ def test_feedthrough_that_sets_a_clean_reading_is_not_taken_for_a_controller(pol
 def test_the_hidden_state_of_a_mass_shows_the_true_friction():
     data = logged()
     position, drive = data.states[0][:, 0], data.inputs[0][:, 0]
-    masses = Process(problem_of(data).record, 0).as_a_mass()
-    hidden = next(one for one in masses if one.dead_time == SERVO.delay).samples.x[:-1, 1]
+    hidden = as_a_mass(Process(problem_of(data).record, 0)).samples.x[:-1, 1]
     speed = hidden * np.diff(position).std() / hidden.std()
     speed += np.diff(position).mean() - speed.mean()
     force = drive[: len(speed) - 1 - SERVO.delay] - SERVO.lag * np.diff(speed)[SERVO.delay :]
     v = speed[SERVO.delay : -1]
     friction = v + SERVO.coulomb * np.tanh(v / SERVO.creep) + SERVO.offset
     assert np.median(np.abs(force - friction)) < 0.1 * SERVO.coulomb
+
+
+@pytest.mark.parametrize("delay", [0, 1, 3, 4])
+def test_the_drives_delay_is_found_in_spite_of_friction(delay):
+    record = problem_of(logged(SERVO._replace(delay=delay))).record
+    assert as_a_mass(Process(record, 0)).dead_time == delay
 
 
 def test_a_slow_plant_is_trained_on_all_its_moves():

@@ -1,6 +1,5 @@
 """The process model: a transfer function of low order, with dead times, for each output."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,18 +9,17 @@ from koopilot.checks import Index
 from koopilot.data.samples import MOST_ROWS, SOME_ROWS, Samples
 from koopilot.learning.linear import posterior
 from koopilot.learning.linear.likelihood import Channel
-from koopilot.learning.linear.realisation import MASS_SLACK, Realisation
+from koopilot.learning.linear.realisation import Realisation
 from koopilot.learning.linear.search import search, with_whole_dead_times
-from koopilot.learning.linear.transfer import Form, Transfer
+from koopilot.learning.linear.transfer import Transfer
 from koopilot.learning.preparation import Record
-from koopilot.learning.structure import Structure, Tap, tapped
+from koopilot.learning.structure import Tap, tapped
 
 FEWEST_ROWS = 1500  # in the search, however many outputs and inputs share it
 CHARACTERISTIC_TIMES = 10  # the least that those rows span
 # A finer reading is dithered to this share of its standard deviation. Else the fit would spend its
 # few parameters on details from one sample to the next that make no difference to a loop.
 LEAST_NOISE = 1e-3
-DRIVE_DELAYS = (0, 1, 2, 3, 5)  # samples. A longer one shows in the linear model too
 NEAR_NOISE = 1.5  # innovations within so many times the noise leave a larger model little to gain
 MOST_NOISE = 0.2  # of the standard deviation: a larger estimate more likely shows a quick plant
 
@@ -43,23 +41,6 @@ class Process:
     @cached_property
     def realisation(self) -> Realisation:
         return Realisation(self.transfers, self.record.rounded, self.lead)
-
-    def as_a_mass(self) -> Iterator[Structure]:
-        """A single output as a position and its speed, behind ever longer dead times.
-
-        A linear model takes friction for dead time, or for further poles and zeros.
-        """
-        best = self.transfers[0]
-        integrators = min(best.form.integrators, 1)
-        form = Form(lags=2 - integrators, integrators=integrators, at_rest=best.form.at_rest)
-        roots = np.full(form.lags, -1 / best.channel.characteristic_time)
-        # One sample late at the least, since a force moves the speed first and then the position.
-        prompt = np.full_like(best.dead_times, self.lead + 1)
-        mass = Transfer.with_lags(best.channel, form, roots, prompt, best.disturbance)
-        mass = replace(mass, fixed=True).fitted()
-        for late in DRIVE_DELAYS:
-            delayed = replace(mass, dead_times=prompt + late)
-            yield Realisation([delayed], self.record.rounded, self.lead, MASS_SLACK).structure
 
     @property
     def steerable(self) -> bool:

@@ -23,7 +23,6 @@ from koopilot.learning.linear.transfer import Transfer
 from koopilot.learning.structure import Structure, Tap, tapped
 
 SLACK = 0.1  # of a state's usual change: how far the smoother may depart from the model in a step
-MASS_SLACK = (1e-3, 1.0)  # the same, for a position and its speed: only the second gives way
 
 
 class Block(NamedTuple):
@@ -37,8 +36,7 @@ class Block(NamedTuple):
 class Realisation:
     """`lead` is 1 if the transfer functions were fitted to the next sample's inputs.
 
-    With MASS_SLACK, whatever the model misses is put down to a force. The hidden state is then the
-    true speed, which friction depends on, and not the speed that a linear model would have.
+    `slack` is one for all the states, or one for each.
     """
 
     def __init__(

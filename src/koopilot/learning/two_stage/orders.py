@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from koopilot.learning import selection
+from koopilot.learning.linear.mass import as_a_mass
 from koopilot.learning.linear.process import Process
 from koopilot.learning.structure import Tap
 from koopilot.learning.two_stage import entries, families, halving
@@ -53,21 +54,29 @@ def shared_networks(
 
 
 def process_bases(problem: Problem, process: Process) -> list[Candidate]:
-    """Linear models on a single output's states: the process model's, and perhaps then a mass's.
+    """Linear models on a single output's states: the process model's, and a mass's.
 
-    The mass is offered if a network's stage 1 does better on it, at the delay where that does best.
-    It draws from a generator of its own, so that trying it changes no other candidate.
+    The mass draws from a generator of its own, so where it loses it changes no other candidate.
     """
-    aside, designs = replace(problem, rng=problem.rng.spawn(1)[0]), entries.designs(problem)
-    design = designs[0]._replace(sees_input=any(one.sees_input for one in designs))
-    best = own = entries.shared(aside, process.realisation.structure, design)
-    for structure in process.as_a_mass():
-        network = entries.shared(aside, structure, design)
-        if selection.behind(network, best):
-            break
-        best = selection.best([best, network])
-    masses = [] if best is own else [entries.linear(aside, best.structure)]
-    return [entries.linear(problem, own.structure), *masses]
+    aside = replace(problem, rng=problem.rng.spawn(1)[0])
+    return [
+        entries.linear(problem, process.realisation.structure),
+        entries.linear(aside, as_a_mass(process)),
+    ]
+
+
+def integrating_networks(problem: Problem, process: Process) -> list[Candidate]:
+    """One design on each base that cannot read the output's level, then the others on the better.
+
+    A network that read it would move the pole off 1, and drift without bound. These get no
+    extrapolation bounds, so all use the first activation: swish, which goes straight on beyond the
+    data. Designs that are then alike differ in their random starts.
+    """
+    first, *others = entries.designs(problem)
+    networks = {network_on(base, first): base for base in process_bases(problem, process)}
+    base = networks[selection.best(networks)]
+    others = [one._replace(activation=first.activation) for one in others]
+    return [*networks, *(network_on(base, design) for design in others)]
 
 
 def network_on(base: Candidate, design: Design) -> Candidate:

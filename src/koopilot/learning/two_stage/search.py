@@ -68,12 +68,7 @@ def on_any_structure(linear: list[Candidate], process: Process) -> list[Candidat
     if problem.recipe.fallback and problem.record.noise.all() and not _curved(linear):
         return []
     if process.realisation.structure.integrating and process.explains_all:
-        # A network that read the output's level would move the pole off 1, and drift without bound.
-        base, designs = orders.process_bases(problem, process)[-1], entries.designs(problem)
-        # It gets no extrapolation bounds, so all designs use the first activation: swish, which
-        # goes straight on beyond the data.
-        designs = [one._replace(activation=designs[0].activation) for one in designs]
-        field = [orders.network_on(base, design) for design in designs]
+        field = orders.integrating_networks(problem, process)
     else:
         low = arx[:LOW_ORDERS]
         field = [one for base in low for one in entries.polynomials(problem, base.structure)]
