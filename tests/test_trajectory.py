@@ -249,11 +249,17 @@ def test_a_car_that_has_no_state_of_rest_drives_laps(kind, car, car_model):
 
 
 def test_the_filter_helps_the_car(car, car_model):
-    def figures(**given):
-        x, u = run(kp.Servo(car_model, [0, 1], **LAPS, **given), on(car), LAPS["start"], 200, 0.002)
+    """It leans on the model, so it lessens the error only where the sensor is the coarser."""
+    laws = [kp.Servo(car_model, [0, 1], **LAPS, filter=filtered) for filtered in (True, False)]
+
+    def figures(law, noise):
+        x, u = run(law, on(car), LAPS["start"], 200, noise)
         return np.std(x[20:-1, :2] - np.tile(OVAL, (2, 1))[20:]), np.diff(u[20:], 2, axis=0).std()
 
-    assert np.all(np.array(figures()) < figures(filter=False))
+    (_, fine_chatter), (coarse_error, coarse_chatter) = (
+        np.divide(*(figures(law, noise) for law in laws)) for noise in (0.002, 0.005)
+    )
+    assert coarse_error < 0.8 and max(fine_chatter, coarse_chatter) < 1 / 3
 
 
 def test_c_agrees_with_python_far_from_the_start(car, car_model):
