@@ -33,8 +33,11 @@ DESIGNS = {
 }
 
 
-def largest_gap(controller, precision, advance, x, set_points, noise=0.0, **extras):
-    """Each closes its own loop, through a hand-over, a lost reading and a refused one."""
+def largest_gap(controller, precision, advance, x, set_points, noise=0.0, shadow=False, **extras):
+    """Each closes its own loop, through a hand-over, a lost reading and a refused one.
+
+    As a `shadow`, the C is given the readings and the applied inputs of Python's loop.
+    """
     frame, runs = controller.model.frame, []
     for law in (controller, controller.compiled(precision)):
         rng, state, inputs = np.random.default_rng(1), np.array(x, float), []
@@ -42,11 +45,13 @@ def largest_gap(controller, precision, advance, x, set_points, noise=0.0, **extr
         for k, r in enumerate(set_points):
             y = state[: frame.n] + noise * rng.normal(size=frame.n)
             given = (y, r) if len(controller.track) else (y,)
-            manual = np.full(frame.settable, 0.1) if k < 5 or k == 30 else None
+            applied = runs[0][k - 1] if shadow and runs else None
+            applied = np.full(frame.settable, 0.1) if k < 5 or k == 30 else applied
             with pytest.raises(kp.DataError):
                 law.step(y + 1e200, *given[1:], **extras)
-            inputs.append(law.step(*given, applied=manual, missing=[0] * (k == 20), **extras))
-            state = advance(state, np.full(frame.settable, 0.1) if k < 4 or k == 29 else inputs[-1])
+            inputs.append(law.step(*given, applied=applied, missing=[0] * (k == 20), **extras))
+            u = runs[0][k] if shadow and runs else inputs[-1]
+            state = advance(state, np.full(frame.settable, 0.1) if k < 4 or k == 29 else u)
         runs.append(np.array(inputs))
     assert np.ptp(runs[0]) > 0.1
     return np.max(
@@ -57,14 +62,18 @@ def largest_gap(controller, precision, advance, x, set_points, noise=0.0, **extr
 @pytest.mark.parametrize("precision, mark", [("double", 1e-6), ("float", 5e-3)])
 @pytest.mark.parametrize("design", DESIGNS)
 def test_c_matches_python_on_a_noisy_rig(arm, arm_model, design, precision, mark):
-    """The second set point is out of reach, or beyond the state bound."""
+    """The second set point is out of reach, or beyond the state bound.
+
+    A loop that rides that bound can turn a change of 1e-7 in its readings into 2e-4 of the input's
+    range. So there a float's rounding is judged sample by sample, and by a stricter mark.
+    """
     set_points = [-0.4] * 50 + [1.2] * 50 + [0.2] * 30
     if "mpc" in design:
         set_points[40:50] = [np.array(set_points[k : k + 15])[:, None] for k in range(40, 50)]
     controller = DESIGNS[design](arm_model)
-    assert (
-        largest_gap(controller, precision, stepper(arm), [0.3, 0, 0.3, 0], set_points, 0.005) < mark
-    )
+    shadow = precision == "float" and design in ("mpc", "nmpc")
+    loop = stepper(arm), [0.3, 0, 0.3, 0], set_points
+    assert largest_gap(controller, precision, *loop, 0.005, shadow) < (2e-3 if shadow else mark)
 
 
 @pytest.mark.parametrize(
