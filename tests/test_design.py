@@ -113,6 +113,21 @@ def test_a_network_that_hides_small_inputs_gives_way_to_the_linear_model(caplog)
     assert np.abs(run_loop(servo, network, [1.0] * 200)[0][-50:] - 1).max() < 0.01
 
 
+@pytest.mark.parametrize("kind", [kp.Servo, kp.PID])
+@pytest.mark.parametrize("slope, kept", [(0.75, False), (0.95, True), (1.05, True), (1.5, False)])
+def test_a_jacobian_is_trusted_only_if_it_foretells_a_real_step(kind, slope, kept):
+    """A valve with that slope at rest, as with backlash or a preload, and of 1 when it moves.
+
+    It stands at that kink at the equilibrium alone, and a PID is designed for all the other levels.
+    """
+    linear = noisy_model(np.array([[0.9]]), np.array([[0.2]]), 1e-3)
+    linear = replace(linear, frame=replace(linear.frame, starts=np.linspace(-1, 1, 21)[:, None]))
+    g = Lifting.plain("tanh", np.array([[0.0], [20.0]]), np.zeros(1))
+    A, B = np.array([[0.9, 0.2 * (slope - 1) / 20], [0, 0]]), np.array([[0.2], [0]])
+    controller = kind(replace(linear, lifting=g, A=A, B=B, linear=linear), [0], **LIMITS)
+    assert bool(controller.model.lifting.size) == (kept or kind is kp.PID)
+
+
 @pytest.mark.parametrize("width", [0.0, 0.12])
 def test_backlash_is_found_in_the_log_and_gets_a_margin(width):
     rng, played = np.random.default_rng(0), [0.0]
