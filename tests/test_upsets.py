@@ -7,6 +7,7 @@ import pytest
 from support import closed_loop, noisy_model, stepper
 
 import koopilot as kp
+from koopilot.learning.damping import damped
 
 
 def room(x, u):
@@ -74,6 +75,26 @@ def test_a_set_point_beyond_a_summit_does_not_strand_the_loop(summit, kind):
         x = closed_loop(one, stepper(summit), [0.45, 1.3], 60, 0.45)[0][-1]  # on the far side
         x = closed_loop(one, stepper(summit), x, 150, -0.3)[0][-1]
         assert x[0] == pytest.approx(-0.3, abs=0.01)
+
+
+def folded(x, u):
+    """Its steady states lie on x0 = x1 (x1 - 1) (x1 - 2): two stable branches, between folds."""
+    return x + 0.2 * np.array([u[0] - x[0] + 0.5 * x[1], x[0] - x[1] * (x[1] - 1) * (x[1] - 2)])
+
+
+@pytest.mark.parametrize("r", [-0.6, -0.8])
+def test_a_set_point_beyond_a_fold_is_reached(r):
+    """From the upper branch, Newton's steps toward the lower would go to and fro at the fold."""
+    rows = np.random.default_rng(0).uniform(-1, 1, (100, 3)) * [1, 0.2, 1]
+    steps = [np.array([row[:2], folded(row[:2], row[2:])]) for row in rows]
+    data = kp.Trajectories(steps, list(rows[:, None, 2:]), 1.0)
+    model = damped(kp.EDMD(degree=3, equilibrium=(0, 0)).fit(data), 0)
+    law = kp.Servo(model, [0], u_min=-3, u_max=3)
+    for one in (law, law.compiled()):
+        x = closed_loop(one, folded, [0.6, 2.2], 60, 0.6)[0][-1]
+        assert x == pytest.approx([0.6, 2.2212], abs=1e-3)
+        x, u = closed_loop(one, folded, x, 200, r)
+        assert x[-1, 0] == pytest.approx(r, abs=1e-3) and np.ptp(u[-50:]) < 1e-3
 
 
 @pytest.mark.parametrize("kind", [kp.Servo, kp.MPC])

@@ -91,23 +91,25 @@ class Law(ABC):
         target = self.steady.solve(set_point, load, drift, guess)
         if changed:
             memory.restarted = False
-        if not memory.restarted and self._stranded(target, set_point, load):
+        lost = self.model.lifting.size and (target.circles or self._stranded(target, set_point))
+        if lost and not memory.restarted and self._holds_equilibrium(load):
             target = self.steady.solve(set_point, load, drift, self._equilibrium(load))
             memory.restarted = True
         memory.target, memory.set_point = target, set_point
 
-    def _stranded(self, target: Target, r: Array, load: Array) -> bool:
+    def _stranded(self, target: Target, r: Array) -> bool:
         """Whether the search rests in a local minimum, as it may beyond a summit of the plant.
 
         The nearest steady state would be nearer to r than those on the way to the equilibrium.
         """
         assert self.steady is not None
-        if not (self.model.lifting.size and falls_short(target, self.track, r)):
+        if not falls_short(target, self.track, r):
             return False
-        if (self._equilibrium(load).input + load)[: self.model.frame.settable].any():
-            return False  # the limits cannot hold the equilibrium either
         y, error = (self.steady.weight @ (target.state[self.track] - point) for point in (0, r))
         return bool(error @ y > OUT_OF_REACH * np.abs(y).sum())
+
+    def _holds_equilibrium(self, load: Array) -> bool:
+        return not (self._equilibrium(load).input + load)[: self.model.frame.settable].any()
 
     def _equilibrium(self, load: Array) -> Target:
         """With the inputs that cancel the load, as far as they can."""

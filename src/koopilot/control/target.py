@@ -51,6 +51,7 @@ class Target(NamedTuple):
     found: bool = False  # whether the search has come to rest
     total: Array | None = None  # v + load, where that alone decides the state
     stands: bool = False  # whether the state is the answer for as long as the total can be had
+    circles: bool = False  # whether it has turned back by a whole stride, as it does at a fold
 
 
 class SteadyState(ABC):
@@ -144,7 +145,7 @@ class Search(SteadyState):
         self._stay = np.eye(m, m + p)
 
     def solve(self, r: Array, load: Array, drift: Array, guess: Target) -> Target:
-        s, v, radius, heading, _, total, stands = guess
+        s, v, radius, heading, _, total, stands, _ = guess
         v = v if total is None else total - load
         if stands and _between(self._inside[0], v, self._inside[1]):
             return Target(s, v, radius, heading, True, total, True)
@@ -164,7 +165,8 @@ class Search(SteadyState):
                 break
         exact = longest < EXACT and np.abs(s[self.track] - r).max() < EXACT
         total, stands = v + load if self.stands else None, bool(self.stands and exact)
-        return Target(s, v, radius, heading, bool(longest < CONVERGED), total, stands)
+        circles = bool(longest > 0.999 * STRIDE and np.sum(heading * guess.heading) < 0)
+        return Target(s, v, radius, heading, bool(longest < CONVERGED), total, stands, circles)
 
     def _step(
         self, r: Array, load: Array, drift: Array, s: Array, v: Array, radius: float
