@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+from support import problem_of
 
 import koopilot as kp
 from koopilot.learning.linear import subspace
@@ -55,6 +56,19 @@ def test_subspace_states_have_the_plants_poles_in_closed_loop():
     s, v, following = samples.pairs(samples.rows(50))
     A = np.linalg.lstsq(np.c_[s, v, np.ones(len(s))], following)[0][:3]
     np.testing.assert_allclose(np.sort_complex(np.linalg.eigvals(A)), poles, atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_spare_subspace_states_cannot_predict_held_out_noise(seed):
+    """The readings are white, so no honest forecast of them beats their standard deviation."""
+    y, u = np.random.default_rng(seed).normal(size=(2, 600, 2))
+    problem = problem_of(kp.Trajectories(y, u, 1.0))
+    structure = subspace.Past(problem.record, (Tap(0, 0), Tap(1, 0)), 1).structure(24)
+    for split in problem.splits(structure):
+        seen, unseen = (part.pairs(part.rows()) for part in (split.settled, split.held_out))
+        weights = np.linalg.lstsq(seen.state[:, 2:], y[split.settled.rows() + 1])[0]
+        truth = y[split.held_out.rows() + 1]
+        assert np.std(unseen.state[:, 2:] @ weights - truth) > truth.std()
 
 
 @pytest.mark.parametrize("error", [0, 1e-6, -1e-6])

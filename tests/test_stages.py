@@ -12,10 +12,10 @@ from koopilot.learning.excitation import excitation
 from koopilot.learning.layers import in_float64
 from koopilot.learning.paper.literal import Batch, LiteralTrainer
 from koopilot.learning.preparation import prepare
-from koopilot.learning.structure import as_logged
+from koopilot.learning.structure import Fold, as_logged
 from koopilot.learning.two_stage import families, networks, recurrence, stage2
 from koopilot.learning.two_stage.loss import Evaluation
-from koopilot.learning.two_stage.problem import Fold, Problem, Split
+from koopilot.learning.two_stage.problem import Problem, Split
 from koopilot.learning.two_stage.projector import Projector, independent_steps
 
 FREE_RUN = stage2.Descent(False, 1, 3000, 6)

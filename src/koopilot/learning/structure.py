@@ -1,5 +1,7 @@
 """A model's structure: delays, or hidden states behind the inputs' dead times."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +17,33 @@ class Tap(NamedTuple):
     age: int
 
 
+class Fold(NamedTuple):
+    """The part of a record that is held out."""
+
+    part: int
+    parts: int
+
+
 class Structure(NamedTuple):
     """A standardised record, as a model of this structure is trained on it.
 
     samples: their x holds estimates of the state, and their u the taps.
     settling: the rows at the start of each run in which those estimates still lack a past.
     integrating: the outputs whose level does not affect the plant.
+    states: those estimates, by a regression that leaves a fold out, if a regression gives them.
     """
 
     samples: Samples
     taps: tuple[Tap, ...]
     settling: int = 0
     integrating: tuple[int, ...] = ()
+    states: Callable[[Fold | None], Array] | None = None
+
+    def without(self, fold: Fold | None) -> "Structure":
+        """States that had seen the fold would carry its noise, and flatter a model with many."""
+        if self.states is None:
+            return self
+        return self._replace(samples=replace(self.samples, x=self.states(fold)))
 
     @property
     def hidden(self) -> int:

@@ -7,7 +7,7 @@ holds for a log taken in closed loop.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter1d
 
 from koopilot.checks import Array, Index
 from koopilot.learning.preparation import ROWS, Record
-from koopilot.learning.structure import Structure, Tap, tapped
+from koopilot.learning.structure import Fold, Structure, Tap, tapped
 
 DEPTH = 40  # in strides
 READINGS_PER_WEIGHT = 10  # the fewest for which a size is tried
@@ -41,19 +41,24 @@ class Past:
         self.depth = max(min(DEPTH, samples.longest // (5 * stride), by_data), 1)
         by_data = int(np.sqrt(len(samples) * n / READINGS_PER_WEIGHT)) - n
         self.most = max(min(self.depth * n, by_data, 60), min(2, self.depth * n))
+        self._states = cache(self._states_without)
 
-    def structure(self, hidden: int) -> Structure:
+    def structure(self, hidden: int, fold: Fold | None = None) -> Structure:
         if not hidden:
             return Structure(self.samples, self.taps)
-        states = self._states[:, : self.record.frame.n + hidden]
-        samples = replace(self.samples, x=states, y=self.samples.x)
-        return Structure(samples, self.taps, self.depth * self.stride)
 
-    @cached_property
-    def _states(self) -> Array:
+        def states(fold: Fold | None) -> Array:
+            return self._states(fold)[:, : self.record.frame.n + hidden]
+
+        samples = replace(self.samples, x=states(fold), y=self.samples.x)
+        return Structure(samples, self.taps, self.depth * self.stride, states=states)
+
+    def _states_without(self, fold: Fold | None) -> Array:
         """[filtered readings, hidden states], the latter of unit variance and strongest first."""
         n, signals, every = self.record.frame.n, self._signals, np.arange(len(self.samples.x))
-        rows = self.samples.draw(ROWS, np.random.default_rng(0), self.depth * self.stride)
+        seen = self.samples if fold is None else self.samples.split(*fold)[0]
+        settled = seen.after(self.samples, self.depth * self.stride)
+        rows = settled.draw(ROWS, np.random.default_rng(0))
         weights, innovation = _regress(self._lagged(rows, 1), signals[rows, :n])
 
         # A Kalman filter's output: the less of an innovation is noise, the more of it is taken up.

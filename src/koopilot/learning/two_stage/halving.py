@@ -98,16 +98,20 @@ def on_all_data(winner: Candidate) -> Candidate:
 
     A network goes on from its best fold. A new one would be another, that nothing has validated.
     """
-    problem, whole = winner.problem, Split(winner.problem, winner.structure, None)
-    options = [replace(fit, split=whole) for fit in winner.fits if fit.projector]
+    problem, fits = winner.problem, [fit for fit in winner.fits if fit.projector]
+    options = [replace(fit, split=replace(fit.split, fold=None)) for fit in fits]
     network = winner.family in (SPARSE, SHARED)
     if (problem.short and not network) or not options:
+        whole = Split(problem, winner.structure.without(None), None)
         fresh = stage2.with_filter(winner.start(whole))
         options.append(replace(fresh, losses=winner.fits[0].losses))
     final = selection.best(replace(winner, fits=(fit,)) for fit in options)
     if not (winner.descent or (network and winner.trainable)) or final.free_error < GOOD_ENOUGH:
         return final
-    rows, iterations = min(2 * len(whole.training), MOST_ROWS), problem.recipe.iterations
+    rows, iterations = (
+        min(2 * len(final.fits[0].split.training), MOST_ROWS),
+        problem.recipe.iterations,
+    )
     if problem.short:
         iterations = ceil(UNWATCHED * iterations)
     if problem.recipe.disturbance:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from koopilot.learning.invariants import beside_the_surface
 from koopilot.learning.layers import tensors
 from koopilot.learning.preparation import Record
 from koopilot.learning.recipe import Recipe
-from koopilot.learning.structure import Structure
+from koopilot.learning.structure import Fold, Structure
 from koopilot.learning.two_stage.predictor import Layout
 from koopilot.learning.two_stage.projector import Pairs
 from koopilot.learning.windows import predictable_steps
@@ -28,13 +27,6 @@ SHORT = 2700  # rows; a fifth of fewer tells networks apart too roughly
 PARTS = 3  # more folds did no better on short records, and take longer
 CHARACTERISTIC_TIMES = 4  # characteristic times: the least that a window spans
 VISITS = 1000  # states that stand for a record, or for a model's runs
-
-
-class Fold(NamedTuple):
-    """The part of a record that is held out."""
-
-    part: int
-    parts: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +64,15 @@ class Problem:
     def least_squares(self) -> Model:
         return evidence.linear_model(self.record)
 
-    def splits(self, structure: Structure) -> list["Split"]:
+    @property
+    def folds(self) -> list[Fold | None]:
         """A log of a step or two is not split: what is held out would be all that it shows."""
         if not self.excitation.rich:
-            return [Split(self, structure, None)]
-        folds = [Fold(k, PARTS) for k in range(PARTS)] if self.short else [Fold(0, FOLDS)]
-        return [Split(self, structure, fold) for fold in folds]
+            return [None]
+        return [Fold(k, PARTS) for k in range(PARTS)] if self.short else [Fold(0, FOLDS)]
+
+    def splits(self, structure: Structure) -> list["Split"]:
+        return [Split(self, structure.without(fold), fold) for fold in self.folds]
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,8 @@ def linear_models(problem: Problem, process: Process | None) -> list[Candidate]:
         for past in (subspace.Past(record, taps, stride) for stride in subspace.strides(record)):
             # Many equal modes may gain little from any order short of their own, so all are tried.
             counts = [hidden for hidden in HIDDEN_STATES if hidden < past.most]
-            field += [entries.linear(problem, past.structure(hidden)) for hidden in counts]
+            structures = [past.structure(hidden, problem.folds[0]) for hidden in counts]
+            field += [entries.linear(problem, one) for one in structures]
     return halving.survivors(field, halving.LINEAR_MODELS)
 
 
