@@ -76,7 +76,9 @@ def test_oblique_passes_every_task_on_one_training(system, outputs, tmp_path):
 
 @pytest.mark.long
 def test_a_rig_with_noise_and_dead_time_is_run_through_its_sensor(outputs, tmp_path):
-    metrics = run(outputs, tmp_path, "system=oven", "task=servo", *BRIEF)
+    """In a brief training, further states can stand in for the dead time."""
+    whole = "model.recipe.restarts=1", "figures=false"
+    metrics = run(outputs, tmp_path, "system=oven", "task=servo", *whole)
     assert metrics["success"] is True and metrics["preflight_passed"] == 1
     model = kp.load(tmp_path / "model.npz")
     assert model.noise == pytest.approx([1.0], rel=0.2) and model.frame.dead_times[0] >= 5
