@@ -31,8 +31,8 @@ def excitation(record: Record) -> Excitation:
     graded = any(len(np.unique(column)) > 2 for column in levels(u).T)
     feedback, feedthrough = same_sample(samples, frame.settable) if frame.settable else (False,) * 2
     if record.unmended is not None and frame.settable and not feedback:
-        as_logged = replace(samples, x=record.unmended / frame.x_scale)
-        feedback, _ = same_sample(as_logged, frame.settable)
+        unmended = replace(samples, x=record.unmended / frame.x_scale)
+        feedback, _ = same_sample(unmended, frame.settable)
     feedback = record.excited or (feedback and not frame.feedthrough)
     rich = (
         moves([samples.u[first:end] for first, end in samples.spans]) >= FEWEST_MOVES or not frame.p

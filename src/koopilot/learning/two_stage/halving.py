@@ -108,10 +108,8 @@ def on_all_data(winner: Candidate) -> Candidate:
     final = selection.best(replace(winner, fits=(fit,)) for fit in options)
     if not (winner.descent or (network and winner.trainable)) or final.free_error < GOOD_ENOUGH:
         return final
-    rows, iterations = (
-        min(2 * len(final.fits[0].split.training), MOST_ROWS),
-        problem.recipe.iterations,
-    )
+    rows = min(2 * len(final.fits[0].split.training), MOST_ROWS)
+    iterations = problem.recipe.iterations
     if problem.short:
         iterations = ceil(UNWATCHED * iterations)
     if problem.recipe.disturbance:

@@ -149,7 +149,7 @@ class Split:
     @property
     def folds(self) -> int:
         """How many splits share the work and the held-out readings."""
-        return PARTS if self.fold and self.problem.short else 1
+        return len(self.problem.folds) if self.fold else 1
 
     def pairs(self, curved: bool, lag: int = 0) -> Pairs:
         """For the projection. With a `lag`, the test functions see outputs of so long before."""
