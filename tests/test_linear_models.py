@@ -9,6 +9,7 @@ from support import problem_of
 import koopilot as kp
 from koopilot.learning.linear import subspace
 from koopilot.learning.linear.likelihood import Channel, Colour, innovations
+from koopilot.learning.linear.process import Process
 from koopilot.learning.linearisation import Linearisation
 from koopilot.learning.preparation import prepare
 from koopilot.learning.structure import Tap
@@ -44,6 +45,33 @@ def test_the_likelihood_is_that_of_statsmodels(poles, withheld):
     assert ours.deviance == pytest.approx(deviance(gain), abs=1e-5)
     rises = [deviance(gain + step) - ours.deviance for step in (-deviation, deviation)]
     assert rises == pytest.approx([1, 1], abs=0.02)
+
+
+def under_a_load(seed, lag, rows, load=0.4):
+    """A lag of unit gain under random steps, and a load that wanders ten times as slowly."""
+    rng, pole = np.random.default_rng(seed), 1 - 1 / (10 * lag)
+    u = rng.uniform(-1, 1, rows // lag + 1).repeat(lag)[:rows]
+    wander = load * lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=rows))
+    y = lfilter([0, 1 / lag], [1, 1 / lag - 1], u + wander) + 0.002 * rng.normal(size=rows)
+    return kp.Trajectories(y, u, 1.0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_strong_load_is_not_taken_for_a_pole_of_the_plant(seed):
+    record = prepare(under_a_load(seed, 20, 1500), 0, False, None, impute=False)
+    (found,) = Process(record, 0).transfers
+    assert found.form.poles == found.form.lags == 1
+    assert -1 / found.roots.item().real == pytest.approx(20, rel=0.15)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_plant_under_a_load_is_not_judged_by_one_stretch(seed):
+    model = kp.Oblique(delays="auto").fit(under_a_load(seed, 100, 3000))
+    before, after = (
+        model.predict(np.zeros(20), np.r_[np.zeros(19), np.full(600, u)]) for u in (0, 1)
+    )
+    np.testing.assert_allclose((after - before)[19:, 0], 1 - 0.99 ** np.arange(601), atol=0.2)
 
 
 def test_subspace_states_have_the_plants_poles_in_closed_loop():

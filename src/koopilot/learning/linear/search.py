@@ -8,12 +8,13 @@ import numpy as np
 from koopilot.learning import progress
 from koopilot.learning.linear.likelihood import Channel
 from koopilot.learning.linear.starts import starts
-from koopilot.learning.linear.transfer import ACTS, CALM, Form, Transfer
+from koopilot.learning.linear.transfer import ACTS, CALM, Form, Transfer, slow_load
 
 MOST_POLES = 4  # a plant that needs more is left to subspace identification
 STARTS = 4  # of different kinds, that are fitted in full
 WORTH = 0.005  # of the squared error: a larger form that gains less is the last
 GLANCE = 4  # iterations, after which the neighbours of a form can be ranked
+LOAD_SIZES = (2, 4, 6, 8)  # logarithms: from a few times the sensor's noise to over a thousand
 
 
 def search(channel: Channel) -> list[Transfer]:
@@ -22,7 +23,7 @@ def search(channel: Channel) -> list[Transfer]:
     From the best of a few starts, the form is changed in one respect at a time while that helps.
     """
     kinds: dict[tuple[int, ...], Transfer] = {}
-    for start in _ranked(starts(channel)):
+    for start in _ranked(map(_with_likeliest_load, starts(channel))):
         scale = tuple(np.round(np.log1p(start.dead_times)))
         kinds.setdefault((start.form.poles, start.form.zeros, start.form.unstable, *scale), start)
     tried: dict[Form, Transfer] = {}
@@ -44,7 +45,8 @@ def search(channel: Channel) -> list[Transfer]:
             break
         explored.add(best.form)
         last = best
-        glances = [one.fitted(GLANCE) for one in _neighbours(best) if one.form not in explored]
+        neighbours = [one for one in _neighbours(best) if one.form not in explored]
+        glances = [_with_likeliest_load(one).fitted(GLANCE) for one in neighbours]
         for rank, fit in enumerate(_ranked(glances)):
             keep(fit.fitted() if rank < 3 else fit)
     return _ranked(tried.values())
@@ -60,6 +62,12 @@ def with_whole_dead_times(fit: Transfer) -> Transfer:
                 fit = simpler
                 break
     return fit
+
+
+def _with_likeliest_load(start: Transfer) -> Transfer:
+    """Its own or a slow one. Begun too calm, a fit spends the plant's poles on a strong drift."""
+    sizes = LOAD_SIZES if start.form.disturbed else ()
+    return _ranked([start, *(replace(start, disturbance=slow_load(size)) for size in sizes)])[0]
 
 
 def _neighbours(fit: Transfer) -> Iterator[Transfer]:

@@ -20,6 +20,11 @@ ITERATIONS = 20
 CALM = np.array([0.3, 0.3, 0.0, 0.0])  # the disturbance that a search begins with
 
 
+def slow_load(size: float) -> Array:
+    """The calm disturbance, with a load of this size that lasts a few characteristic times."""
+    return np.array([size, CALM[1], 1.0, CALM[3]])
+
+
 class Form(NamedTuple):
     lags: int  # stable poles
     zeros: int = 0
