@@ -97,6 +97,15 @@ def test_a_disturbance_that_shares_the_plants_poles_leaves_it_level_with_least_s
     assert np.std(ours[:, 0] - truth) < 1.1 * np.std(arx - truth)
 
 
+def test_a_linear_model_learns_what_only_the_last_fifth_of_a_long_record_shows():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(3000, 2))
+    u[:2500, 1] = 0
+    y = lfilter([0, 1], [1, -0.7], u @ [1, 0.5]) + 0.01 * rng.normal(size=3000)
+    model = kp.Oblique(recipe=kp.Recipe(hidden=0, iterations=1)).fit(kp.Trajectories(y, u, 1.0))
+    assert model.predict([0.0], [[0, 1]])[1] == pytest.approx([0.5], rel=0.02)
+
+
 def test_a_spike_that_no_model_foresees_does_not_excuse_a_worse_one():
     rmse = np.r_[np.full(11, 0.01), 1.0]
     assert selection.choice([judged(rmse, 50), judged(np.hypot(rmse, 0.01), 3)]).size == 50

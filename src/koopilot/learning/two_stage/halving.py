@@ -101,7 +101,7 @@ def on_all_data(winner: Candidate) -> Candidate:
     problem, fits = winner.problem, [fit for fit in winner.fits if fit.projector]
     options = [replace(fit, split=replace(fit.split, fold=None)) for fit in fits]
     network = winner.family in (SPARSE, SHARED)
-    if (problem.short and not network) or not options:
+    if not (network and options):
         whole = Split(problem, winner.structure.without(None), None)
         fresh = stage2.with_filter(winner.start(whole))
         options.append(replace(fresh, losses=winner.fits[0].losses))

@@ -39,8 +39,12 @@ class Problem:
 
     @property
     def short(self) -> bool:
-        """Whether the record is cross-validated, for want of rows to hold out."""
-        return len(self.record.samples) < SHORT
+        """Whether the record is cross-validated, for want of rows to hold out.
+
+        A fifth of a slow plant's holds a free run or two, which a drift decides. Under feedback
+        free runs hardly count.
+        """
+        return len(self.record.samples) < SHORT * (1 if self.excitation.feedback else self.slowness)
 
     @cached_property
     def horizon(self) -> int:
