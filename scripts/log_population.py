@@ -1,9 +1,11 @@
 """A seeded population of logs of five kinds, each with a test record and its true plant.
 
 `log(seed)` is always the same. The kinds take turns, so any five seeds in a row hold one of each.
+`under_a_strong_load(seed)` is a harder kind, which is counted apart.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,6 +116,33 @@ KINDS = single_loop, several_inputs, short_log, whole_state, under_feedback
 
 def log(seed: int) -> Log:
     return KINDS[seed % len(KINDS)](seed, np.random.default_rng([seed, 26]))
+
+
+def under_a_strong_load(seed: int) -> Log:
+    """A stable plant, perhaps with a slow tail, and a load of up to 70% of its random steps."""
+    rng = np.random.default_rng([seed, 38])
+    plants = (population.random_plant(rng) for _ in range(1000))
+    plant = next(one for one in plants if one.stable)
+    if rng.random() < 0.5:
+        tail = plant.pace * log_uniform(rng, 3, 10)
+        numerator = np.convolve(plant.numerator, [tail * rng.uniform(0.3, 0.8), 1])
+        denominator = np.convolve(plant.denominator, [tail, 1])
+        plant = replace(plant, numerator=numerator, denominator=denominator, spring=0)
+    rows, hold = int(log_uniform(rng, 1500, 6000)), plant.pace * log_uniform(rng, 0.5, 2)
+    pole = np.exp(-1 / (plant.pace * log_uniform(rng, 3, 30)))
+    drift = population.Drift(pole, log_uniform(rng, 0.08, 0.4))
+
+    def run(loads: Array) -> tuple[Array, Array]:
+        u = _steps(rng, len(loads), 1, hold)
+        return u, plant.run(lambda k, y: u[k, 0], loads, u[0, 0])[:, None]
+
+    (u, x), (fresh, truth) = run(drift.loads(rng, rows)), run(np.zeros(2000))
+    noise = x.std() * log_uniform(rng, 0.003, 0.03)
+    y, seen = (one + noise * rng.normal(size=one.shape) for one in (x, truth))
+    data, sensor = kp.Trajectories(y, u, 1.0), population.Sensor(noise, 0, 0)
+    case = population.Case(plant, "random steps", ("drift",), data, (0, 0.5), sensor, drift)
+    tests = [(seen, fresh, truth)]
+    return Log("strong load", str(case), data, {"delays": "auto"}, tests, truth_of(case))
 
 
 def arx(log: Log) -> Callable[[Array, Array], Array]:

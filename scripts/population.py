@@ -134,7 +134,7 @@ class Case:
 
 def case(seed: int) -> Case:
     rng = np.random.default_rng([seed, 17])
-    plant = _plant(rng)
+    plant = random_plant(rng)
     tests = ["bumps", "random steps", "closed loop"]
     test = str(rng.choice(tests, p=[0.4, 0.35, 0.25]))
     if plant.dynamics == "unstable" or (plant.integrators and test == "random steps"):
@@ -166,7 +166,7 @@ def case(seed: int) -> Case:
     return Case(plant, test, faults, kp.Trajectories(readings, inputs, 1.0), step, sensor, drift)
 
 
-def _plant(rng: np.random.Generator) -> Plant:
+def random_plant(rng: np.random.Generator) -> Plant:
     dynamics = str(rng.choice(list(DYNAMICS), p=list(DYNAMICS.values())))
     pace, share, numerator = log_uniform(rng, 5, 80), log_uniform(rng, 0.05, 1), [1.0]
     lags, swing = int(rng.integers(3, 6)), log_uniform(rng, 0.1, 0.7)
