@@ -31,7 +31,12 @@ def test_order_dead_time_and_feedthrough_are_found(late, direct):
     y = lfilter(np.r_[np.zeros(late), 1, 0.4], np.poly(poles).real, u)
     model = LINEAR.fit(kp.Trajectories(y[:3000] + 0.01 * y.std() * noise(3000), u[:3000], 1.0))
     frame = model.frame
-    assert (sum(frame.dead_times), frame.feedthrough) == (max(late - 1, 0), direct)
+    assert frame.feedthrough == direct
+    kick = np.eye(60)[20]
+    answer, rest = (model.predict(np.zeros(7), one)[:60, 0] for one in (kick, 0 * kick))
+    assert np.argmax(np.abs(answer - rest) > 0.1) == 20 + late
+    # Four poles can hold two samples of a dead time in their own states.
+    assert late - 3 <= sum(frame.dead_times) <= max(late - 1, 0)
     found = np.linalg.eigvals(model.A[: frame.order, : frame.order])
     found = found[np.abs(found) > 1e-6]  # the zero may be held as a fraction of dead time
     np.testing.assert_allclose(np.sort_complex(found), np.sort_complex(poles), atol=0.02)
@@ -40,7 +45,7 @@ def test_order_dead_time_and_feedthrough_are_found(late, direct):
         np.abs(model.predict(y[3000:3007], u[3000:3300])[150:-1, 0] - y[3150:3300]).max()
         < 0.02 * y.std()
     )
-    assert ("dead time 13" in model.summary()) == (late == 14)
+    assert (f"dead time {sum(frame.dead_times)} " in model.summary()) == (late == 14)
 
 
 def test_an_unstable_plant_logged_in_closed_loop_stays_unstable():
