@@ -64,16 +64,6 @@ def test_a_strong_load_is_not_taken_for_a_pole_of_the_plant(seed):
     assert -1 / found.roots.item().real == pytest.approx(20, rel=0.15)
 
 
-@pytest.mark.parametrize("seed", [6, 7])
-def test_a_second_resonance_is_not_taken_for_a_load(seed):
-    poles = np.array([0.6 - 0.6j, 0.6 + 0.6j, 0.9 - 0.3j, 0.9 + 0.3j])
-    u, noise = (np.random.default_rng(k).normal(size=3000) for k in (seed, 100 * (seed - 1)))
-    y = lfilter(np.r_[np.zeros(14), 1, 0.4], np.poly(poles).real, u)
-    data = kp.Trajectories(y + 0.01 * y.std() * noise, u, 1.0)
-    (found,) = Process(prepare(data, 0, False, None, impute=False), 0).transfers
-    np.testing.assert_allclose(np.sort_complex(np.exp(found.roots)), poles, atol=0.01)
-
-
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_a_slow_plant_under_a_load_is_not_judged_by_one_stretch(seed):

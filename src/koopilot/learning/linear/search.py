@@ -23,7 +23,7 @@ def search(channel: Channel) -> list[Transfer]:
     From the best of a few starts, the form is changed in one respect at a time while that helps.
     """
     kinds: dict[tuple[int, ...], Transfer] = {}
-    for start in _ranked(starts(channel)):
+    for start in _ranked(map(_with_likeliest_load, starts(channel))):
         scale = tuple(np.round(np.log1p(start.dead_times)))
         kinds.setdefault((start.form.poles, start.form.zeros, start.form.unstable, *scale), start)
     tried: dict[Form, Transfer] = {}
@@ -33,9 +33,7 @@ def search(channel: Channel) -> list[Transfer]:
         tried[fit.form] = _ranked([fit, tried.get(fit.form, fit)])[0]
 
     simplest = [start for start in kinds.values() if start.form.poles == 1]
-    # A load can hide a missing mode, so most starts stay calm.
-    loaded = _ranked(map(_with_likeliest_load, kinds.values()))[: STARTS // 2]
-    for start in dict.fromkeys(list(kinds.values())[:STARTS] + simplest[:1] + loaded):
+    for start in dict.fromkeys(list(kinds.values())[:STARTS] + simplest[:1]):
         keep(start.fitted())
     explored, last = set[Form](), None
     while (best := _ranked(tried.values())[0]).form not in explored:
