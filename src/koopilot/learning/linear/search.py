@@ -8,13 +8,12 @@ import numpy as np
 from koopilot.learning import progress
 from koopilot.learning.linear.likelihood import Channel
 from koopilot.learning.linear.starts import starts
-from koopilot.learning.linear.transfer import ACTS, CALM, Form, Transfer, slow_load
+from koopilot.learning.linear.transfer import ACTS, CALM, LOADED, Form, Transfer
 
 MOST_POLES = 4  # a plant that needs more is left to subspace identification
 STARTS = 4  # of different kinds, that are fitted in full
 WORTH = 0.005  # of the squared error: a larger form that gains less is the last
 GLANCE = 4  # iterations, after which the neighbours of a form can be ranked
-LOAD_SIZES = (2, 4, 6, 8)  # logarithms: from a few times the sensor's noise to over a thousand
 
 
 def search(channel: Channel) -> list[Transfer]:
@@ -23,7 +22,7 @@ def search(channel: Channel) -> list[Transfer]:
     From the best of a few starts, the form is changed in one respect at a time while that helps.
     """
     kinds: dict[tuple[int, ...], Transfer] = {}
-    for start in _ranked(map(_with_likeliest_load, starts(channel))):
+    for start in _ranked(map(_with_likelier_load, starts(channel))):
         scale = tuple(np.round(np.log1p(start.dead_times)))
         kinds.setdefault((start.form.poles, start.form.zeros, start.form.unstable, *scale), start)
     tried: dict[Form, Transfer] = {}
@@ -46,7 +45,7 @@ def search(channel: Channel) -> list[Transfer]:
         explored.add(best.form)
         last = best
         neighbours = [one for one in _neighbours(best) if one.form not in explored]
-        glances = [_with_likeliest_load(one).fitted(GLANCE) for one in neighbours]
+        glances = [_with_likelier_load(one).fitted(GLANCE) for one in neighbours]
         for rank, fit in enumerate(_ranked(glances)):
             keep(fit.fitted() if rank < 3 else fit)
     return _ranked(tried.values())
@@ -64,10 +63,9 @@ def with_whole_dead_times(fit: Transfer) -> Transfer:
     return fit
 
 
-def _with_likeliest_load(start: Transfer) -> Transfer:
+def _with_likelier_load(start: Transfer) -> Transfer:
     """Its own or a slow one. Begun too calm, a fit spends the plant's poles on a strong drift."""
-    sizes = LOAD_SIZES if start.form.disturbed else ()
-    return _ranked([start, *(replace(start, disturbance=slow_load(size)) for size in sizes)])[0]
+    return _ranked([start, replace(start, disturbance=LOADED)])[0]
 
 
 def _neighbours(fit: Transfer) -> Iterator[Transfer]:

@@ -15,6 +15,7 @@ from koopilot.learning.linear.transfer import CALM, LATEST, Form, Transfer
 
 PACES = (1 / 27, 1 / 9, 1 / 3, 1)  # the filter's time constants, in characteristic times
 SHAPES = ((1, 0), (2, 0), (2, 1))  # poles and zeros
+TWO_MODES = (4, 3)  # a second resonance, which no search by one pole at a time would reach
 ROWS = 1500  # in a regression
 SPACING = 1.03  # between the longer dead times that are tried
 
@@ -22,8 +23,10 @@ SPACING = 1.03  # between the longer dead times that are tried
 def starts(channel: Channel) -> Iterator[Transfer]:
     longest = LATEST[True] * channel.longest
     grid = np.unique((SPACING ** np.arange(np.log(longest + 1) / np.log(SPACING))).astype(int)) - 1
+    # A few bumps leave so many terms open, and the search would spend them on a drift.
+    shapes = (*SHAPES, TWO_MODES) if channel.travel >= sum(TWO_MODES) else SHAPES
     for pace in sorted({max(share * channel.characteristic_time, 1.0) for share in PACES}):
-        for order, zeros in SHAPES:
+        for order, zeros in shapes:
             roots, dead_times = _regressed(channel, 1 / pace, order, zeros, grid)
             rising = roots[(roots.imag == 0) & (roots.real > 0)][:1]
             options = [(Form(order, zeros), -np.abs(roots.real) + 1j * roots.imag)]
@@ -51,7 +54,7 @@ def _regressed(
     fading = (1 - rate) ** age  # what a start away from rest leaves behind
     known = [signal[rows, 0] for signal in signals[1:]]
     known += [np.ones(len(rows)), y[first[rows]], *channel.u[first[rows]].T]
-    known += [fading, age * fading][:order]
+    known += [age**power * fading for power in range(order)]
 
     def drives(i: int, dead_times: Index) -> Array:
         """(dead times, rows, terms)"""

@@ -18,11 +18,7 @@ ACTS = 3.0  # standard errors: an input with a smaller numerator may well do not
 DIFFERENCE_STEP = 1e-4
 ITERATIONS = 20
 CALM = np.array([0.3, 0.3, 0.0, 0.0])  # the disturbance that a search begins with
-
-
-def slow_load(size: float) -> Array:
-    """The calm disturbance, with a load of this size that lasts a few characteristic times."""
-    return np.array([size, CALM[1], 1.0, CALM[3]])
+LOADED = np.array([5.0, 0.3, 1.0, 0.0])  # or this: a slow load, some seventy times the noise
 
 
 class Form(NamedTuple):
