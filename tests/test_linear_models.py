@@ -2,17 +2,21 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_discrete_are
 from scipy.signal import lfilter
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from support import problem_of
 
 import koopilot as kp
+from koopilot.learning.layers import in_float64
 from koopilot.learning.linear import subspace
 from koopilot.learning.linear.likelihood import Channel, Colour, innovations
 from koopilot.learning.linear.process import Process
+from koopilot.learning.linear.starts import starts
 from koopilot.learning.linearisation import Linearisation
 from koopilot.learning.preparation import prepare
 from koopilot.learning.structure import Tap
+from koopilot.learning.two_stage import entries, findings
 
 
 @pytest.mark.parametrize("poles", [(0.9, 0.6), (1.0, 0.5), (1.02, 0.7)])
@@ -47,11 +51,11 @@ def test_the_likelihood_is_that_of_statsmodels(poles, withheld):
     assert rises == pytest.approx([1, 1], abs=0.02)
 
 
-def under_a_load(seed, lag, rows, load=0.4):
+def under_a_load(seed, lag, rows):
     """A lag of unit gain under random steps, and a load that wanders ten times as slowly."""
     rng, pole = np.random.default_rng(seed), 1 - 1 / (10 * lag)
     u = rng.uniform(-1, 1, rows // lag + 1).repeat(lag)[:rows]
-    wander = load * lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=rows))
+    wander = 0.4 * lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=rows))
     y = lfilter([0, 1 / lag], [1, 1 / lag - 1], u + wander) + 0.002 * rng.normal(size=rows)
     return kp.Trajectories(y, u, 1.0)
 
@@ -62,6 +66,33 @@ def test_a_strong_load_is_not_taken_for_a_pole_of_the_plant(seed):
     (found,) = Process(record, 0).transfers
     assert found.form.poles == found.form.lags == 1
     assert -1 / found.roots.item().real == pytest.approx(20, rel=0.15)
+
+
+def test_the_filter_learned_under_a_strong_load_predicts_as_well_as_kalmans():
+    A, process_noise = np.array([[0.95, 0.05], [0, 0.995]]), np.diag([0, 0.4**2 * (1 - 0.995**2)])
+    P = solve_discrete_are(A.T, np.eye(2, 1), process_noise, 0.002**2)
+    problem = problem_of(under_a_load(0, 20, 3000))
+    with in_float64():
+        found = entries.process_model(problem, Process(problem.record, 0))
+        (deviation,) = findings.documented(found, found, 0.95).disturbance.deviation
+    assert deviation == pytest.approx(np.sqrt(P[0, 0] + 0.002**2), rel=0.1)
+
+
+@pytest.mark.parametrize(("steps", "poles"), [(3, 2), (30, 4)])
+def test_two_modes_are_a_start_only_where_the_input_moves_often_enough(steps, poles):
+    u = np.resize([0.0, 1.0], steps).repeat(600 // steps)
+    channel = Channel(lfilter([0, 0.1], [1, -0.9], u), u[:, None], np.zeros(600, int), 10, 0.01)
+    assert max(start.form.poles for start in starts(channel)) == poles
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_second_resonance_is_found(seed):
+    poles = np.array([0.6 - 0.6j, 0.6 + 0.6j, 0.9 - 0.3j, 0.9 + 0.3j])
+    u, noise = np.random.default_rng(seed).normal(size=(2, 1500))
+    y = lfilter(np.r_[np.zeros(14), 1, 0.4], np.poly(poles).real, u)
+    data = kp.Trajectories(y + 0.01 * y.std() * noise, u, 1.0)
+    (found,) = Process(prepare(data, 0, False, None, impute=False), 0).transfers
+    np.testing.assert_allclose(np.sort_complex(np.exp(found.roots)), poles, atol=0.02)
 
 
 @pytest.mark.long

@@ -40,7 +40,7 @@ class Descent(NamedTuple):
     iterations: int
 
 
-FILTER_ALONE = Descent(True, LONG, 3000, 4)  # a filter has few weights, and starts near its best
+FILTER_ALONE = Descent(True, LONG, 3000, 10)  # under a strong load it takes up to eight iterations
 
 
 @dataclass(frozen=True, eq=False)
