@@ -1,5 +1,7 @@
 """The prior that the data choose: which signals matter, and a machine from seconds of data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -61,6 +63,21 @@ def test_an_effect_by_way_of_another_state_is_kept_though_one_step_hides_it_in_n
     A = as_model(fit, None).linearisation[0]
     assert A[0, 2] == pytest.approx(truth[0, 2], rel=0.4)
     assert A[:, 0] == pytest.approx([1, 0, 0], abs=1e-12)  # the position still does not matter
+
+
+def test_the_last_fit_of_a_sparse_network_finds_a_curve_that_its_folds_missed():
+    def step(x, u):
+        return np.tanh(x) * np.exp(-(u**2)) + np.tanh(x + u)
+
+    x, u = np.random.default_rng(0).uniform(-2, 2, (2, 120, 1, 1))
+    problem = problem_of(kp.Trajectories(list(np.hstack([x, step(x, u)])), list(u), 1.0))
+    structure = as_logged(problem.record.rounded)
+    with in_float64():
+        (sparse,) = entries.sparse(problem, structure)
+        straight = replace(sparse, fits=entries.linear(problem, structure).fits)
+        model = as_model(halving.on_all_data(straight).fits[0], None)
+    fresh = np.random.default_rng(1).uniform(-1.8, 1.8, (50, 2))
+    assert np.std([model.predict([x], [[u]])[-1] - step(x, u) for x, u in fresh]) < 0.02
 
 
 def quadrotor(x, u):

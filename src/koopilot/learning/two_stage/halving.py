@@ -14,7 +14,7 @@ from typing import NamedTuple
 from koopilot.data.samples import MOST_ROWS
 from koopilot.learning import selection
 from koopilot.learning.two_stage import families, stage2
-from koopilot.learning.two_stage.candidates import SHARED, SPARSE, Candidate
+from koopilot.learning.two_stage.candidates import LINEAR, SHARED, Candidate
 from koopilot.learning.two_stage.fitted import Fit
 from koopilot.learning.two_stage.problem import Split
 from koopilot.learning.two_stage.stage2 import LONG, Descent
@@ -96,17 +96,18 @@ def briefly_trained(start: Candidate) -> Candidate:
 def on_all_data(winner: Candidate) -> Candidate:
     """Fitted to the whole record: on the innovations, and then on short free runs.
 
-    A network goes on from its best fold. A new one would be another, that nothing has validated.
+    It goes on from the best of its folds' fits and a fresh one. A shared network gets no fresh one:
+    no prior of the data's choosing holds it, so it would be another, that nothing has validated.
     """
     problem, fits = winner.problem, [fit for fit in winner.fits if fit.projector]
     options = [replace(fit, split=replace(fit.split, fold=None)) for fit in fits]
-    network = winner.family in (SPARSE, SHARED)
-    if not (network and options):
+    if winner.family != SHARED:
         whole = Split(problem, winner.structure.without(None), None)
         fresh = stage2.with_filter(winner.start(whole))
         options.append(replace(fresh, losses=winner.fits[0].losses))
     final = selection.best(replace(winner, fits=(fit,)) for fit in options)
-    if not (winner.descent or (network and winner.trainable)) or final.free_error < GOOD_ENOUGH:
+    network = winner.trainable and winner.family != LINEAR
+    if not (winner.descent or network) or final.free_error < GOOD_ENOUGH:
         return final
     rows = min(2 * len(final.fits[0].split.training), MOST_ROWS)
     iterations = problem.recipe.iterations
