@@ -1,6 +1,6 @@
 """The default learner on random logs of five kinds, beside plain ARX and its own other candidates.
 
-Defaults were chosen on seeds 0 to 99, so the figures are taken on others. Two arguments may give
+Defaults were chosen on seeds under 400, so the figures are taken on others. Two arguments may give
 the first seed and the count. A third as many logs under a strong load are counted apart.
 """
 

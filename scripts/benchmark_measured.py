@@ -13,7 +13,7 @@ import numpy as np
 from common import chosen, table, timed
 from records import RECORDS, Parts, Record
 from rigs import BENCHES
-from scipy.signal import lfilter
+from scipy.signal import butter, filtfilt, lfilter
 
 import koopilot as kp
 
@@ -113,6 +113,20 @@ def projection() -> None:
     table(["Record", "`oblique`", "`orthogonal`"], rows())
 
 
+def friction() -> None:
+    """The drive that each of EMPS's records needs, by least squares on the smoothed motion."""
+    smooth = partial(filtfilt, *butter(4, 0.2))
+
+    def row(name: str, log: kp.Trajectories) -> list[str]:
+        speed = np.gradient(smooth(log.states[0][: len(log.inputs[0]), 0]), log.dt)
+        terms = np.c_[np.gradient(speed, log.dt), speed, np.sign(speed), np.ones(len(speed))]
+        weights = np.linalg.lstsq(terms[50:-50], smooth(log.inputs[0][:, 0])[50:-50])[0]
+        return [name, *map("{:.4g}".format, weights)]
+
+    rows = map(row, ("Training", "Test"), RECORDS["emps"].load())
+    table(["EMPS", "Mass", "Viscous friction", "Coulomb friction", "Offset"], rows)
+
+
 def feedback() -> None:
     """y+ = 0.9 y + 0.1 (u + a slow disturbance) under u = 2 (r - y). The true static gain is 1."""
 
@@ -130,5 +144,5 @@ def feedback() -> None:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    for part in chosen(oblique, linear, jax_sysid, projection, feedback):
+    for part in chosen(oblique, linear, jax_sysid, projection, friction, feedback):
         part()
