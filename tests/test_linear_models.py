@@ -88,11 +88,11 @@ def test_two_modes_are_a_start_only_where_the_input_moves_often_enough(steps, po
 @pytest.mark.parametrize("seed", range(8))
 def test_a_second_resonance_is_found(seed):
     poles = np.array([0.6 - 0.6j, 0.6 + 0.6j, 0.9 - 0.3j, 0.9 + 0.3j])
-    u, noise = np.random.default_rng(seed).normal(size=(2, 1500))
+    u, noise = np.random.default_rng(seed).normal(size=(2, 3000))
     y = lfilter(np.r_[np.zeros(14), 1, 0.4], np.poly(poles).real, u)
     data = kp.Trajectories(y + 0.01 * y.std() * noise, u, 1.0)
     (found,) = Process(prepare(data, 0, False, None, impute=False), 0).transfers
-    np.testing.assert_allclose(np.sort_complex(np.exp(found.roots)), poles, atol=0.02)
+    np.testing.assert_allclose(np.sort_complex(np.exp(found.roots)), poles, atol=0.01)
 
 
 @pytest.mark.long

@@ -15,7 +15,7 @@ from koopilot.learning.linear.transfer import CALM, LATEST, Form, Transfer
 
 PACES = (1 / 27, 1 / 9, 1 / 3, 1)  # the filter's time constants, in characteristic times
 SHAPES = ((1, 0), (2, 0), (2, 1))  # poles and zeros
-TWO_MODES = (4, 3)  # a second resonance, which no search by one pole at a time would reach
+TWO_MODES = (4, 3)  # a second resonance, which a search by one pole at a time can miss
 ROWS = 1500  # in a regression
 SPACING = 1.03  # between the longer dead times that are tried
 

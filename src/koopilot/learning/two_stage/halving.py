@@ -14,7 +14,7 @@ from typing import NamedTuple
 from koopilot.data.samples import MOST_ROWS
 from koopilot.learning import selection
 from koopilot.learning.two_stage import families, stage2
-from koopilot.learning.two_stage.candidates import LINEAR, SHARED, Candidate
+from koopilot.learning.two_stage.candidates import SHARED, SPARSE, Candidate
 from koopilot.learning.two_stage.fitted import Fit
 from koopilot.learning.two_stage.problem import Split
 from koopilot.learning.two_stage.stage2 import LONG, Descent
@@ -106,7 +106,7 @@ def on_all_data(winner: Candidate) -> Candidate:
         fresh = stage2.with_filter(winner.start(whole))
         options.append(replace(fresh, losses=winner.fits[0].losses))
     final = selection.best(replace(winner, fits=(fit,)) for fit in options)
-    network = winner.trainable and winner.family != LINEAR
+    network = winner.trainable and winner.family in (SPARSE, SHARED)
     if not (winner.descent or network) or final.free_error < GOOD_ENOUGH:
         return final
     rows = min(2 * len(final.fits[0].split.training), MOST_ROWS)
