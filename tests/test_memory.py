@@ -164,6 +164,16 @@ def test_many_equal_modes_are_all_found():
     assert miss(model, y[5000:], u[5000:], warmup=50) < 0.02
 
 
+@pytest.mark.parametrize("row", [0, 12, 18])
+def test_a_spike_in_the_warm_up_is_not_taken_for_a_swing(arm_model, row):
+    u = levels(200, 10) * arm_model.frame.u_scale
+    truth = arm_model.predict(np.zeros(20), u)[50:]
+    clean = truth[:20] + arm_model.noise * noise((20, 1))
+    spiked = clean + 2 * arm_model.frame.x_scale * np.eye(20)[:, [row]]
+    for readings in (clean, spiked):
+        assert np.std((arm_model.predict(readings, u[50:]) - truth)[20:]) < 0.03 * truth.std()
+
+
 def test_estimating_hidden_states_holds_one_jacobian_at_a_time(arm_model, monkeypatch):
     """All of them at once took gigabytes for a model with many states."""
     jacobian, rows = kp.Model.jacobian, []

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtri
 
 from koopilot.checks import Array
 from koopilot.model.frame import Frame
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 ITERATIONS = 4
 MOST_GROWTH = 1e3  # of an unstable mode over the readings that are used
 LEAST_RMSE = 1e-6
+OUTLYING = 4.0  # deviations: normal noise goes so far once in 16,000 readings
 # A start -> the states from it on, and ∂(outputs after it)/∂(its learned entries).
 Simulate = Callable[[Array], tuple[Array, Array]]
 
@@ -31,12 +33,15 @@ def from_readings(frame: Frame, y: Array, v: Array, k: int | None = None) -> Arr
 
 
 def by_fitting(model: "Model", y: Array, v: Array) -> Array:
-    """The state at the last reading, on the run of the model that best fits the latest ones."""
+    """The state at the last reading, on the run of the model that best fits the latest ones.
+
+    A spike would be taken for a swing of the hidden states, so the run is fitted again without any.
+    """
     frame, order, last = model.frame, model.frame.order, y.shape[-2] - 1
     growth = np.log(np.abs(np.linalg.eigvals(model.linearisation[0])).max() + 1e-9)
     reach = min(max(50, 4 * order), np.log(MOST_GROWTH) / max(growth, 1e-9))
     first = max(last - max(int(reach), order), 0)
-    guess, v = from_readings(frame, y, v, first), v[..., first:last, :]
+    guess, y, v = from_readings(frame, y, v, first), y[..., first:, :], v[..., first:last, :]
 
     def simulate(start: Array) -> tuple[Array, Array]:
         run = np.concatenate([start[..., None, :], model.roll(start, v)], axis=-2)
@@ -47,7 +52,16 @@ def by_fitting(model: "Model", y: Array, v: Array) -> Array:
         return run, outputs
 
     rmse = np.zeros(frame.n) if model.misfit is None else model.misfit
-    return fitted_run(frame, frame.starts, rmse, simulate, guess, y[..., first:, :])[..., -1, :]
+    run = fitted_run(frame, frame.starts, rmse, simulate, guess, y)
+    if (spikes := _outlying(run[..., : frame.n] - y, rmse + LEAST_RMSE * frame.x_scale)).any():
+        run = fitted_run(frame, frame.starts, rmse, simulate, guess, y, ignored=spikes)
+    return run[..., -1, :]
+
+
+def _outlying(errors: Array, rmse: Array) -> np.ndarray:
+    """Far beyond both the model's RMSE and the deviation that their own median implies."""
+    deviation = np.median(np.abs(errors), axis=-2, keepdims=True) / ndtri(0.75)
+    return np.abs(errors) > OUTLYING * np.maximum(rmse, deviation)
 
 
 def fitted_run(
@@ -58,11 +72,12 @@ def fitted_run(
     guess: Array,
     y: Array,
     iterations: int = ITERATIONS,
+    ignored: np.ndarray | None = None,
 ) -> Array:
     """The most probable states at the readings y, by Gauss-Newton on the first one.
 
     The prior is the covariance of the `usual` states, and each reading is as uncertain as the
-    model's RMSE. A step that does not help is shortened for the next try.
+    model's RMSE, unless it is `ignored`. A step that does not help is shortened for the next try.
     """
     n, order, batch = frame.n, frame.order, guess.shape[:-1]
     scale, rmse = frame.s_scale[:order], np.maximum(rmse, LEAST_RMSE * frame.x_scale)
@@ -82,6 +97,8 @@ def fitted_run(
         later = (moved / rmse[:, None]).reshape(*batch, -1, order)
         J = np.concatenate([np.broadcast_to(fixed, (*batch, *fixed.shape)), later], axis=-2)
         table = np.concatenate([J, residual[..., None]], axis=-1)
+        if ignored is not None:
+            table[..., order:, :][ignored.reshape(*batch, -1)] = 0
         return run, np.where(np.abs(table) < 1e12, table, 1e12)
 
     with np.errstate(all="ignore"):
