@@ -6,6 +6,7 @@ linearisation, and spares a linear plant the whole search over networks.
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from koopilot.learning.two_stage.halving import FINISHING
 from koopilot.learning.two_stage.loss import Evaluation
 from koopilot.learning.two_stage.networks import Neurons
 from koopilot.learning.two_stage.prior import Prior
+from koopilot.learning.two_stage.problem import Split
 
 PROBES = 12  # random neurons: as many as the smallest network has
 ARGUMENT_STD = 1.5  # of their arguments: they bend twice, and so see an odd curve too
@@ -28,8 +30,7 @@ def shows_curvature(linear: Candidate, sees_input: bool) -> bool:
     """Whether idle neurons could explain more of the innovations than chance would let them."""
     fit = linear.validations[0].fit
     whole = replace(fit.split, fold=None)
-    W = random_layer(families.width(whole, sees_input), PROBES, ARGUMENT_STD, linear.problem.rng)
-    net = fit.net.with_layer(Neurons("sin", W))
+    net = fit.net.with_layer(_probes(whole, sees_input))
     prior = Prior.about(net, VAGUE * whole.usual_change)
     net.parts(prior.variances)[0].zero_()
     idle = replace(fit, split=whole, net=net, prior=prior)
@@ -46,6 +47,19 @@ def shows_curvature(linear: Candidate, sees_input: bool) -> bool:
     straight[: net.K.numel()].view_as(net.K)[:, net.layout.linear :] = False
     gain, chance = _foreseen(at, curved, readings) - _foreseen(at, straight, readings)
     return not gain < chance + SIGMAS * (2 * chance).sqrt()
+
+
+def _probes(split: Split, sees_input: bool) -> Neurons:
+    """Random ones, and the sine and the cosine of each reading and each input on its own.
+
+    Among many signals, few random neurons lie near enough to one valve's or sensor's axis.
+    """
+    frame, width = split.layout.frame, families.width(split, sees_input)
+    inputs = range(families.width(split, False), width)
+    axes = torch.eye(width)[[*np.flatnonzero(split.layout.read < frame.n), *inputs]]
+    single = [torch.nn.functional.pad(axes, (0, 1), value=phase) for phase in (0, np.pi / 2)]
+    mixed = random_layer(width, PROBES, ARGUMENT_STD, split.problem.rng)
+    return Neurons("sin", torch.cat([mixed, *single]))
 
 
 def _foreseen(at: Evaluation, free: Tensor, readings: int) -> Tensor:
