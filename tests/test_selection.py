@@ -15,6 +15,7 @@ from koopilot.learning import selection
 from koopilot.learning.layers import in_float64
 from koopilot.learning.structure import as_logged
 from koopilot.learning.two_stage import entries, halving, orders
+from koopilot.learning.two_stage.curvature import shows_curvature
 from koopilot.learning.two_stage.fit import _why_linear, chosen
 from koopilot.learning.two_stage.validation import OPEN_LOOP
 
@@ -111,11 +112,11 @@ def test_a_spike_that_no_model_foresees_does_not_excuse_a_worse_one():
     assert selection.choice([judged(rmse, 50), judged(np.hypot(rmse, 0.01), 3)]).size == 50
 
 
-def test_the_lowest_order_within_a_standard_error_is_taken_however_slight_the_saving():
+def test_a_near_tie_goes_to_the_smaller_model_only_if_the_saving_is_large():
     rmse, scatter = np.full(12, 0.1), np.resize([0.9, 1.1], 12)
-    field = [judged(rmse, 120), judged(1.02 * rmse * scatter, 100), judged(1.1 * rmse, 80)]
-    assert selection.smallest_within(1, field).size == 100
-    assert selection.choice(field).size == 120
+    for size, winner in ((100, 120), (10, 10)):
+        field = [judged(rmse, 120), judged(1.02 * rmse * scatter, size)]
+        assert selection.choice(field).size == winner
 
 
 @pytest.mark.parametrize(("after_stage_2", "late"), [(0.1, False), (0.2, True)])
@@ -172,6 +173,19 @@ def test_its_controller_holds_a_set_point_in_python_and_in_c():
         assert compiled.step(y[-1], 0.5)[0] == pytest.approx(u[-1], abs=1e-5)
         y.append(0.5 * y[-1] - 0.3 * y[-2] + u[-1] + 0.4 * u[-2] * y[-1])
     assert y[-1] == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("saturates", [False, True])
+def test_one_saturating_valve_shows_among_twelve_signals(saturates, seed):
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(-1, 1, (800, 6))
+    flows = np.c_[np.tanh(2 * u[:, 0]) if saturates else u[:, 0], u[:, 1:]]
+    y = lfilter([0, 1], [1, -0.6], flows + 0.1 * rng.normal(size=u.shape), axis=0)
+    problem = problem_of(kp.Trajectories(y, u, 1.0))
+    with in_float64():
+        linear = entries.linear(problem, as_logged(problem.record.scaled))
+        assert shows_curvature(linear, True) == saturates
 
 
 def test_a_model_with_the_wrong_sign_strays_from_the_record():

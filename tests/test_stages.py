@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.signal import lfilter
 
 import koopilot as kp
 from koopilot.data.samples import Samples
@@ -14,7 +15,7 @@ from koopilot.learning.paper.literal import Batch, LiteralTrainer
 from koopilot.learning.preparation import prepare
 from koopilot.learning.structure import Fold, as_logged
 from koopilot.learning.two_stage import families, networks, recurrence, stage2
-from koopilot.learning.two_stage.loss import Evaluation
+from koopilot.learning.two_stage.loss import Evaluation, correlation_time
 from koopilot.learning.two_stage.problem import Problem, Split
 from koopilot.learning.two_stage.projector import Projector, independent_steps
 
@@ -143,3 +144,12 @@ def test_the_literal_model_is_the_one_that_was_trained(data):
     x, u, y = samples.pairs(samples.rows())
     squares = np.sum((model.advance(x, u) - y) ** 2, axis=1)
     assert np.median(squares) < model.training.losses["stage2"][-1]
+
+
+@pytest.mark.parametrize("pole", [0, 0.9, -0.9])
+def test_drifting_errors_count_for_as_few_readings_as_bartlett_says(pole):
+    errors = lfilter([1], [1, -pole], np.random.default_rng(0).normal(size=(100, 500, 1)), axis=1)
+    errors[:, 400:] = np.nan  # past the end of each window
+    batch = recurrence.Batch(torch.zeros(100, 500, 1), torch.zeros(100, 500, 1), np.full(100, 400))
+    found = correlation_time(torch.tensor(errors / 10), batch)
+    assert found == pytest.approx((1 + pole**2) / (1 - pole**2), rel=0.1)

@@ -104,10 +104,12 @@ def inputs_tied(record: Record) -> bool:
 
 
 def input_warning(found: list[str]) -> list[str]:
+    if not found:
+        return []
     return [
         f"The input was too poor to tell this model apart from others: {'; '.join(found)}. "
         "Expect it to fail on other inputs, and record a richer log."
-    ] * bool(found)
+    ]
 
 
 def _residuals(model: Predictor, windows: Windows) -> Array:

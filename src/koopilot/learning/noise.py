@@ -37,7 +37,8 @@ def sensor_noise(samples: Samples, residuals: Array | None = None) -> Array:
         )
         stretches = stretches.reshape(-1, *stretches.shape[2:]).mT
         stretches = stretches[np.isfinite(stretches).all(axis=(1, 2))][:SOME_ROWS]
-        signals += [stretches] * (len(stretches) > 10)
+        if len(stretches) > 10:
+            signals.append(stretches)
     quiet, typical = np.min([_bounds(signal) for signal in signals], axis=0)
     counts = np.array([_count(column) for column in y[last].T])
     noise = np.where((quiet < CLEAN) & (counts == 0), 0, typical)

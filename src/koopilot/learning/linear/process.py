@@ -70,17 +70,10 @@ class Process:
             for one in self.transfers
         )
 
-    def taps(self, most_poles: int | None = None) -> tuple[Tap, ...]:
-        """For each input, its dead time to the output on which it acts most clearly.
-
-        With few poles that is the apparent dead time, which takes in the quicker lags.
-        """
+    @property
+    def taps(self) -> tuple[Tap, ...]:
+        """For each input, its dead time to the output on which it acts most clearly."""
         best = self.transfers
-        if most_poles:
-            best = [
-                next((one for one in ranked if one.form.poles <= most_poles), ranked[0])
-                for ranked in self.tried
-            ]
         clearest = np.argmax([one.significance for one in best], axis=0)
         return tuple(Tap(i, int(best[k].ages[i]) - self.lead) for i, k in enumerate(clearest))
 

@@ -54,7 +54,8 @@ def search(channel: Channel) -> list[Transfer]:
 def with_whole_dead_times(fit: Transfer) -> Transfer:
     """Each is rounded, or dropped if its input does next to nothing, unless the readings object."""
     for i, dead_time in enumerate(fit.dead_times):
-        for whole in [0.0] * bool(fit.significance[i] < ACTS) + [np.round(dead_time)]:
+        rounded = np.round(dead_time)
+        for whole in (0.0, rounded) if fit.significance[i] < ACTS else (rounded,):
             dead_times = np.where(np.arange(len(fit.dead_times)) == i, whole, fit.dead_times)
             simpler = replace(fit, dead_times=dead_times, fixed=True).fitted(GLANCE)
             if simpler.criterion <= fit.criterion:

@@ -104,10 +104,8 @@ class Candidate:
         if late > 0:
             parts.append(f"dead time {late}")
         if self.family in (SPARSE, SHARED):
-            parts.append(
-                f"{net.layer.size} {net.layer.activation} neurons"
-                + " that see the input" * net.sees_input
-            )
+            neurons = f"{net.layer.size} {net.layer.activation} neurons"
+            parts.append(f"{neurons} that see the input" if net.sees_input else neurons)
         if self.family == NARX:
             parts.append(f"{net.layer.size} products")
         if self.descent:

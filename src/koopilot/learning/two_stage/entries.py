@@ -55,17 +55,14 @@ def shared(problem: Problem, structure: Structure, design: Design) -> Candidate:
 
 
 def designs(problem: Problem) -> list[Design]:
-    """The recipe has the last word.
-
-    Under feedback the input is all but a function of the state, so the first neurons do not see it.
-    """
-    recipe, ordered = problem.recipe, DESIGNS[::-1] if problem.excitation.feedback else DESIGNS
+    """The recipe has the last word."""
+    recipe = problem.recipe
     return [
         Design(
             design.activation if recipe.activation == "auto" else recipe.activation,
             _sees_input(problem, design.sees_input),
         )
-        for design in islice(cycle(ordered), recipe.restarts or len(DESIGNS))
+        for design in islice(cycle(DESIGNS), recipe.restarts or len(DESIGNS))
     ]
 
 

@@ -113,9 +113,7 @@ def new_layer(split: Split, design: Design) -> Layer:
         return Layer(networks.built("features", recipe.features, columns, problem.rng), columns)
     if signals > DIRECTIONS:
         signals, directions = DIRECTIONS, _principal_directions(split, columns)
-    # A short record gets more, which vary less with the seed and are cheap there.
-    usual = min(8 + 4 * layout.frame.n + 12 * problem.short, MOST_NEURONS)
-    size = design.neurons or recipe.hidden or usual
+    size = design.neurons or recipe.hidden or min(8 + 4 * layout.frame.n, MOST_NEURONS)
     if size * (signals + 1) > MOST_INNER or size > MOST_INNER // DIRECTIONS:
         raise SettingError(
             f"This network is too large: memory and time allow about {MOST_INNER // DIRECTIONS} "

@@ -36,12 +36,10 @@ RANKING = Budget(1, 3000, 0.3, (1,))
 LINEAR_MODELS = Budget(2, 5000, 0.3, (1,))
 TRAINING = Budget(2, 5000, 0.6, (1,))
 FINISHING = Budget(1, 24_000, 1, (1, LONG))
-SHORT_WINDOW = 1 / 7  # horizons. A network begins on these, whose loss has fewer local minima
+SHORT_WINDOW = 1 / 7  # horizons. Each round of a network begins on these, which have fewer minima
 PATIENCE = 2  # tries in a row without a gain
-LUCK = 0.5  # standard errors: about what the best of a few iterates gains by chance
 OUT = 3.0  # standard errors behind the leader, at which a candidate is dropped
 UNWATCHED = 0.2  # of the iterations, on all of a short record: more would fit its disturbance
-RECOVERING = 0.02  # an iterate that gains so much on the one before is given time
 
 
 def out(field: Iterable[Candidate], leader: Candidate) -> bool:
@@ -70,8 +68,7 @@ def trained(candidate: Candidate, budget: Budget) -> Candidate:
     recipe = candidate.problem.recipe
     if not candidate.trainable or candidate.free_error < selection.EXACT:
         return candidate
-    fresh = candidate.descent is None
-    if recipe.instruments and fresh and not candidate.structure.hidden:
+    if recipe.instruments and not candidate.descent and not candidate.structure.hidden:
         candidate = selection.best([candidate, _instrumented(candidate)])
     iterations = max(round(budget.iterations * recipe.iterations), 1)
     free_runs = candidate.errors.free_run_counts or not recipe.disturbance
@@ -79,9 +76,7 @@ def trained(candidate: Candidate, budget: Budget) -> Candidate:
         candidate = _after(candidate, Descent(True, LONG, budget.rows, iterations))
     if free_runs:
         whole = candidate.problem.record.samples.longest / candidate.problem.horizon
-        lengths = budget.windows
-        if not candidate.linear and (fresh or not candidate.problem.short):
-            lengths = (SHORT_WINDOW, *lengths)
+        lengths = budget.windows if candidate.linear else (SHORT_WINDOW, *budget.windows)
         windows = dict.fromkeys(min(one, whole) for one in lengths)
         descents = [Descent(False, window, budget.rows, iterations) for window in windows]
         candidate = _after(candidate, *descents)
@@ -139,19 +134,17 @@ def _after(candidate: Candidate, *descents: Descent) -> Candidate:
     filtered, best, last = descents[0].filtered, candidate, candidate
     least = (candidate.errors if filtered else candidate.free_run).criterion
     for descent in descents:
-        idle, error = 0, least
+        idle = 0
         for moved in zip_longest(*(stage2.iterates(fit, descent) for fit in last.fits)):
             fits = tuple(new or old for new, old in zip(moved, last.fits, strict=True))
-            last, before = replace(candidate, fits=fits, descent=descent), error
+            last = replace(candidate, fits=fits, descent=descent)
             error = (last.errors if filtered else last.free_run).criterion
-            idle = 0 if error < max(least, before - RECOVERING) else idle + 1
             if error < least:
-                best, least = last, error
-            if idle == PATIENCE:
+                best, least, idle = last, error, 0
+            elif (idle := idle + 1) == PATIENCE:
                 break
     if not filtered and best is not candidate:
-        best = best.each(stage2.with_filter)
-    best = best if selection.behind(candidate, best, LUCK) else candidate
+        best = selection.best([candidate, best.each(stage2.with_filter)])
     for kept, tried in zip(best.fits, last.fits, strict=True):
         kept.losses.update(tried.losses)  # so the curve shows all that was tried
     return best

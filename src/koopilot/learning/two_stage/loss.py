@@ -13,9 +13,9 @@ from koopilot.learning.two_stage.predictor import Predictor
 from koopilot.learning.two_stage.prior import Prior
 from koopilot.learning.two_stage.recurrence import Batch, Run
 from koopilot.learning.two_stage.terms import Terms
+from koopilot.learning.windows import CEILING
 
 BLOCK = 400_000  # entries of the Jacobian built at a time
-TOGETHER = 15  # free-run errors drift, so that so many of them say as much as one innovation
 LEAST_VARIANCE = 1e-18
 
 
@@ -28,6 +28,7 @@ class Loss:
         of a free run, and all outputs share one variance.
     prior: None holds the plant still, so that only the filter is learned.
     readings: in the training record, for which the windows stand.
+    together: so many errors in a row say as much as one independent reading.
     ridge: the recipe's weight on the prior.
     burn_in: the first steps of each window, which do not count while the filter settles.
     beside: starts and single steps off the surface that the readings are tied to, if they are.
@@ -40,6 +41,7 @@ class Loss:
     starts: bool
     prior: Prior | None
     readings: int
+    together: float = 1.0
     ridge: float = 1.0
     burn_in: int = 0
     beside: tuple[Tensor, Batch] | None = None
@@ -53,7 +55,19 @@ class Loss:
     @property
     def independent(self) -> float:
         """How many independent readings the record is worth."""
-        return self.readings / (1 if self.filtered else TOGETHER)
+        return self.readings / self.together
+
+
+def correlation_time(errors: Tensor, batch: Batch) -> float:
+    """Σ ρ² over all lags, for the errors on these windows: 1 if white, and more if they drift.
+
+    By this factor their autocorrelation ρ inflates the variance of a fit whose regressors have the
+    same spectrum (Bartlett 1935). The sum is taken over the frequencies, by Parseval's theorem.
+    """
+    errors = errors.nan_to_num().clip(-CEILING, CEILING) * batch.mask[..., None]
+    spectrum = torch.fft.fft(errors, 2 * errors.shape[1], dim=1).abs().square().sum((0, 2))
+    power = spectrum + LEAST_VARIANCE
+    return (power.square().mean() / power.mean().square()).item()
 
 
 class Whitening(NamedTuple):
@@ -113,7 +127,7 @@ class Evaluation:
         self.variances = squares if loss.filtered else squares.mean().expand(n)
         outputs = (n * loss.count * self.variances).rsqrt()
         # A hidden state is known only to lie within its standard deviation.
-        hidden = torch.full((net.frame.hidden,), TOGETHER / (n * loss.count)).sqrt()
+        hidden = torch.full((net.frame.hidden,), loss.together / (n * loss.count)).sqrt()
         weights = (loss.ridge / loss.independent / variances).sqrt()
         self.whitening = Whitening(outputs, torch.cat([outputs, hidden]), weights)
         own = [loss.terms(net)] if loss.terms else []

@@ -48,21 +48,14 @@ def shared_networks(
     field = list(gained if problem.recipe.fallback else networks.values())
     if halving.good_enough(field) or halving.out(gained, to_beat):
         return field
-    # A state that the plant lacks has dynamics that no data pin down, and a loop may excite them.
-    base = gained[selection.smallest_within(1, gained)]
+    base = gained[selection.choice(gained)]
     return field + [network_on(base, design) for design in others]
 
 
 def process_bases(problem: Problem, process: Process) -> list[Candidate]:
-    """Linear models on a single output's states: the process model's, and a mass's.
-
-    The mass draws from a generator of its own, so where it loses it changes no other candidate.
-    """
-    aside = replace(problem, rng=problem.rng.spawn(1)[0])
-    return [
-        entries.linear(problem, process.realisation.structure),
-        entries.linear(aside, as_a_mass(process)),
-    ]
+    """Linear models on a single output's states: the process model's, and a mass's."""
+    structures = process.realisation.structure, as_a_mass(process)
+    return [entries.linear(problem, structure) for structure in structures]
 
 
 def integrating_networks(problem: Problem, process: Process) -> list[Candidate]:
@@ -104,4 +97,5 @@ def _simplest(field: list[Candidate]) -> Candidate:
     """
     if halving.out([min(field, key=lambda one: one.size)], selection.best(field)):
         field = [halving.briefly_trained(one) for one in field]
-    return selection.smallest_within(halving.OUT, field)
+    leader = selection.best(field)
+    return min((one for one in field if not halving.out([one], leader)), key=lambda one: one.size)

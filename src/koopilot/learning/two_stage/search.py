@@ -31,10 +31,8 @@ def linear_models(problem: Problem, process: Process | None) -> list[Candidate]:
         return field
     prompt = tuple(Tap(i, -process.lead) for i in range(record.frame.p))
     field += [entries.linear(problem, one, ARX) for one in _with_delays(problem, prompt)]
-    # The readings alone may be state enough, behind an apparent dead time.
-    for taps in dict.fromkeys([prompt, process.taps(most_poles=1)]):
+    for taps in dict.fromkeys([prompt, process.taps]):
         field.append(entries.linear(problem, subspace.Past(record, taps, 1).structure(0)))
-    for taps in dict.fromkeys([prompt, process.taps()]):
         for past in (subspace.Past(record, taps, stride) for stride in subspace.strides(record)):
             # Many equal modes may gain little from any order short of their own, so all are tried.
             counts = [hidden for hidden in HIDDEN_STATES if hidden < past.most]

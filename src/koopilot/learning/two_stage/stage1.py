@@ -104,7 +104,7 @@ class OneStepFit:
 def trained(fit: OneStepFit, iterations: int) -> tuple[OneStepFit, list[float]]:
     """Also the error after each step."""
     errors = []
-    for fit in descend(fit, iterations * bool(len(fit.inner)), TOLERANCE):  # noqa: B020
+    for fit in descend(fit, iterations if len(fit.inner) else 0, TOLERANCE):  # noqa: B020
         errors.append(fit.error)
     return fit, errors
 

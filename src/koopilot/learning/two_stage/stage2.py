@@ -17,7 +17,7 @@ from koopilot.learning.layers import tensors
 from koopilot.learning.linear.subspace import READINGS_PER_WEIGHT
 from koopilot.learning.two_stage import recurrence
 from koopilot.learning.two_stage.fitted import WARM_UP, Fit, kalman_gain
-from koopilot.learning.two_stage.loss import Evaluation, Loss
+from koopilot.learning.two_stage.loss import Evaluation, Loss, correlation_time
 from koopilot.learning.two_stage.marquardt import Linearisation, descend
 from koopilot.learning.two_stage.problem import VISITS
 from koopilot.learning.two_stage.projector import Projector, independent_steps
@@ -173,6 +173,7 @@ def evaluation(fit: Fit, descent: Descent, plant: bool = True) -> Evaluation:
     first, batch = with_no_disturbance(net, start), Batch.of(windows)
     errors = recurrence.run(net, first, batch, filtered).errors
     useful = np.maximum(_on_track(errors), 2 * WARM_UP if filtered else 1)
+    batch = batch._replace(lengths=np.minimum(batch.lengths, useful))
     beside = None
     if plant and net.layer.size and split.beside:
         s, v, following = tensors(*split.beside)
@@ -183,12 +184,13 @@ def evaluation(fit: Fit, descent: Descent, plant: bool = True) -> Evaluation:
         rows = np.random.default_rng(0).permutation(split.sample_rows)
         terms = Terms(own, split.problem.record.frame, torch.tensor(rows))
     loss = Loss(
-        batch=batch._replace(lengths=np.minimum(batch.lengths, useful)),
+        batch=batch,
         anchor=with_no_disturbance(net, anchor),
         filtered=filtered,
         starts=split.fits_starts and not filtered,
         prior=fit.prior if plant else None,
         readings=len(samples) * frame.n,
+        together=1.0 if filtered else correlation_time(errors, batch),
         ridge=split.problem.recipe.ridge,
         burn_in=min(WARM_UP, windows.inputs.shape[1] // 5) if filtered else 0,
         beside=beside,

@@ -81,8 +81,6 @@ class Validation:
         squares = np.fmin(np.abs(residuals[counted]), CEILING)[np.argsort(self.rows[counted])] ** 2
         blocks = np.array_split(squares, min(BLOCKS // self.fit.split.folds, len(squares)))
         means = np.array([block.mean(axis=0) for block in blocks])
-        # A fixed gain can lose a nonlinear model. That is the filter's fault, and not the model's.
-        means = np.minimum(means, means[:, -1:])
         means[:, :-1] += GOOD_ENOUGH**2  # an oversampled log would else be judged on trifles
         return Errors(means, weights[kept], ceilings[kept])
 
