@@ -112,11 +112,11 @@ def test_a_spike_that_no_model_foresees_does_not_excuse_a_worse_one():
     assert selection.choice([judged(rmse, 50), judged(np.hypot(rmse, 0.01), 3)]).size == 50
 
 
-def test_a_near_tie_goes_to_the_smaller_model_only_if_the_saving_is_large():
+def test_the_lowest_order_within_a_standard_error_is_taken_however_slight_the_saving():
     rmse, scatter = np.full(12, 0.1), np.resize([0.9, 1.1], 12)
-    for size, winner in ((100, 120), (10, 10)):
-        field = [judged(rmse, 120), judged(1.02 * rmse * scatter, size)]
-        assert selection.choice(field).size == winner
+    field = [judged(rmse, 120), judged(1.02 * rmse * scatter, 100), judged(1.1 * rmse, 80)]
+    assert selection.smallest_within(1, field).size == 100
+    assert selection.choice(field).size == 120
 
 
 @pytest.mark.parametrize(("after_stage_2", "late"), [(0.1, False), (0.2, True)])

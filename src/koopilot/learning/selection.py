@@ -84,6 +84,13 @@ def behind(one: Judged, leader: Judged, sigmas: float = 1.0) -> bool:
     return gap > sigmas * one.errors.standard_error(leader.errors) + EXACT
 
 
+def smallest_within(sigmas: float, candidates: Iterable[C]) -> C:
+    """Of those that are behind the best by at most so many standard errors."""
+    field = list(candidates)
+    leader = best(field)
+    return min((one for one in field if not behind(one, leader, sigmas)), key=lambda one: one.size)
+
+
 def choice(candidates: Iterable[C]) -> C:
     leader, *others = ranked(candidates)
     close = [one for one in others if not behind(one, leader, np.log10(leader.size / one.size))]

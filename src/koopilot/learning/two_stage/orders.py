@@ -48,7 +48,8 @@ def shared_networks(
     field = list(gained if problem.recipe.fallback else networks.values())
     if halving.good_enough(field) or halving.out(gained, to_beat):
         return field
-    base = gained[selection.choice(gained)]
+    # A state that the plant lacks has dynamics that no data pin down, and a loop may excite them.
+    base = gained[selection.smallest_within(1, gained)]
     return field + [network_on(base, design) for design in others]
 
 
@@ -97,5 +98,4 @@ def _simplest(field: list[Candidate]) -> Candidate:
     """
     if halving.out([min(field, key=lambda one: one.size)], selection.best(field)):
         field = [halving.briefly_trained(one) for one in field]
-    leader = selection.best(field)
-    return min((one for one in field if not halving.out([one], leader)), key=lambda one: one.size)
+    return selection.smallest_within(halving.OUT, field)
