@@ -1,10 +1,10 @@
 """A model's state, from a stretch of readings y (..., k + 1, n) and of inputs v (..., k, p)."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtri
 
 from koopilot.checks import Array
 from koopilot.model.frame import Frame
@@ -60,7 +60,7 @@ def by_fitting(model: "Model", y: Array, v: Array) -> Array:
 
 def _outlying(errors: Array, rmse: Array) -> np.ndarray:
     """Far beyond both the model's RMSE and the deviation that their own median implies."""
-    deviation = np.median(np.abs(errors), axis=-2, keepdims=True) / ndtri(0.75)
+    deviation = np.median(np.abs(errors), axis=-2, keepdims=True) / NormalDist().inv_cdf(0.75)
     return np.abs(errors) > OUTLYING * np.maximum(rmse, deviation)
 
 
